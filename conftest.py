@@ -1,0 +1,33 @@
+"""Settings for the tests and the docstring examples: strict promotion, float64 unless asked."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Each precision, configured as its users have it."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if "IPBC_DATA_DIR" not in os.environ:
+        pytest.skip("set IPBC_DATA_DIR to the folder of reference data")
+    return Path(os.environ["IPBC_DATA_DIR"])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_programs():
+    # Thousands of live executables exhaust the process's memory mappings.
+    yield
+    jax.clear_caches()

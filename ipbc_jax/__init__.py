@@ -1,0 +1,1 @@
+"""Fractional optimisation in JAX: sums of ratios and sparse generalized eigenproblems."""

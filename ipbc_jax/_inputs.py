@@ -1,0 +1,103 @@
+"""Turn what users pass into real arrays, and refuse what cannot be."""
+
+import numbers
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values can be read now, as opposed to being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(value: Any, name: str) -> Any:
+    """Convert to a NumPy or JAX array of real numbers. Python scalars stay weakly typed."""
+    if type(value) in (bool, int, float):
+        return value
+    if not isinstance(value, jax.Array):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Fill or remove them first.")
+        try:
+            value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+            if value.dtype == object:
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of real numbers.") from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} is complex, and only real input is supported. "
+            "Write the problem in its real and imaginary parts."
+        )
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}.")
+    return value
+
+
+def _is_array_like(node: Any) -> bool:
+    """Lists and tuples of plain numbers stand for arrays; other containers are pytrees."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    return all(isinstance(item, numbers.Number) or _is_array_like(item) for item in node)
+
+
+def as_real_tree(tree: Any, name: str) -> Any:
+    """`as_real` on every array of a pytree."""
+    return jax.tree_util.tree_map_with_path(
+        lambda path, leaf: as_real(leaf, name + jax.tree_util.keystr(path)),
+        tree,
+        is_leaf=_is_array_like,
+    )
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number that fixes a shape, and so cannot be traced."""
+    if not is_concrete(value):
+        raise TypeError(
+            f"{name} fixes a shape, so it cannot be traced. "
+            "Pass a Python int, and mark it static under jit."
+        )
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if operator.index(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return operator.index(value)
+
+
+def as_nonnegative(value: Any, name: str, *, strict: bool = False) -> Any:
+    """A finite value that is at least zero (above zero if strict), checked when concrete."""
+    value = as_real(value, name)
+    if is_concrete(value):
+        known = np.asarray(value)
+        if not np.all(np.isfinite(known) & (known > 0 if strict else known >= 0)):
+            sign = "positive" if strict else "non-negative"
+            raise ValueError(f"{name} must be finite and {sign}, got {value}.")
+    return value
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether a leaf holds floating-point numbers."""
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
+
+
+def working_dtype(tree: Any) -> np.dtype:
+    """The widest float among the arrays, at least float32; JAX's default if they set none."""
+    sizes = [
+        leaf.dtype.itemsize
+        for leaf in jax.tree.leaves(tree)
+        if is_float(leaf) and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) < 8 else np.float64)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Every leaf as a JAX array of this dtype."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def cast_floats(tree: Any, dtype: Any) -> Any:
+    """`cast`, leaving integer leaves alone, since they may be indices."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)

@@ -1,0 +1,80 @@
+"""JAX's loops, made to work inside `shard_map`.
+
+There a carry's type says which mesh axes it varies over, and must not change in the body.
+A counter that starts as a constant does change, so these wrappers widen the start first.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+Carry = TypeVar("Carry")
+
+
+def _varying_axes(value: Any) -> frozenset[Any]:
+    return jax.typeof(value).manual_axis_type.varying
+
+
+def _vary_like(value: Any, axes: frozenset[Any]) -> Any:
+    missing = tuple(axes - _varying_axes(value))
+    return lax.pcast(value, missing, to="varying") if missing else value
+
+
+def _settle(body: Callable[[Carry], Any], carry: Carry) -> tuple[Carry, Callable[[Carry], Carry]]:
+    """Return the widened start, and a function that widens the body's output to match."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return carry, lambda new: new
+
+    def widen(tree: Carry, axes: list[frozenset[Any]]) -> Carry:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure.unflatten(map(_vary_like, leaves, axes))
+
+    while True:
+        before = [_varying_axes(leaf) for leaf in jax.tree.leaves(carry)]
+        outputs = jax.make_jaxpr(body)(carry).out_avals
+        after = [out.manual_axis_type.varying for out in outputs]  # type: ignore[attr-defined]
+        if all(new <= old for new, old in zip(after, before, strict=True)):
+            break
+        carry = widen(carry, after)
+    return carry, lambda new: widen(new, before)
+
+
+def while_loop(
+    keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`."""
+
+    def body_given_predicate(old: Carry) -> Carry:
+        axes = _varying_axes(keep_going(old))
+        return jax.tree.map(lambda leaf: _vary_like(leaf, axes), body(old))
+
+    carry, widen = _settle(body_given_predicate, carry)
+    return lax.while_loop(keep_going, lambda old: widen(body(old)), carry)
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    carry: Carry,
+    xs: Any = None,
+    length: int | None = None,
+) -> tuple[Carry, Any]:
+    """`lax.scan`."""
+    carry, widen = _settle(lambda old: body(old, jax.tree.map(lambda x: x[0], xs))[0], carry)
+
+    def widened_body(old: Carry, x: Any) -> tuple[Carry, Any]:
+        new, output = body(old, x)
+        return widen(new), output
+
+    return lax.scan(widened_body, carry, xs, length=length)
+
+
+def run_if(needed: Any, update: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`update(value)` if needed, else `value`. Not differentiable in reverse mode.
+
+    Under `vmap`, `lax.cond` always pays for its rare branch; a loop of at most one turn does not.
+    """
+    start = (jnp.asarray(needed), value)
+    return while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), start)[1]

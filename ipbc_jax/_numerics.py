@@ -1,0 +1,40 @@
+"""Small numerical helpers shared by every layer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Params = ParamSpec("Params")
+Output = TypeVar("Output")
+
+
+def full_precision(function: Callable[Params, Output]) -> Callable[Params, Output]:
+    """Run every product inside at full precision; accelerators round float32 by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Params.args, **kwargs: Params.kwargs) -> Output:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
+    """The quotient where the denominator is positive, with finite derivatives elsewhere."""
+    usable = denominator > 0
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), otherwise)
+
+
+def largest_magnitude(tree: Any) -> jax.Array:
+    """The largest absolute entry of a pytree."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0.0) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def all_finite(tree: Any) -> jax.Array:
+    """Whether a pytree is free of NaN and infinity."""
+    checks = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))

@@ -1,0 +1,60 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import jax
+
+from ipbc_jax._pytree import PyTree
+from ipbc_jax._status import Status
+
+
+class History(PyTree):
+    """One row for the start and one for each step, padded with NaN to `max_steps + 1` rows.
+
+    Attributes:
+        value: The objective F(x_n).
+        step_length: ||x_n - x_{n-1}||.
+        tau: The proximal weight held at x_n; the largest, if blocks have their own.
+        x: The iterates with `history="iterates"`, else None.
+    """
+
+    value: jax.Array
+    step_length: jax.Array
+    tau: jax.Array
+    x: Any = None
+
+
+class Runs(PyTree):
+    """The outcome of every start of `multistart`, along a leading axis; row 0 is x0's."""
+
+    x: Any
+    value: jax.Array
+    status: Status
+    num_steps: jax.Array
+
+
+class Result(PyTree):
+    """The outcome of a solve. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        x: The point found, with the structure of x0.
+        value: The objective at `x`, penalty included. NaN if the input was at fault.
+        status: Why the solve ended.
+        num_steps: Steps taken, rejected ones included.
+        residual: The quantity that the stopping test compares with `tol`.
+        history: A `History` if one was asked for, else None.
+        runs: The `Runs` of `multistart`, else None.
+    """
+
+    x: Any
+    value: jax.Array
+    status: Status
+    num_steps: jax.Array
+    residual: jax.Array
+    history: History | None = None
+    runs: Runs | None = None
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether the stopping test passed. It never claims a global optimum."""
+        return self.status == Status.CONVERGED

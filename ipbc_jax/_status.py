@@ -1,0 +1,134 @@
+"""Why a solve ended."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import is_concrete
+from ipbc_jax._pytree import PyTree
+
+# Codes are stored in sweep checkpoints: append, never reorder.
+_MESSAGES = {
+    "CONVERGED": "The stopping test passed.",
+    "RUNNING": "The method has not stopped yet.",
+    "MAX_STEPS": "The step limit came first. Raise max_steps or tol.",
+    "STALLED": (
+        "No step improves the objective at this precision, yet the residual is above tol. "
+        "Use float64, rescale the variables or raise tol."
+    ),
+    "NONFINITE_INPUT": "An input holds NaN or infinity. Remove or fill those entries.",
+    "NONFINITE_OBJECTIVE": (
+        "The objective or its gradient is NaN or infinite at a feasible point. "
+        "Tighten the constraint to where the functions are defined."
+    ),
+    "ASYMMETRIC": "A matrix is not symmetric. Pass (M + M.T) / 2 if that is what you mean.",
+    "NONPOSITIVE_DENOMINATOR": (
+        "A denominator is not positive at a feasible point. "
+        "Add a ridge (B + ridge * I, or a positive constant) or tighten the constraint."
+    ),
+    "UNBOUNDED": (
+        "The objective is unbounded: a denominator vanishes, as when B is singular on the "
+        "support, or x runs off to infinity. Add a ridge (B + ridge * I) or bound x."
+    ),
+    "NEGATIVE_NUMERATOR": (
+        "A weighted numerator is negative, so the assumption f >= 0 of IPBC and TRFM fails. "
+        "Use the default method, which allows either sign."
+    ),
+    "EMPTY_SET": "The feasible set is empty. Loosen the constraint.",
+    "INVALID_PARAMETER": (
+        "A parameter is out of range, such as a negative penalty, ridge or tolerance. "
+        "Call outside jit and vmap to have it named."
+    ),
+}
+_NAMES = list(_MESSAGES)
+
+
+class Status(PyTree):
+    """Why a solve ended: one integer `code` a trial, with a `name` and a `message`.
+
+    Compare with the constants of this class, inside `jit` or outside.
+
+    >>> Status.MAX_STEPS.message
+    'The step limit came first. Raise max_steps or tol.'
+    >>> Status(np.array([0, 2])) == Status.CONVERGED
+    array([ True, False])
+    """
+
+    code: Any
+
+    CONVERGED: ClassVar["Status"]
+    RUNNING: ClassVar["Status"]
+    MAX_STEPS: ClassVar["Status"]
+    STALLED: ClassVar["Status"]
+    NONFINITE_INPUT: ClassVar["Status"]
+    NONFINITE_OBJECTIVE: ClassVar["Status"]
+    ASYMMETRIC: ClassVar["Status"]
+    NONPOSITIVE_DENOMINATOR: ClassVar["Status"]
+    UNBOUNDED: ClassVar["Status"]
+    NEGATIVE_NUMERATOR: ClassVar["Status"]
+    EMPTY_SET: ClassVar["Status"]
+    INVALID_PARAMETER: ClassVar["Status"]
+
+    @property
+    def name(self) -> Any:
+        """The constant's name: a string, or an array of strings for a batch."""
+        return self._look_up(_NAMES)
+
+    @property
+    def message(self) -> Any:
+        """The cause and the cure: a string, or an array of strings for a batch."""
+        return self._look_up(list(_MESSAGES.values()))
+
+    def _look_up(self, texts: list[str]) -> Any:
+        found = np.array(texts)[np.asarray(self.code)]
+        return found if found.ndim else str(found)
+
+    def __eq__(self, other: Any) -> Any:
+        return self.code == getattr(other, "code", other)
+
+    def __ne__(self, other: Any) -> Any:
+        return self.code != getattr(other, "code", other)
+
+    def __hash__(self) -> int:
+        return hash(int(self))
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __iter__(self) -> Any:
+        return map(Status, self.code)
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.code, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        readable = is_concrete(self) and np.asarray(self.code).dtype.kind == "i"
+        if not readable:
+            return f"Status({self.code!r})"
+        return f"Status({self.name})" if np.ndim(self.code) else f"{self.name}: {self.message}"
+
+
+for _code, _name in enumerate(_NAMES):
+    setattr(Status, _name, Status(np.int32(_code)))
+
+
+def first_of(*cases: tuple[Any, Status], default: Status = Status.RUNNING) -> Status:
+    """The status of the first case whose condition holds."""
+    code = jnp.asarray(default.code)
+    for condition, status in reversed(cases):
+        code = jnp.where(condition, status.code, code)
+    return Status(code)
+
+
+def unless_running(status: Status) -> tuple[Any, Status]:
+    """A case for `first_of` that keeps a verdict already reached."""
+    return status != Status.RUNNING, status
+
+
+def is_error(status: Status) -> Any:
+    """Whether the input was at fault, as opposed to the run ending early."""
+    return status.code >= Status.NONFINITE_INPUT.code
