@@ -1,0 +1,58 @@
+"""Strictly convex quadratic programs over polyhedral sets."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from ipbc_jax._numerics import full_precision
+from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set, Simplex
+from ipbc_jax.sets._active_set import normalized, project_on_rows
+from ipbc_jax.sets._base import Unconstrained
+from ipbc_jax.sets._points import flatten, scalar
+from ipbc_jax.sets._vectors import scale_of
+
+
+def check_polyhedral(constraint: Set) -> None:
+    """Refuse a set that `solve_qp` cannot handle."""
+    if not isinstance(constraint, Polyhedron | Box | BudgetBox | Simplex | Unconstrained):
+        raise TypeError(
+            f"constraint must be polyhedral, got {type(constraint).__name__}. "
+            "Use a Polyhedron, Box, BudgetBox or Simplex."
+        )
+
+
+def _as_polyhedron(constraint: Set, like: Any) -> Polyhedron:
+    check_polyhedral(constraint)
+    space = Polyhedron()
+    if isinstance(constraint, Box):
+        return space._replace(lower=constraint.lower, upper=constraint.upper)
+    if isinstance(constraint, BudgetBox):
+        _, _, weights, budget = constraint._laid_out(like)
+        bounds = {"lower": constraint.lower, "upper": constraint.upper}
+        return space._replace(A_ub=weights[None, :], b_ub=budget, **bounds)
+    if isinstance(constraint, Simplex):
+        ones = jnp.ones_like(flatten(like)[0])
+        total = scalar(constraint.total, "total", ones.dtype)
+        return space._replace(A_eq=ones[None, :], b_eq=total, lower=0.0)
+    return constraint if isinstance(constraint, Polyhedron) else space
+
+
+@full_precision
+def solve_qp(Q: jax.Array, c: Any, constraint: Set) -> Any:
+    """The minimiser of y'Qy / 2 + c'y over the set, with the structure of `c`.
+
+    Q acts on the flattened y. The result is NaN if Q is not positive definite or the set is empty.
+    """
+    polyhedron = _as_polyhedron(constraint, c)
+    linear, restore = flatten(c)
+    Q = jnp.asarray(Q, linear.dtype)
+    scale = scale_of(Q)
+    # With Q = LL', this is a projection in the variable L'y.
+    factor = jnp.linalg.cholesky(Q / scale)
+    rows = normalized(polyhedron._rows(c))
+    rows = rows._replace(normals=solve_triangular(factor, rows.normals.T, lower=True).T)
+    nearest, _ = project_on_rows(-solve_triangular(factor, linear / scale, lower=True), rows)
+    y = solve_triangular(factor, nearest, lower=True, trans="T")
+    return restore(polyhedron._within_bounds(y, c))

@@ -1,0 +1,87 @@
+"""Bounds on each entry."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import is_concrete
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._points import as_parameter, as_point, flatten, spread, spread_flat
+from ipbc_jax.sets._sampling import sample_box
+from ipbc_jax.sets._vectors import clip, scale_of
+
+
+def bounds_conflict(lower: Any, upper: Any) -> Any:
+    """Whether some entry has no real number between its bounds."""
+    return ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all()
+
+
+def aligned_leaves(**parameters: Any) -> list[tuple[np.ndarray, ...]]:
+    """Concrete parameters broadcast against each other, leaf by leaf."""
+    fullest = max(parameters.values(), key=lambda tree: jax.tree.structure(tree).num_nodes)
+    try:
+        trees = [jax.tree.leaves(jax.tree.broadcast(tree, fullest)) for tree in parameters.values()]
+        return [
+            np.broadcast_arrays(*(np.asarray(leaf, float) for leaf in leaves))
+            for leaves in zip(*trees, strict=True)
+        ]
+    except ValueError as error:
+        shapes = ", ".join(f"{name} {jax.tree.map(np.shape, v)}" for name, v in parameters.items())
+        raise ValueError(
+            f"The shapes do not match: {shapes}. Give each one number, or one for each entry of x."
+        ) from error
+
+
+def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Checked bounds, with every None made infinite."""
+
+    def convert(bound: Any, name: str, missing: float) -> Any:
+        filled = jax.tree.map(
+            lambda leaf: missing if leaf is None else leaf, bound, is_leaf=lambda leaf: leaf is None
+        )
+        return as_parameter(filled, name, allow_infinite=True)
+
+    lower, upper = convert(lower, "lower", -np.inf), convert(upper, "upper", np.inf)
+    if is_concrete((lower, upper)) and any(
+        bounds_conflict(*pair) for pair in aligned_leaves(lower=lower, upper=upper)
+    ):
+        raise ValueError(
+            "The feasible set is empty: no number lies between lower and upper for some entry. "
+            "Make lower <= upper everywhere."
+        )
+    return lower, upper
+
+
+class Box(Set):
+    """The box {x : lower <= x <= upper}.
+
+    A bound is a number, an array that broadcasts to x, or a pytree that matches x.
+    None or an infinite value leaves that side open.
+
+    >>> print(Box(0, [1, 2, None]).project([-1, 5, 5]))
+    [0. 2. 5.]
+    """
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        lower, upper = as_bounds(self.lower, self.upper)
+        self._set(lower=lower, upper=upper)
+
+    def project(self, x: Any) -> Any:
+        x = as_point(x)
+        return jax.tree.map(clip, x, spread(self.lower, x, "lower"), spread(self.upper, x, "upper"))
+
+    def _laid_out(self, x: Any) -> tuple[jax.Array, jax.Array]:
+        x = as_point(x)
+        return spread_flat(self.lower, x, "lower"), spread_flat(self.upper, x, "upper")
+
+    def _sample(self, key: jax.Array, like: Any) -> Any:
+        vector, restore = flatten(like)
+        return restore(sample_box(key, *self._laid_out(like), scale_of(vector)))
+
+    def _is_empty(self, like: Any) -> jax.Array:
+        return jnp.asarray(bounds_conflict(*self._laid_out(like)))

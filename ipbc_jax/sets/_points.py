@@ -1,0 +1,78 @@
+"""Points as flat vectors, and a set's parameters laid out to match them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ipbc_jax._inputs import as_real_tree, cast, is_concrete, working_dtype
+
+
+def as_point(x: Any) -> Any:
+    """`x` as a pytree of JAX arrays in one floating-point precision."""
+    x = as_real_tree(x, "x")
+    if not any(np.size(leaf) for leaf in jax.tree.leaves(x)):
+        raise ValueError("x has no entries. Pass an array, or a pytree of arrays.")
+    return cast(x, working_dtype(x))
+
+
+def flatten(x: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
+    """`x` as one vector, and the function that restores its structure."""
+    return ravel_pytree(as_point(x))
+
+
+def as_parameter(value: Any, name: str, *, allow_infinite: bool = False) -> Any:
+    """A number, array or pytree of real values, checked when concrete."""
+    if value is None:
+        raise TypeError(f"{name} must be a number or an array, got None.")
+    value = as_real_tree(value, name)
+    for leaf in filter(is_concrete, jax.tree.leaves(value)):
+        if np.any(np.isnan(np.asarray(leaf))):
+            raise ValueError(f"{name} holds NaN. Replace it with a number.")
+        if not allow_infinite and np.any(np.isinf(np.asarray(leaf))):
+            raise ValueError(f"{name} holds infinity. Replace it with a finite number.")
+    return value
+
+
+def scalar(value: Any, name: str, dtype: Any) -> jax.Array:
+    """A parameter that must be a single number."""
+    if np.ndim(value):
+        raise ValueError(
+            f"{name} must be one number, got shape {np.shape(value)}. Use jax.vmap for a batch."
+        )
+    return jnp.asarray(value, dtype)
+
+
+def spread(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:
+    """A parameter broadcast to the structure, shapes and precision of the point `x`."""
+
+    def to_leaf(value: Any, leaf: jax.Array) -> Any:
+        try:
+            return xp.broadcast_to(xp.asarray(value, leaf.dtype), leaf.shape)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, which does not broadcast to x's shape "
+                f"{leaf.shape}. Pass one number, or one for each entry of x."
+            ) from error
+
+    structure = jax.tree.structure(parameter)
+    try:
+        branches = structure.flatten_up_to(x)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} has structure {structure} but x has {jax.tree.structure(x)}. "
+            "Pass one number, or a pytree that matches x."
+        ) from error
+    pairs = zip(jax.tree.leaves(parameter), branches, strict=True)
+    leaves = [to_leaf(value, leaf) for value, branch in pairs for leaf in jax.tree.leaves(branch)]
+    return jax.tree.structure(x).unflatten(leaves)
+
+
+def spread_flat(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:
+    """`spread`, in the order of `flatten`."""
+    return xp.concatenate(
+        [leaf.ravel() for leaf in jax.tree.leaves(spread(parameter, x, name, xp))]
+    )

@@ -1,0 +1,170 @@
+"""Linear equalities and inequalities."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, random
+
+from ipbc_jax._inputs import as_real, is_concrete, working_dtype
+from ipbc_jax.sets._active_set import Rows, normalized, project_on_rows
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._box import Box, as_bounds
+from ipbc_jax.sets._points import as_parameter, flatten
+from ipbc_jax.sets._sampling import log_fractions, normal_like, sample_box
+from ipbc_jax.sets._vectors import clip, scale_of, with_derivative_of
+
+
+def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
+    """A checked matrix and right-hand side, or two Nones if there are no rows."""
+    a, b = f"A_{kind}", f"b_{kind}"
+    if (matrix is None) != (limits is None):
+        raise ValueError(f"{a} and {b} go together. Pass both or neither.")
+    if matrix is None:
+        return None, None
+    matrix = as_parameter(as_real(matrix, a), a)
+    limits = as_parameter(as_real(limits, b), b, allow_infinite=kind == "ub")
+    if np.size(matrix) == 0 and np.size(limits) == 0:
+        return None, None
+    if np.ndim(matrix) not in (1, 2):
+        raise ValueError(
+            f"{a} has shape {np.shape(matrix)}. Pass a matrix with one row for each constraint."
+        )
+    matrix = matrix.reshape(-1, matrix.shape[-1])
+    if np.shape(limits) not in ((), matrix.shape[:1]):
+        raise ValueError(
+            f"{b} has shape {np.shape(limits)} but {a} has {len(matrix)} rows. "
+            "Pass one number for each row."
+        )
+    return matrix, limits
+
+
+def _rows_of(normals: jax.Array, limits: jax.Array, is_equality: jax.Array) -> Rows:
+    return Rows(normals, limits, is_equality, jnp.arange(limits.size, dtype=jnp.int32))
+
+
+class Polyhedron(Set):
+    """The set {x : A_ub x <= b_ub, A_eq x = b_eq, lower <= x <= upper}.
+
+    The matrices have a column for each entry of the flattened x. Rows may be redundant and in
+    any units. Bounds take the forms that `Box` allows.
+
+    >>> print(Polyhedron(A_ub=[[1, 1]], b_ub=[1], lower=0).project([2, 2]).round(6))
+    [0.5 0.5]
+    """
+
+    A_ub: Any = None
+    b_ub: Any = None
+    A_eq: Any = None
+    b_eq: Any = None
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        A_ub, b_ub = _as_system(self.A_ub, self.b_ub, "ub")
+        A_eq, b_eq = _as_system(self.A_eq, self.b_eq, "eq")
+        lower, upper = as_bounds(self.lower, self.upper)
+        self._set(A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper)
+        if A_ub is not None and A_eq is not None and A_ub.shape[1] != A_eq.shape[1]:
+            raise ValueError(
+                f"A_ub has {A_ub.shape[1]} columns but A_eq has {A_eq.shape[1]}. "
+                "Give both one column for each entry of x."
+            )
+        if is_concrete(self) and not self._is_box:
+            self._refuse_if_empty()
+
+    def _refuse_if_empty(self) -> None:
+        size = (self.A_eq if self.A_ub is None else self.A_ub).shape[1]
+
+        def flat(bound: Any, missing: float) -> Any:
+            values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(bound)])
+            # Other layouts depend on the shape of x, which is not known yet.
+            return values if values.size in (1, size) else missing
+
+        relaxed = self._replace(lower=flat(self.lower, -np.inf), upper=flat(self.upper, np.inf))
+        with jax.core.eval_context():
+            is_empty = bool(
+                jax.jit(Polyhedron._is_empty)(relaxed, np.zeros(size, working_dtype(self)))
+            )
+        if is_empty:
+            raise ValueError(
+                "The feasible set is empty: no point meets A_ub, b_ub, A_eq, b_eq and the bounds "
+                "together. Loosen or remove a constraint."
+            )
+
+    @property
+    def _is_box(self) -> bool:
+        return self.A_ub is None and self.A_eq is None
+
+    @property
+    def _box(self) -> Box:
+        return Box(None, None)._replace(lower=self.lower, upper=self.upper)
+
+    def _system(self, kind: str, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        matrix, limits = (self.A_ub, self.b_ub) if kind == "ub" else (self.A_eq, self.b_eq)
+        if matrix is None:
+            matrix, limits = np.zeros((0, vector.size)), 0.0
+        if matrix.shape[1] != vector.size:
+            raise ValueError(
+                f"A_{kind} has {matrix.shape[1]} columns but x has {vector.size} entries. "
+                "Give it one column for each entry of x."
+            )
+        limits = jnp.broadcast_to(jnp.asarray(limits, vector.dtype), matrix.shape[:1])
+        return jnp.asarray(matrix, vector.dtype), limits
+
+    def _rows(self, like: Any) -> Rows:
+        """Every constraint, bounds included, as rows that act on the flattened `like`."""
+        vector, _ = flatten(like)
+        (A_eq, b_eq), (A_ub, b_ub) = self._system("eq", vector), self._system("ub", vector)
+        lower, upper = self._box._laid_out(like)
+        axes, is_fixed = jnp.eye(vector.size, dtype=vector.dtype), lower == upper
+        marks = [jnp.zeros_like(is_fixed), jnp.ones(b_eq.size, bool), jnp.zeros(b_ub.size, bool)]
+        rows = _rows_of(
+            jnp.concatenate([-axes, axes, A_eq, A_ub]),
+            jnp.concatenate([-lower, upper, b_eq, b_ub]),
+            jnp.concatenate([is_fixed, *marks]),
+        )
+        offsets = jnp.where(is_fixed, jnp.int32(vector.size), 0)
+        return rows._replace(opposite=rows.opposite.at[: vector.size].add(offsets))
+
+    def _within_bounds(self, vector: jax.Array, like: Any) -> jax.Array:
+        """Remove the rounding that leaves an entry just outside its bounds."""
+        return with_derivative_of(clip(vector, *self._box._laid_out(like)), vector)
+
+    def project(self, x: Any) -> Any:
+        if self._is_box:
+            return self._box.project(x)
+        vector, restore = flatten(x)
+        return restore(self._within_bounds(project_on_rows(vector, self._rows(x))[0], x))
+
+    def _sample(self, key: jax.Array, like: Any) -> Any:
+        if self._is_box:
+            return self._box._sample(key, like)
+        vector, restore = flatten(like)
+        box_key, far_key, kind_key, log_key = random.split(key, 4)
+        kind, share, stretch = random.uniform(kind_key, (3,), vector.dtype)
+        rows = self._rows(like)
+        scale = scale_of(jnp.concatenate([vector, normalized(rows).limits]))
+        # Distant points project onto vertices, and chords between faces cross the interior.
+        far = vector + scale * 100.0**stretch * normal_like(far_key, vector)
+        inside = sample_box(box_key, *self._box._laid_out(like), scale)
+        face, vertex = jax.vmap(lambda v: project_on_rows(v, rows)[0])(jnp.stack([inside, far]))
+        along = jnp.where(kind < 0.6, log_fractions(log_key, kind), share)
+        along = jnp.where(kind < 0.35, 0.0, jnp.where(kind < 0.8, along, 1.0))
+        return restore(self._within_bounds((1 - along) * face + along * vertex, like))
+
+    def _is_empty(self, like: Any) -> jax.Array:
+        if self._is_box:
+            return self._box._is_empty(like)
+        origin = jnp.zeros_like(flatten(like)[0])
+        no_point = project_on_rows(origin, lax.stop_gradient(self._rows(like)))[1]
+        return no_point | self._box._is_empty(like)
+
+    def _tangent(self, x: Any, direction: Any) -> Any:
+        if self.A_eq is None:
+            return direction
+        vector, restore = flatten(direction)
+        A_eq, b_eq = self._system("eq", vector)
+        rows = _rows_of(A_eq, jnp.zeros_like(b_eq), jnp.ones(b_eq.size, bool))
+        return restore(project_on_rows(vector, rows)[0])

@@ -1,0 +1,44 @@
+"""A set given by the user's own projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._inputs import as_real_tree, cast, cast_floats, working_dtype
+from ipbc_jax._numerics import full_precision
+from ipbc_jax._pytree import as_pytree_function
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._points import as_point
+
+
+class Projection(Set):
+    """The set onto which `fn(x, args)` projects.
+
+    `fn` is a JAX function that returns a nearest point, with the structure of x.
+    Numbers in `args` can be batched and differentiated.
+
+    >>> at_least = Projection(lambda x, floor: jnp.maximum(x, floor), args=1.0)
+    >>> print(at_least.project([0, 2]))
+    [1. 2.]
+    """
+
+    fn: Callable[[Any, Any], Any]
+    args: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(fn=as_pytree_function(self.fn, "fn"), args=as_real_tree(self.args, "args"))
+
+    @full_precision
+    def project(self, x: Any) -> Any:
+        x = as_point(x)
+        dtype = working_dtype(x)
+        point = as_real_tree(self.fn(x, cast_floats(self.args, dtype)), "The result of fn")
+        expected, found = jax.tree.map(jnp.shape, x), jax.tree.map(jnp.shape, point)
+        if found != expected:
+            raise ValueError(
+                f"fn returned shape {found} for x of shape {expected}. "
+                "Return a point with the structure and shapes of x."
+            )
+        return cast(point, dtype)

@@ -1,0 +1,65 @@
+"""Non-negative entries with a fixed sum."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax, random
+
+from ipbc_jax._inputs import as_nonnegative
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._points import flatten, scalar
+from ipbc_jax.sets._sampling import sample_box
+
+
+def project_on_simplex(vector: jax.Array, total: jax.Array) -> jax.Array:
+    """max(vector - level, 0), at the level that gives this total."""
+    # Shifting changes nothing exactly, and keeps the total from being lost beside large entries.
+    shifted = vector - lax.stop_gradient(jnp.max(vector))
+    ranked = -jnp.sort(-lax.stop_gradient(shifted))
+    counts = jnp.arange(1, vector.size + 1, dtype=vector.dtype)
+    dropped = (shifted <= jnp.max((jnp.cumsum(ranked) - total) / counts)) & (shifted < 0)
+
+    def level(kept: jax.Array) -> jax.Array:
+        excess = jnp.sum(jnp.where(dropped, 0.0, kept)) - total
+        return jnp.where(dropped, 0.0, kept - excess / jnp.sum(~dropped, dtype=vector.dtype))
+
+    # The second pass removes the first one's rounding, which adds up over a long support.
+    point = level(level(shifted))
+    return jnp.where(point < 0, 0.0, point)
+
+
+class Simplex(Set):
+    """The simplex {x : x >= 0, sum(x) = total}.
+
+    >>> print(Simplex().project([1.0, 0.5, -1.0]))
+    [0.75 0.25 0.  ]
+    """
+
+    total: Any = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(total=as_nonnegative(self.total, "total"))
+
+    def project(self, x: Any) -> Any:
+        vector, restore = flatten(x)
+        return restore(project_on_simplex(vector, scalar(self.total, "total", vector.dtype)))
+
+    def _sample(self, key: jax.Array, like: Any) -> Any:
+        vector, restore = flatten(like)
+        kind_key, uniform_key, box_key = random.split(key, 3)
+        kind = random.uniform(kind_key, (), vector.dtype)
+        uniform = random.exponential(uniform_key, vector.shape, vector.dtype)
+        vertex = (uniform == jnp.max(uniform)).astype(vector.dtype)
+        ones = jnp.ones_like(vector)
+        log_spread = sample_box(box_key, jnp.zeros_like(vector), ones, ones)
+        use_vertex = (kind > 0.85) | (jnp.sum(log_spread) == 0)
+        shares = jnp.where(use_vertex, vertex, jnp.where(kind < 0.3, uniform, log_spread))
+        return restore(scalar(self.total, "total", vector.dtype) * (shares / jnp.sum(shares)))
+
+    def _is_empty(self, like: Any) -> jax.Array:
+        return ~(jnp.isfinite(self.total) & (self.total >= 0))
+
+    def _tangent(self, x: Any, direction: Any) -> Any:
+        vector, restore = flatten(direction)
+        return restore(vector - jnp.mean(vector))

@@ -1,0 +1,47 @@
+"""Sets with a limit on the number of non-zeros."""
+
+from typing import Any
+
+from ipbc_jax._inputs import as_count
+from ipbc_jax._pytree import static
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._points import flatten
+from ipbc_jax.sets._round import without_radial_part
+from ipbc_jax.sets._vectors import on_largest, unit
+
+
+class Sparse(Set):
+    """The set {x : ||x||_0 <= k}. Ties go to the lower index.
+
+    >>> print(Sparse(2).project([1, -3, 1]))
+    [ 1. -3.  0.]
+    """
+
+    k: int = static()
+
+    def __post_init__(self) -> None:
+        self._set(k=as_count(self.k, "k"))
+
+    def project(self, x: Any) -> Any:
+        vector, restore = flatten(x)
+        return restore(on_largest(lambda kept: kept, vector, self.k))
+
+
+class SparseSphere(Set):
+    """The set {x : ||x|| = 1, ||x||_0 <= k}. Ties go to the lower index.
+
+    >>> print(SparseSphere(2).project([3, 1, 4]))
+    [0.6 0.  0.8]
+    """
+
+    k: int = static()
+
+    def __post_init__(self) -> None:
+        self._set(k=as_count(self.k, "k"))
+
+    def project(self, x: Any) -> Any:
+        vector, restore = flatten(x)
+        return restore(on_largest(unit, vector, self.k))
+
+    def _tangent(self, x: Any, direction: Any) -> Any:
+        return without_radial_part(x, direction)

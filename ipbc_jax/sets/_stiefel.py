@@ -1,0 +1,82 @@
+"""Matrices with orthonormal columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._numerics import full_precision
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._points import as_point
+from ipbc_jax.sets._vectors import scale_of
+
+
+def _svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    # LAPACK may not return from non-finite input.
+    finite = jnp.isfinite(matrix)
+    u, values, vt = jnp.linalg.svd(jnp.where(finite, matrix, 0.0), full_matrices=False)
+    return jnp.where(jnp.all(finite), u, jnp.nan), values, vt
+
+
+@jax.custom_jvp
+@full_precision
+def _polar_factor(matrix: jax.Array) -> jax.Array:
+    u, _, vt = _svd(matrix)
+    return u @ vt
+
+
+@_polar_factor.defjvp
+@full_precision
+def _polar_factor_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Divides by sums of singular values, where the SVD's own derivative has differences."""
+    u, values, vt = _svd(primals[0])
+    negligible = float(jnp.finfo(values.dtype).eps) * values[0]
+
+    def inverse(value: jax.Array) -> jax.Array:
+        return 1 / jnp.where(value > negligible, value, jnp.inf)
+
+    change = tangents[0] @ vt.T
+    inside = u.T @ change
+    rotation = (inside - inside.T) * inverse(values[:, None] + values[None, :])
+    outside = (change - u @ inside) * inverse(values)[None, :]
+    return u @ vt, (u @ rotation + outside) @ vt
+
+
+def _on_matrices(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """Apply a function to each matrix in the last two axes; a vector is one column."""
+    shape = arrays[0].shape
+    rows, columns = shape[-2:] if len(shape) >= 2 else (arrays[0].size, 1)
+    if rows < columns:
+        raise ValueError(
+            f"The feasible set is empty: x has shape {shape}, and {columns} columns of length "
+            f"{rows} cannot be orthonormal. Transpose x."
+        )
+    stacks = [array.reshape(-1, rows, columns) for array in arrays]
+    return jax.vmap(function)(*stacks).reshape(shape)
+
+
+class Stiefel(Set):
+    """The matrices {X : X'X = I}. The projection of U S V' is U V'.
+
+    In a pytree or a stack of matrices each one is constrained by itself.
+
+    >>> print(Stiefel().project([[2, 0], [0, 3], [0, 0]]) + 0.0)
+    [[1. 0.]
+     [0. 1.]
+     [0. 0.]]
+    """
+
+    def project(self, x: Any) -> Any:
+        def nearest(matrix: jax.Array) -> jax.Array:
+            return _polar_factor(matrix / scale_of(matrix))
+
+        return jax.tree.map(lambda leaf: _on_matrices(nearest, leaf), as_point(x))
+
+    @full_precision
+    def _tangent(self, x: Any, direction: Any) -> Any:
+        def tangent(frame: jax.Array, change: jax.Array) -> jax.Array:
+            inside = frame.T @ change
+            return change - frame @ (inside + inside.T) / 2
+
+        return jax.tree.map(lambda *leaves: _on_matrices(tangent, *leaves), x, direction)
