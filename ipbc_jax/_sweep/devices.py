@@ -1,0 +1,103 @@
+"""Compile a program for one batch shape, and run batches of it on every device."""
+
+import functools
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ipbc_jax._sweep.fingerprint import digest_of
+from ipbc_jax._sweep.program import Program
+from ipbc_jax._sweep.trials import to_host, unwrap_key
+
+_AXIS = "sweep_trials"
+# Under vmap these generators draw the whole batch from its first key.
+_UNBATCHABLE_KEYS = {"key<rbg>", "key<urbg>"}
+_MOST_EXECUTABLES = 16
+_executables: OrderedDict[Any, Any] = OrderedDict()
+
+
+class Runner:
+    """Runs any trials of `rows`, up to `batch_size` at a time, through one compiled program."""
+
+    def __init__(self, program: Program, rows: Sequence[np.ndarray], per_device: int) -> None:
+        self._program, self._rows, self._per_device = program, rows, per_device
+        self._devices = tuple(jax.devices())
+        self.batch_size = per_device * len(self._devices)
+        self._mesh = Mesh(np.array(self._devices), (_AXIS,))
+        self._split = NamedSharding(self._mesh, PartitionSpec(_AXIS))
+        self._copied = NamedSharding(self._mesh, PartitionSpec())
+
+    def __call__(self, trials: np.ndarray) -> list[np.ndarray]:
+        """The flat outputs of these trials, in host memory."""
+        # Repeating a real trial fills the batch with input that fn is known to accept.
+        padded = trials[np.minimum(np.arange(self.batch_size), len(trials) - 1)]
+        batch = [_place(array[padded], self._split) for array in self._rows]
+        outputs = self._executable(self._shared, batch)
+        return [np.asarray(output)[: len(trials)] for output in outputs]
+
+    @functools.cached_property
+    def _shared(self) -> list[jax.Array]:
+        distinct = {id(array): array for array in self._program.shared}
+        placed = {at: _place(unwrap_key(array), self._copied) for at, array in distinct.items()}
+        return [placed[id(array)] for array in self._program.shared]
+
+    @functools.cached_property
+    def _executable(self) -> Any:
+        program = self._program
+        key = (
+            program.digest,
+            digest_of("", _embedded_constants(program)),
+            tuple(program.fingerprint.objects),
+            tuple(jax.typeof(array) for array in self._shared),
+            self._per_device,
+            self._devices,
+            jax.enable_x64.value,
+        )
+        _executables[key] = executable = _executables.pop(key, None) or self._compile()
+        if len(_executables) > _MOST_EXECUTABLES:
+            _executables.popitem(last=False)
+        return executable
+
+    def _compile(self) -> Any:
+        program, per_device = self._program, self._per_device
+
+        def run_batch(shared: list[Any], batch: list[Any]) -> list[Any]:
+            run_trial = functools.partial(program.evaluate, shared)
+            # Without vmap a branch not taken costs nothing.
+            if per_device == 1 or program.fingerprint.dtypes & _UNBATCHABLE_KEYS:
+                return jax.lax.map(run_trial, batch)
+            return jax.vmap(run_trial)(batch)
+
+        run: Any = run_batch
+        if len(self._devices) > 1:
+            # Each device runs its own loops. Checking variance would reject ordinary ones,
+            # whose counters start equal on all devices and then differ.
+            specs = (self._copied.spec, self._split.spec)
+            run = jax.shard_map(
+                run_batch, mesh=self._mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+            )
+        batch = [
+            jax.ShapeDtypeStruct((self.batch_size, *leaf.shape), leaf.dtype, sharding=self._split)
+            for leaf in program.inputs
+        ]
+        result = self._copied if jax.process_count() > 1 else self._split
+        return jax.jit(run, out_shardings=result).lower(self._shared, batch).compile()
+
+
+def _embedded_constants(program: Program) -> list[Any]:
+    """Arrays that stay in the compiled code: those of a jitted function called in a loop."""
+    remaining = list(map(id, program.fingerprint.constants))
+    for array in program.shared:
+        remaining.remove(id(array))
+    return [array for array in program.fingerprint.constants if id(array) in remaining]
+
+
+def _place(array: Any, sharding: Any) -> jax.Array:
+    if sharding.is_fully_addressable:
+        return jax.device_put(array, sharding)
+    whole = to_host(array)
+    return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])

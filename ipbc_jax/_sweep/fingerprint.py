@@ -1,0 +1,118 @@
+"""Tell traced programs apart, without reference to memory addresses or source locations."""
+
+import enum
+import hashlib
+import re
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from ipbc_jax._sweep.trials import to_host
+
+# Labels, derivative rules and functions that also appear as a jaxpr: none changes a result.
+_INERT_PARAMETERS = {
+    "jit": {"name"},
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "reduce": {"computation"},
+    "remat2": {"policy"},
+}
+_PLAIN_TYPES = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic)
+
+
+@dataclass
+class Fingerprint:
+    """What a jaxpr computes.
+
+    Attributes:
+        digest: A hash of its operations and scalars, the same in every process.
+        constants: The arrays that it, and every jaxpr inside it, closes over.
+        objects: Parameters that text cannot pin down, such as Python callbacks.
+        dtypes: The names of the dtypes that occur in it.
+        reads_host: Whether a Python callback feeds it values.
+    """
+
+    digest: str = ""
+    constants: list[Any] = field(default_factory=list)
+    objects: list[Any] = field(default_factory=list)
+    dtypes: set[str] = field(default_factory=set)
+    reads_host: bool = False
+
+
+# JAX reuses the jaxprs of jitted functions, so a repeated sweep reads only the outermost one.
+_known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+
+
+def digest_of(text: Any, arrays: Iterable[Any] = ()) -> str:
+    """A hash of `repr(text)` and of the arrays' types and contents."""
+    hasher = hashlib.sha256(repr(text).encode())
+    for array in map(to_host, arrays):
+        hasher.update(f"{array.dtype.name}{array.shape}".encode())
+        hasher.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return hasher.hexdigest()
+
+
+def fingerprint(jaxpr: Any) -> Fingerprint:
+    """The fingerprint of an open or closed jaxpr."""
+    if jaxpr not in _known:
+        _known[jaxpr] = _read(jaxpr)
+    return _known[jaxpr]
+
+
+def _read(jaxpr: Any) -> Fingerprint:
+    found = Fingerprint(constants=list(getattr(jaxpr, "consts", ())))
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    numbers: dict[Any, int] = {}
+    dtypes = set()
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            value = to_host(atom.val)
+            return getattr(atom.aval, "dtype", None), value.dtype.name, _describe(value, found)
+        if atom in numbers:
+            return numbers[atom]
+        numbers[atom] = len(numbers)
+        dtype = getattr(atom.aval, "dtype", None)
+        dtypes.add(dtype)
+        return dtype, getattr(atom.aval, "shape", None)
+
+    lines: list[Any] = [list(map(name, jaxpr.constvars)), list(map(name, jaxpr.invars))]
+    for equation in jaxpr.eqns:
+        operation = equation.primitive.name
+        inert = _INERT_PARAMETERS.get(operation, ())
+        parameters = [
+            (key, _describe(equation.params[key], found))
+            for key in sorted(equation.params)
+            if key not in inert
+        ]
+        lines.append((operation, parameters, list(map(name, equation.invars + equation.outvars))))
+        found.reads_host |= "callback" in operation and bool(equation.outvars)
+    lines.append(list(map(name, jaxpr.outvars)))
+    found.dtypes.update(map(str, dtypes))
+    found.digest = digest_of(lines)
+    return found
+
+
+def _describe(value: Any, found: Fingerprint) -> Any:
+    """A stand-in for a parameter whose repr is stable. What it leaves out goes into `found`."""
+    if isinstance(value, _PLAIN_TYPES):
+        return value
+    if isinstance(value, tuple | list):
+        return [_describe(item, found) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(repr(_describe(item, found)) for item in value)
+    if isinstance(value, np.ndarray):
+        return digest_of("", [value]) if value.ndim else value.tobytes()
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        inner = fingerprint(value)
+        found.constants += inner.constants
+        found.objects += inner.objects
+        found.dtypes |= inner.dtypes
+        found.reads_host |= inner.reads_host
+        return inner.digest
+    found.objects.append(value)
+    return "function" if callable(value) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

@@ -1,0 +1,125 @@
+"""One trial as a traced program, with the arrays it closes over turned into arguments."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from ipbc_jax._sweep.fingerprint import Fingerprint, digest_of, fingerprint
+from ipbc_jax._sweep.trials import Leaf, in_jax_precision, key_impl, to_host, unwrap_key, wrap_key
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function of one trial, over flat lists of arrays with keys unwrapped.
+
+    Attributes:
+        jaxpr: The traced function.
+        fingerprint: What `jaxpr` computes.
+        shared: The closed-over arrays that `evaluate` takes as arguments.
+        inputs: The layout of one trial's input.
+        outputs: The layout of one trial's output.
+        structure: The pytree structure of the output.
+    """
+
+    jaxpr: Any
+    fingerprint: Fingerprint
+    shared: list[Any]
+    inputs: list[Leaf]
+    outputs: list[Leaf]
+    structure: Any
+
+    @property
+    def digest(self) -> str:
+        """A hash of the operations, with the setting that changes what a key generates."""
+        return digest_of((self.fingerprint.digest, jax.threefry_partitionable.value))
+
+    def evaluate(self, shared: Sequence[Any], trial: Sequence[Any]) -> list[Any]:
+        """Run one trial, reading `shared` in place of the closed-over arrays."""
+        constants = map(wrap_key, shared, map(key_impl, self.shared))
+        return _evaluate(self.jaxpr, constants, trial)
+
+    def assemble(self, rows: Sequence[np.ndarray]) -> Any:
+        """The output pytree around these arrays."""
+        impls = [leaf.key_impl for leaf in self.outputs]
+        return self.structure.unflatten(map(wrap_key, rows, impls))
+
+
+def trace(fn: Callable[[Any], Any], inputs: Any) -> tuple[Program, list[np.ndarray]]:
+    """Trace `fn` on one trial. Also returns the flat inputs, in host memory."""
+    leaves, input_structure = jax.tree.flatten_with_path(inputs)
+    rows = [
+        in_jax_precision(to_host(value), "inputs" + jax.tree_util.keystr(path))
+        for path, value in leaves
+    ]
+    input_layout = [
+        Leaf(jax.tree_util.keystr(path), array.dtype.name, array.shape[1:], key_impl(value))
+        for (path, value), array in zip(leaves, rows, strict=True)
+    ]
+    returned: dict[str, Any] = {}
+
+    # A new function at every call, so JAX cannot reuse a trace made before a closure changed.
+    def flat_fn(*trial: Any) -> list[Any]:
+        arguments = map(wrap_key, trial, [leaf.key_impl for leaf in input_layout])
+        outputs, returned["structure"] = jax.tree.flatten_with_path(
+            fn(jax.tree.unflatten(input_structure, arguments))
+        )
+        returned["leaves"] = [(jax.tree_util.keystr(at), key_impl(leaf)) for at, leaf in outputs]
+        return [unwrap_key(leaf) for _, leaf in outputs]
+
+    types = [
+        jax.ShapeDtypeStruct(leaf.shape, array.dtype, weak_type=getattr(value, "weak_type", False))
+        for leaf, array, (_, value) in zip(input_layout, rows, leaves, strict=True)
+    ]
+    jaxpr: Any = jax.make_jaxpr(flat_fn)(*types)
+    output_layout = [
+        Leaf(path, aval.dtype.name, aval.shape, impl)
+        for (path, impl), aval in zip(returned["leaves"], jaxpr.out_avals, strict=True)
+    ]
+    program = Program(
+        jaxpr,
+        fingerprint(jaxpr),
+        _shared(jaxpr),
+        input_layout,
+        output_layout,
+        returned["structure"],
+    )
+    return program, rows
+
+
+def _call_with_constants(equation: Any) -> Any:
+    """The jaxpr of a jitted call that closes over arrays; None for any other equation."""
+    is_call = equation.primitive.name == "jit"
+    inner = equation.params["jaxpr"] if is_call else None
+    return inner if is_call and fingerprint(inner).constants else None
+
+
+def _shared(closed: Any) -> list[Any]:
+    """The closed-over arrays, in the order in which `_evaluate` consumes them."""
+    calls = (inner for inner in map(_call_with_constants, closed.jaxpr.eqns) if inner is not None)
+    return [*closed.consts, *(array for inner in calls for array in _shared(inner))]
+
+
+def _evaluate(closed: Any, constants: Iterator[Any], arguments: Sequence[Any]) -> list[Any]:
+    """`jax.core.eval_jaxpr`, entering jitted calls so that their constants are replaced too."""
+    jaxpr = closed.jaxpr
+    values = {variable: next(constants) for variable in jaxpr.constvars}
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, list(map(read, equation.invars))
+        inner = _call_with_constants(equation)
+        if inner is not None:
+            results = _evaluate(inner, constants, operands)
+        else:
+            with equation.ctx.manager:
+                results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

@@ -1,0 +1,116 @@
+"""Map a function over many trials, a batch at a time."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ipbc_jax._inputs import as_count
+from ipbc_jax._sweep import hosts
+from ipbc_jax._sweep.batch_size import trials_per_device
+from ipbc_jax._sweep.checkpoint import resume
+from ipbc_jax._sweep.devices import Runner
+from ipbc_jax._sweep.fingerprint import digest_of
+from ipbc_jax._sweep.identity import inputs_digest
+from ipbc_jax._sweep.program import Program, trace
+from ipbc_jax._sweep.progress import progress_bar
+from ipbc_jax._sweep.trials import as_trials
+
+
+def sweep(
+    fn: Callable[[Any], Any],
+    inputs: Any,
+    batch_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    *,
+    progress: bool | None = None,
+) -> Any:
+    """Compute `jax.vmap(fn)(inputs)` in batches, on every device, into host memory.
+
+    Under `jax.distributed`, every process makes the same call and gets the whole result.
+
+    Args:
+        fn: A JAX function of one trial. It may close over data that all trials share.
+        inputs: A pytree of arrays, PRNG keys or lists of numbers, with one row a trial.
+        batch_size: Trials run at once, rounded up to a multiple of the number of devices.
+            By default it follows the memory that a trial needs and the kind of device.
+        checkpoint: A directory in which to save each finished batch. A rerun computes only
+            what is missing; a checkpoint of other inputs or another computation is refused.
+        progress: Whether to show a progress bar. By default, in terminals and notebooks.
+
+    Returns:
+        The pytree that `fn` returns, as NumPy arrays (keys stay keys) with one row a trial.
+
+    >>> sweep(lambda trial: trial["a"] * trial["b"], {"a": [1, 2, 3], "b": [4, 5, 6]}).tolist()
+    [4, 10, 18]
+    """
+    _check_options(fn, checkpoint, progress)
+    batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+    with _without_mesh():
+        inputs, num_trials = as_trials(inputs, "inputs")
+        program, rows = trace(fn, inputs)
+        if jax.process_count() > 1:
+            _require_same_call(program, rows, (batch_size, checkpoint is None))
+        outputs = [np.zeros((num_trials, *leaf.shape), leaf.dtype) for leaf in program.outputs]
+        if num_trials == 0:
+            return program.assemble(outputs)
+        run = Runner(program, rows, _per_device(program, num_trials, batch_size))
+        done, save = np.zeros(num_trials, bool), None
+        if checkpoint is not None:
+            done, save = resume(Path(checkpoint), program, rows, run, outputs)
+        missing = np.flatnonzero(~done)
+        with progress_bar(progress, num_trials - len(missing), num_trials) as advance:
+            for start in range(0, len(missing), run.batch_size):
+                trials = missing[start : start + run.batch_size]
+                _store(outputs, trials, run(trials))
+                if save is not None:
+                    save(trials, [output[trials] for output in outputs])
+                advance(len(trials))
+        return program.assemble(outputs)
+
+
+def _store(outputs: list[np.ndarray], trials: np.ndarray, results: list[np.ndarray]) -> None:
+    for output, result in zip(outputs, results, strict=True):
+        output[trials] = result
+
+
+def _per_device(program: Program, num_trials: int, batch_size: int | None) -> int:
+    if batch_size is not None:
+        return math.ceil(min(batch_size, num_trials) / jax.device_count())
+    share = math.ceil(num_trials / jax.device_count())
+    device = jax.local_devices()[0]
+    return hosts.on_first(lambda: trials_per_device(program.jaxpr.jaxpr, share, device))
+
+
+def _check_options(fn: Any, checkpoint: Any, progress: Any) -> None:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of one trial, got {type(fn).__name__}.")
+    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
+        raise TypeError(f"checkpoint must be the path of a directory, got {checkpoint!r}.")
+    if not isinstance(progress, bool | None):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}.")
+
+
+def _without_mesh() -> Any:
+    """Set aside the caller's mesh, which would clash with the one that spreads the trials."""
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # JAX allows this only outside its transformations.
+        raise TypeError(
+            "sweep runs its batches from Python, so it cannot be called under jit, vmap or grad. "
+            "Use jax.vmap(fn)(inputs) there, or move the transformation inside fn."
+        ) from None
+
+
+def _require_same_call(program: Program, rows: Sequence[np.ndarray], options: Any) -> None:
+    hosts.require_agreement(
+        {
+            "inputs": inputs_digest(program, rows),
+            "fn": digest_of(program.digest, program.fingerprint.constants),
+            "batch_size or checkpoint": digest_of(options),
+        }
+    )

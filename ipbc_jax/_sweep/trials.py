@@ -1,0 +1,111 @@
+"""Pytrees whose leaves share a leading trial axis, held in host memory."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from ipbc_jax._inputs import is_concrete
+
+
+class Leaf(NamedTuple):
+    """One trial's share of an array. PRNG keys are described by their data and `key_impl`."""
+
+    path: str
+    dtype: str
+    shape: tuple[int, ...]
+    key_impl: str | None
+
+
+def is_key(value: Any) -> bool:
+    """Whether this is an array of typed PRNG keys."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def key_impl(value: Any) -> str | None:
+    """The name of a key's generator; None for any other array."""
+    return str(jax.random.key_impl(value)) if is_key(value) else None
+
+
+def unwrap_key(value: Any) -> Any:
+    """A key's integer data; any other array as it is."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
+def wrap_key(data: Any, impl: str | None) -> Any:
+    """Undo `unwrap_key`."""
+    return data if impl is None else jax.random.wrap_key_data(data, impl=impl)
+
+
+def to_host(value: Any) -> np.ndarray:
+    """The whole array in this process's memory, with keys unwrapped."""
+    value = unwrap_key(value)
+    if isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
+        value = multihost_utils.process_allgather(value, tiled=True)
+    return np.asarray(value)
+
+
+def as_trials(tree: Any, name: str) -> tuple[Any, int]:
+    """The tree with an array for each leaf, and the length that they share."""
+    paths_and_values, structure = jax.tree.flatten_with_path(tree, is_leaf=_stands_for_array)
+    if not paths_and_values:
+        raise ValueError(f"{name} holds no arrays. Pass arrays with one row a trial.")
+    labels = [name + jax.tree_util.keystr(path) for path, _ in paths_and_values]
+    arrays = [_as_rows(pair[1], at) for pair, at in zip(paths_and_values, labels, strict=True)]
+    for label, array in zip(labels, arrays, strict=True):
+        if len(array) != len(arrays[0]):
+            raise ValueError(
+                f"{label} has {len(array)} rows but {labels[0]} has {len(arrays[0])}. "
+                "Every array needs one row a trial; ipbc.grid forms all combinations."
+            )
+    return jax.tree.unflatten(structure, arrays), len(arrays[0])
+
+
+def in_jax_precision(array: np.ndarray, name: str) -> np.ndarray:
+    """The array as JAX will hold it. Integers that would wrap around are refused."""
+    narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    if array.dtype.kind in "iu" and narrowed is not array and np.any(narrowed != array):
+        raise ValueError(
+            f"{name} holds integers too large for {narrowed.dtype}. Enable jax_enable_x64."
+        )
+    return narrowed
+
+
+def _stands_for_array(node: Any) -> bool:
+    # A tuple of lists is several arrays, as in `inputs=(seeds, penalties)`; a list of them is rows.
+    if type(node) is tuple:
+        return bool(node) and all(map(_is_number, node))
+    return type(node) is list and _holds_only_numbers(node)
+
+
+def _holds_only_numbers(node: Any) -> bool:
+    return all(map(_holds_only_numbers, node)) if type(node) in (list, tuple) else _is_number(node)
+
+
+def _is_number(node: Any) -> bool:
+    return isinstance(node, numbers.Number | np.bool_)
+
+
+def _as_rows(value: Any, name: str) -> Any:
+    if not is_concrete(value):
+        raise TypeError(f"{name} is traced. Under jit, vmap or grad, batch with jax.vmap instead.")
+    if not isinstance(value, jax.Array):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Fill or remove them first.")
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be rectangular: its rows differ in shape.") from error
+        if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+            raise TypeError(f"{name} must hold numbers or PRNG keys, got dtype {value.dtype}.")
+    if value.ndim == 0:
+        raise ValueError(
+            f"{name} has no leading axis of trials. Split a single key with jax.random.split, "
+            "stack separate values, and let fn close over what all trials share."
+        )
+    return value

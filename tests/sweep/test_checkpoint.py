@@ -1,0 +1,185 @@
+import collections
+import json
+import re
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ipbc_jax._sweep import identity, load_checkpoint, storage, sweep
+from tests.sweep.stand_ins import assert_trees_close, square_root, stored_inputs, stored_trial
+
+INPUTS = np.arange(1.0, 8.0)
+DATA = np.linspace(1.0, 2.0, 8)
+
+
+def make_fn(data=DATA, shift=0.0, max_steps=30):
+    return lambda a: square_root(a * jnp.asarray(data)[a.astype(int)] + shift, max_steps)
+
+
+def contents(directory):
+    return {path.name: path.read_bytes() for path in directory.iterdir()}
+
+
+def assert_refused(directory, reason, fn=None, inputs=INPUTS):
+    before = contents(directory)
+    with pytest.raises(ValueError, match=f"{re.escape(str(directory))}.*{reason}"):
+        sweep(fn or make_fn(), inputs, 3, directory)
+    assert contents(directory) == before
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """A checkpoint that lacks trials 3 to 5, and the whole result."""
+    directory = tmp_path / "runs" / "first"
+    expected = sweep(make_fn(), INPUTS, 3, directory)
+    (directory / "trials-00000003-00000005.npz").unlink()
+    return directory, expected
+
+
+@pytest.fixture
+def upgraded(saved, monkeypatch):
+    environment = {**identity._environment(), "jax": "later"}
+    monkeypatch.setattr(identity, "_environment", lambda: environment)
+    return saved
+
+
+def test_a_rerun_computes_only_what_is_missing(saved, batches):
+    directory, expected = saved
+    (directory / f"trials-{'0' * 32}.tmp").write_bytes(b"half a file")
+    (directory / ".DS_Store").touch()
+    for _ in range(2):
+        assert_trees_close(sweep(make_fn(), INPUTS, 2, str(directory)), expected)
+    assert batches == [[3, 4], [5]]
+    assert not list(directory.glob("*.tmp"))
+
+
+def test_loading_needs_no_function(saved):
+    directory, expected = saved
+    trials, outputs = load_checkpoint(directory)
+    assert trials.tolist() == [0, 1, 2, 6]
+    assert_trees_close(outputs, jax.tree.map(lambda leaf: leaf[trials], expected))
+
+
+def test_unusual_outputs_survive(tmp_path):
+    pair = collections.namedtuple("Pair", "small by_number")
+
+    def fn(a):
+        return pair(a.astype(jnp.bfloat16), {2: a > 2, 3: jax.lax.complex(a, a), 4: jnp.zeros(0)})
+
+    expected = sweep(fn, INPUTS, checkpoint=tmp_path)._asdict()
+    resumed = sweep(fn, INPUTS, checkpoint=tmp_path)._asdict()
+    for outputs in (resumed, load_checkpoint(tmp_path)[1]):
+        jax.tree.map(lambda a, b: np.testing.assert_equal(a, b, strict=True), outputs, expected)
+
+
+def flip_a_value(content):
+    at = content.index(np.float64(np.sqrt(DATA[1])).tobytes()[2:])
+    return content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+
+
+@pytest.mark.parametrize("damage", [lambda c: c[: len(c) // 2], lambda c: b"", flip_a_value])
+def test_a_damaged_file_is_recomputed_with_a_warning(saved, damage, batches):
+    directory, expected = saved
+    file = directory / "trials-00000000-00000002.npz"
+    file.write_bytes(damage(file.read_bytes()))
+    with pytest.warns(UserWarning, match="left out"):
+        assert load_checkpoint(directory)[0].tolist() == [6]
+    with pytest.warns(UserWarning, match=f"recomputed.*{file.name}"):
+        assert_trees_close(sweep(make_fn(), INPUTS, 2, directory), expected)
+    assert batches == [[0, 1], [2, 3], [4, 5]]
+    assert len(load_checkpoint(directory)[0]) == 7
+
+
+@pytest.mark.parametrize(
+    ("reason", "change"),
+    [
+        ("other inputs", {"inputs": INPUTS[::-1]}),
+        ("other inputs", {"inputs": INPUTS[:6]}),
+        ("other data", {"fn": make_fn(data=np.nextafter(DATA, 3))}),
+        ("constants differ", {"fn": make_fn(shift=1e-300)}),
+        ("constants differ", {"fn": make_fn(max_steps=31)}),
+        ("outputs differ", {"fn": jnp.sqrt}),
+    ],
+)
+def test_another_sweep_is_refused(saved, reason, change):
+    assert_refused(saved[0], reason, **change)
+
+
+def test_another_precision_is_refused(saved):
+    with jax.enable_x64(False):
+        assert_refused(saved[0], "another precision")
+
+
+def test_foreign_files_are_refused(saved):
+    notes = saved[0] / "notes.txt"
+    notes.write_text("mine")
+    assert_refused(saved[0], "notes.txt")
+    with pytest.raises(ValueError, match="is a file"):
+        sweep(make_fn(), INPUTS, checkpoint=notes)
+
+
+def test_a_newer_format_is_refused(saved):
+    header = json.dumps({"version": storage.FORMAT_VERSION + 1}).encode()
+    np.savez(saved[0] / "trials-00000003-00000005.npz", header=np.array(header))
+    assert_refused(saved[0], "format version 2")
+    with pytest.raises(ValueError, match="format version 2"):
+        load_checkpoint(saved[0])
+
+
+def test_loading_refuses_empty_and_mixed_directories(saved, tmp_path):
+    other = tmp_path / "other"
+    other.mkdir()
+    with pytest.raises(ValueError, match="no finished trials"):
+        load_checkpoint(other)
+    sweep(make_fn(shift=1.0), INPUTS, 3, other)
+    shutil.copy(other / "trials-00000003-00000005.npz", saved[0])
+    with pytest.raises(ValueError, match="different sweeps"):
+        load_checkpoint(saved[0])
+
+
+def test_a_callback_is_checked_by_recomputing(tmp_path):
+    def adding(offset):
+        return lambda a: jax.pure_callback(lambda v: v + offset, a, a, vmap_method="expand_dims")
+
+    for _ in range(2):
+        np.testing.assert_array_equal(sweep(adding(1), INPUTS, 3, tmp_path), INPUTS + 1)
+    assert_refused(tmp_path, "recomputing", adding(2))
+
+
+def test_after_an_upgrade_the_same_program_is_trusted(upgraded, batches):
+    sweep(make_fn(), INPUTS, 3, upgraded[0])
+    assert batches == [[3, 4, 5]]
+
+
+def test_after_an_upgrade_a_program_that_agrees_resumes(upgraded, batches):
+    directory, expected = upgraded
+    fn = make_fn(data=np.nextafter(DATA, 3), max_steps=31)
+    assert_trees_close(sweep(fn, INPUTS, 3, directory), expected)
+    assert batches == [[0, 1, 2], [6], [3, 4, 5]]
+    assert_trees_close(load_checkpoint(directory)[1], expected)
+    assert_refused(directory, "another computation", make_fn(max_steps=32))
+
+
+def test_after_an_upgrade_a_program_that_disagrees_is_refused(upgraded):
+    assert_refused(upgraded[0], r"gave another output\.x", make_fn(shift=1e-3))
+
+
+def test_after_an_upgrade_data_that_only_missing_trials_read_are_checked(upgraded):
+    assert_refused(upgraded[0], "other data", make_fn(data=DATA + (np.arange(8) == 5)))
+
+
+def test_the_first_format_opens_and_resumes(tmp_path, batches):
+    """Never rewrite this checkpoint: it stands for those that users hold."""
+    directory = shutil.copytree(Path(__file__).parent / "checkpoint_v1", tmp_path / "copy")
+    expected = jax.jit(jax.vmap(stored_trial))(stored_inputs())
+    trials, outputs = load_checkpoint(directory)
+    assert trials.tolist() == [0, 1, 2, 3]
+    np.testing.assert_allclose(outputs["fit"].value, [2, 3, 4, 5], rtol=1e-14)
+    assert_trees_close(outputs, jax.tree.map(lambda leaf: leaf[:4], expected))
+    assert_trees_close(sweep(stored_trial, stored_inputs(), checkpoint=directory), expected)
+    assert batches[-1] == [4, 5]
+    assert len(load_checkpoint(directory)[0]) == 6
