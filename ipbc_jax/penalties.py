@@ -63,7 +63,9 @@ class Penalty(PyTree, abc.ABC):
         vector, restore = flatten(x)
         step = scalar(as_nonnegative(step, "step"), "step", vector.dtype)
         y = self._prox(x, step * scalar(self.weight, "weight", vector.dtype), constraint)
-        return restore(jnp.where(_has_closed_form(constraint), y, jnp.nan))
+        # Thresholding would otherwise hide a NaN by dropping its entry.
+        usable = _has_closed_form(constraint) & ~jnp.any(jnp.isnan(vector))
+        return restore(jnp.where(usable, y, jnp.nan))
 
     @abc.abstractmethod
     def _norm(self, vector: jax.Array) -> jax.Array:
@@ -80,7 +82,7 @@ class Penalty(PyTree, abc.ABC):
             holds = _has_closed_form(constraint)
             if not is_concrete(holds) or holds:
                 return
-        conditions = {
+        conditions: dict[type, str] = {
             sets.Ball: " with center 0",
             sets.BudgetBox: " with lower >= 0",
             sets.Polyhedron: " with lower >= 0",

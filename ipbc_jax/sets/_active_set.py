@@ -4,7 +4,7 @@ The point and its multipliers are recomputed from the active rows at every turn,
 does not accumulate, and a vertex is exact however far away x is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ipbc_jax._numerics import all_finite, full_precision
 from ipbc_jax.sets._vectors import scale_of, with_derivative_of
 
 _NONE = -1
-_ROUNDS = 4
+_ROUNDS = 8
 
 
 class Rows(NamedTuple):
@@ -106,7 +106,7 @@ def _turn(x: jax.Array, rows: Rows, search: _Search) -> _Search:
     added = jnp.where(slots == jnp.sum(used, dtype=jnp.int32), row, active)
     shifted = jnp.concatenate([active[1:], jnp.full(1, _NONE, jnp.int32)])
     dropped = jnp.where(slots < lax.argmin(leaves_at, 0, jnp.int32), active, shifted)
-    implied = (search.implied & (rows.is_equality | ~drops)) | (is_implied & (indices == row))
+    implied = (search.implied & (rows.is_equality | ~moves)) | (is_implied & (indices == row))
     return _Search(
         active=jnp.where(adds, added, jnp.where(drops, dropped, active)),
         entering=jnp.where(drops, row, _NONE),
@@ -135,19 +135,20 @@ def _search(x: jax.Array, rows: Rows) -> _Search:
     def is_open(search: _Search) -> jax.Array:
         return ~search.is_solved & ~search.is_empty & all_finite(search.point)
 
-    def run_round(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
-        # The rounding of a distant x can make the search cycle; the point it reached is nearer.
-        target = carry[0].point
+    def run_round(carry: tuple[_Search, jax.Array, jax.Array]) -> Any:
+        _, target, rounds = carry
         search = while_loop(
             lambda search: is_open(search) & (search.turns < max_turns),
             lambda search: _turn(target, rows, search),
-            start._replace(point=target),
+            start,
         )
-        return search, carry[1] + 1
+        # The rounding of a very distant x can make the search cycle. A nearer point in the
+        # same direction has the same projection to within that rounding.
+        nearer = search.point + float(jnp.finfo(x.dtype).eps) ** 0.5 * (target - search.point)
+        return search, nearer, rounds + 1
 
-    return while_loop(lambda c: is_open(c[0]) & (c[1] < _ROUNDS), run_round, (start, jnp.int32(0)))[
-        0
-    ]
+    first = (start, x, jnp.int32(0))
+    return while_loop(lambda c: is_open(c[0]) & (c[2] < _ROUNDS), run_round, first)[0]
 
 
 @jax.jit

@@ -20,7 +20,12 @@ def bounds_conflict(lower: Any, upper: Any) -> Any:
 
 def aligned_leaves(**parameters: Any) -> list[tuple[np.ndarray, ...]]:
     """Concrete parameters broadcast against each other, leaf by leaf."""
-    fullest = max(parameters.values(), key=lambda tree: jax.tree.structure(tree).num_nodes)
+
+    def count_nodes(tree: Any) -> int:
+        structure: Any = jax.tree.structure(tree)
+        return structure.num_nodes
+
+    fullest = max(parameters.values(), key=count_nodes)
     try:
         trees = [jax.tree.leaves(jax.tree.broadcast(tree, fullest)) for tree in parameters.values()]
         return [

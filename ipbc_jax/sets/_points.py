@@ -58,7 +58,7 @@ def spread(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:
                 f"{leaf.shape}. Pass one number, or one for each entry of x."
             ) from error
 
-    structure = jax.tree.structure(parameter)
+    structure: Any = jax.tree.structure(parameter)
     try:
         branches = structure.flatten_up_to(x)
     except (TypeError, ValueError) as error:
@@ -68,7 +68,7 @@ def spread(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:
         ) from error
     pairs = zip(jax.tree.leaves(parameter), branches, strict=True)
     leaves = [to_leaf(value, leaf) for value, branch in pairs for leaf in jax.tree.leaves(branch)]
-    return jax.tree.structure(x).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(x), leaves)
 
 
 def spread_flat(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:

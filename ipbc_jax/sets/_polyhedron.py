@@ -12,7 +12,7 @@ from ipbc_jax.sets._active_set import Rows, normalized, project_on_rows
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._box import Box, as_bounds
 from ipbc_jax.sets._points import as_parameter, flatten
-from ipbc_jax.sets._sampling import log_fractions, normal_like, sample_box
+from ipbc_jax.sets._sampling import draw, sample_box, to_log_spread, to_normal
 from ipbc_jax.sets._vectors import clip, scale_of, with_derivative_of
 
 
@@ -142,15 +142,15 @@ class Polyhedron(Set):
         if self._is_box:
             return self._box._sample(key, like)
         vector, restore = flatten(like)
-        box_key, far_key, kind_key, log_key = random.split(key, 4)
-        kind, share, stretch = random.uniform(kind_key, (3,), vector.dtype)
+        box_key, chord_key = random.split(key)
+        (kind, share, stretch), (direction,) = draw(chord_key, vector, 3, 1)
         rows = self._rows(like)
         scale = scale_of(jnp.concatenate([vector, normalized(rows).limits]))
         # Distant points project onto vertices, and chords between faces cross the interior.
-        far = vector + scale * 100.0**stretch * normal_like(far_key, vector)
+        far = vector + scale * 100.0**stretch * to_normal(direction)
         inside = sample_box(box_key, *self._box._laid_out(like), scale)
         face, vertex = jax.vmap(lambda v: project_on_rows(v, rows)[0])(jnp.stack([inside, far]))
-        along = jnp.where(kind < 0.6, log_fractions(log_key, kind), share)
+        along = jnp.where(kind < 0.6, to_log_spread(share), share)
         along = jnp.where(kind < 0.35, 0.0, jnp.where(kind < 0.8, along, 1.0))
         return restore(self._within_bounds((1 - along) * face + along * vertex, like))
 

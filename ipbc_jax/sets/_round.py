@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import random
 
 from ipbc_jax._inputs import as_nonnegative
 from ipbc_jax._numerics import all_finite
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread_flat
-from ipbc_jax.sets._sampling import log_fractions, normal_like
+from ipbc_jax.sets._sampling import draw, to_log_spread, to_normal
 from ipbc_jax.sets._vectors import polar, unit
 
 
@@ -71,11 +70,10 @@ class Ball(Set):
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         radius, center = self._laid_out(like)
-        direction_key, depth_key, log_key = random.split(key, 3)
-        kind, volume = random.uniform(depth_key, (2,), center.dtype)
-        inside = jnp.where(kind < 0.5, volume ** (1 / center.size), log_fractions(log_key, radius))
+        (kind, depth), (direction,) = draw(key, center, 2, 1)
+        inside = jnp.where(kind < 0.5, depth ** (1 / center.size), to_log_spread(depth))
         distance = radius * jnp.where(kind < 0.75, inside, 1.0)
-        return flatten(like)[1](center + distance * unit(normal_like(direction_key, center)))
+        return flatten(like)[1](center + distance * unit(to_normal(direction)))
 
     def _is_empty(self, like: Any) -> jax.Array:
         return ~(all_finite(self) & (self.radius >= 0))

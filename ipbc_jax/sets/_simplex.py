@@ -4,12 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax, random
+from jax import lax
 
 from ipbc_jax._inputs import as_nonnegative
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import flatten, scalar
-from ipbc_jax.sets._sampling import sample_box
+from ipbc_jax.sets._sampling import draw, to_log_spread
 
 
 def project_on_simplex(vector: jax.Array, total: jax.Array) -> jax.Array:
@@ -47,14 +47,11 @@ class Simplex(Set):
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         vector, restore = flatten(like)
-        kind_key, uniform_key, box_key = random.split(key, 3)
-        kind = random.uniform(kind_key, (), vector.dtype)
-        uniform = random.exponential(uniform_key, vector.shape, vector.dtype)
-        vertex = (uniform == jnp.max(uniform)).astype(vector.dtype)
-        ones = jnp.ones_like(vector)
-        log_spread = sample_box(box_key, jnp.zeros_like(vector), ones, ones)
-        use_vertex = (kind > 0.85) | (jnp.sum(log_spread) == 0)
-        shares = jnp.where(use_vertex, vertex, jnp.where(kind < 0.3, uniform, log_spread))
+        (kind,), (position, role) = draw(key, vector, 1, 2)
+        uniform = -jnp.log(position)
+        log_spread = jnp.where((role < 0.1) & (role < jnp.max(role)), 0.0, to_log_spread(position))
+        vertex = (role == jnp.max(role)).astype(vector.dtype)
+        shares = jnp.where(kind < 0.3, uniform, jnp.where(kind < 0.85, log_spread, vertex))
         return restore(scalar(self.total, "total", vector.dtype) * (shares / jnp.sum(shares)))
 
     def _is_empty(self, like: Any) -> jax.Array:

@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, PartitionSpec
+
+from ipbc_jax import sets
+from ipbc_jax._qp import solve_qp
+from ipbc_jax._trust_region import maximize_on_sphere
+from ipbc_jax.penalties import L0, L1
+
+
+def every_map(x):
+    size, polyhedron = x.size, sets.Polyhedron(np.ones(x.size), 1.0, lower=0.0)
+    identity = jnp.eye(size, dtype=x.dtype)
+    constraints = [sets.SparseSphere(2), sets.Stiefel(), sets.BudgetBox(0, 1, 1), polyhedron]
+    return jnp.stack(
+        [
+            *(constraint.project(x) for constraint in constraints),
+            L0(0.1).prox(x, 1.0, sets.Sphere()),
+            L0(0.1).prox(x, 1.0, sets.Simplex()),
+            L1(0.1).prox(x, 1.0, sets.Ball()),
+            solve_qp(identity, x, sets.Simplex()),
+            maximize_on_sphere(jnp.arange(size, dtype=x.dtype), identity, x),
+        ]
+    )
+
+
+def test_shard_map_gives_the_same_and_nan_spreads_no_further():
+    x = np.random.default_rng(0).normal(size=(2, 26))
+    x[1, 3] = np.nan
+    mesh, spec = Mesh(jax.devices()[:1], ["trials"]), PartitionSpec("trials")
+    sharded = jax.shard_map(jax.vmap(every_map), mesh=mesh, in_specs=spec, out_specs=spec)
+    found = jax.jit(sharded)(x)
+    np.testing.assert_allclose(found[0], jax.jit(every_map)(x[0]), atol=1e-13, equal_nan=False)
+    assert np.isnan(found[1]).any(axis=1).all()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators(platform):
+    with jax.enable_x64(False):
+        function = jax.jit(jax.value_and_grad(lambda x: every_map(x).sum()))
+        text = jax.export.export(function, platforms=[platform])(
+            np.ones(4, np.float32)
+        ).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    assert "f64" not in text
+    assert "callback" not in text
