@@ -44,7 +44,9 @@ def sample_box(key: jax.Array, lower: jax.Array, upper: jax.Array, scale: jax.Ar
     far = jnp.where((near == high) | ((near > low) & (side < 0.5)), low, high)
 
     distance = to_log_spread(position) * (far - near)
-    log_spread = jnp.where(role < 0.1, near, jnp.where(role < 0.9, near + distance, far - distance))
+    off_bound = jnp.where(role < 0.97, near + distance, far - distance)
+    # Optima often switch several entries off, and a local method rarely finds which.
+    log_spread = jnp.where(role < 0.35, near, off_bound)
     uniform = (1 - position) * low + position * high
     vertex = jnp.where(side < 0.5, low, high)
     point = jnp.where(kind < 0.7, log_spread, jnp.where(kind < 0.85, uniform, vertex))

@@ -1,5 +1,6 @@
 """Slow, independent answers in NumPy, and the checks that the geometry tests share."""
 
+import functools
 import itertools
 
 import jax
@@ -7,8 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq, nnls
 
-project = jax.jit(lambda constraint, x: constraint.project(x))
-project_each = jax.jit(jax.vmap(lambda constraint, x: constraint.project(x), (None, 0)))
+
+def _quick_compiler_options():
+    """Each program here runs once or twice, so optimising it would be most of the cost."""
+    options = {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:  # XLA renames its options between versions.
+        return None
+    return options
+
+
+jit = functools.partial(jax.jit, compiler_options=_quick_compiler_options())
+project = jit(lambda constraint, x: constraint.project(x))
+project_each = jit(jax.vmap(lambda constraint, x: constraint.project(x), (None, 0)))
 
 
 def assert_close(actual, expected, dtype, scale=1.0, ulps=50):
@@ -51,7 +68,7 @@ def check_derivatives(function, arguments, seed=0):
     rng = np.random.default_rng(seed)
     arguments = jax.tree.map(lambda leaf: np.asarray(leaf, float), arguments)
     direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), arguments)
-    compiled = jax.jit(function)
+    compiled = jit(function)
 
     def moved(step):
         return np.asarray(compiled(*jax.tree.map(lambda a, d: a + step * d, arguments, direction)))
@@ -59,7 +76,7 @@ def check_derivatives(function, arguments, seed=0):
     expected = (moved(1e-6) - moved(-1e-6)) / 2e-6
     probe = rng.normal(size=expected.shape)
 
-    @jax.jit
+    @jit
     def both_modes(arguments):
         _, forward = jax.jvp(function, arguments, direction)
         return forward, jax.grad(lambda a: jnp.vdot(probe, function(*a)))(arguments)

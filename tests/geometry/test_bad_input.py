@@ -5,6 +5,7 @@ import pytest
 from ipbc_jax import sets
 from ipbc_jax._qp import solve_qp
 from ipbc_jax.penalties import L0, L1
+from tests.geometry.references import jit
 
 X = np.ones(3)
 
@@ -65,7 +66,7 @@ def test_concrete_mistakes_are_named(call, error, message):
     ],
 )
 def test_traced_mistakes_make_the_set_empty(build):
-    is_empty = jax.jit(jax.vmap(lambda value: build(value)._is_empty(X)))
+    is_empty = jit(jax.vmap(lambda value: build(value)._is_empty(X)))
     np.testing.assert_array_equal(is_empty(np.array([1, -1, np.nan])), [False, True, True])
 
 
@@ -74,6 +75,6 @@ def test_a_budget_met_only_to_rounding_is_not_empty():
 
 
 def test_traced_penalty_mistakes_are_reported():
-    is_invalid = jax.jit(jax.vmap(lambda w, c: L1(w)._is_invalid(sets.Ball(1.0, c))))
+    is_invalid = jit(jax.vmap(lambda w, c: L1(w)._is_invalid(sets.Ball(1.0, c))))
     found = is_invalid(np.array([1, -1, np.nan, 1]), np.array([0, 0, 0, 1.0]))
     np.testing.assert_array_equal(found, [False, True, True, True])

@@ -5,7 +5,7 @@ import pytest
 from ipbc_jax import sets
 from ipbc_jax._qp import solve_qp
 from ipbc_jax.penalties import L0, L1
-from tests.geometry.references import check_derivatives
+from tests.geometry.references import check_derivatives, jit
 
 X = np.array([1.3, -0.4, 0.9, 0.2, 2.5, 0.7])
 RNG = np.random.default_rng(0)
@@ -65,7 +65,7 @@ def test_quadratic_program():
     ids=["box", "budget", "polyhedron"],
 )
 def test_a_fixed_variable_follows_the_bound_that_pushes_it(build):
-    jacobians = jax.jit(jax.jacrev(lambda x, *bounds: build(*bounds).project(x), (0, 1, 2)))
+    jacobians = jit(jax.jacrev(lambda x, *bounds: build(*bounds).project(x), (0, 1, 2)))
     by_x, by_lower, by_upper = jacobians(np.arange(3.0), np.ones(3), np.ones(3))
     np.testing.assert_allclose(by_x, 0, atol=1e-14)
     np.testing.assert_allclose(by_lower + by_upper, np.eye(3), atol=1e-14)
@@ -84,5 +84,5 @@ def test_a_degenerate_vertex_moves_with_its_rows():
 def test_derivatives_are_finite_at_zero(dtype):
     maps = [s.project for s in (sets.Sphere(), sets.SparseSphere(2), sets.Stiefel())]
     maps += [lambda x, p=p: p.prox(x, 1.0, sets.Sphere()) for p in (L0(1.0), L1(1.0))]
-    gradient = jax.jit(jax.grad(lambda x: sum(function(x).sum() for function in maps)))
+    gradient = jit(jax.grad(lambda x: sum(function(x).sum() for function in maps)))
     assert np.isfinite(gradient(np.zeros((2, 2), dtype))).all()

@@ -6,12 +6,12 @@ from scipy.optimize import minimize
 from ipbc_jax import sets
 from ipbc_jax.penalties import L0, L1
 from tests.geometry import references
-from tests.geometry.references import assert_close
+from tests.geometry.references import assert_close, jit
 
 SIZE = 4
 LOWER, UPPER = np.array([-1, 0, 0.25, -np.inf]), np.array([0.5, 1, 2, 0])
 WEIGHTS = (0.0, 0.05, 0.4, 1.0, 30.0)
-prox_each = jax.jit(jax.vmap(lambda p, x, s: p.prox(x, 0.5, s), (None, 0, None)))
+prox_each = jit(jax.vmap(lambda p, x, s: p.prox(x, 0.5, s), (None, 0, None)))
 
 
 def onto_sphere(x, mask, radius):
@@ -101,5 +101,5 @@ def test_l1_on_non_negative_polyhedra_matches_slsqp():
 
 def test_values(dtype):
     x = {"a": np.array([1, 0, -2], dtype), "b": dtype(4)}
-    assert_close(jax.jit(L0(0.5).value)(x), 1.5, dtype)
-    assert_close(jax.jit(L1(0.5).value)(x), 3.5, dtype)
+    assert_close(jit(L0(0.5).value)(x), 1.5, dtype)
+    assert_close(jit(L1(0.5).value)(x), 3.5, dtype)

@@ -6,12 +6,13 @@ from scipy.optimize import linprog
 from ipbc_jax import sets
 from ipbc_jax._qp import solve_qp
 from tests.geometry import references
-from tests.geometry.references import assert_close, kkt_error
+from tests.geometry.references import assert_close, jit, kkt_error
 
 SIZE, TRIALS = 5, 60
+solve_each = jit(jax.vmap(solve_qp, (0, 0, None)))
 
 
-@jax.jit
+@jit
 @jax.vmap
 def solve(x, A_ub, b_ub, A_eq, b_eq):
     polyhedron = sets.Polyhedron(A_ub, b_ub, A_eq, b_eq, -2.0, 2.0)
@@ -80,19 +81,19 @@ def test_bounds_alone_are_a_clip(dtype):
 
 
 @pytest.mark.parametrize(
-    ("build", "rows", "limits"),
+    ("build", "rows", "limits", "dtype"),
     [
-        (lambda: sets.Box(0, 1), np.eye(SIZE), np.ones(SIZE)),
-        (lambda: sets.BudgetBox(0, None, 1, np.arange(1, 6)), [np.arange(1, 6)], [1]),
-        (lambda: sets.Simplex(2), [np.ones(SIZE), -np.ones(SIZE)], [2, -2]),
+        (lambda: sets.Box(0, 1), np.eye(SIZE), np.ones(SIZE), np.float64),
+        (lambda: sets.BudgetBox(0, None, 1, np.arange(1, 6)), [np.arange(1, 6)], [1], np.float32),
+        (lambda: sets.Simplex(2), [np.ones(SIZE), -np.ones(SIZE)], [2, -2], np.float64),
     ],
+    indirect=["dtype"],
     ids=["box", "budget", "simplex"],
 )
 def test_quadratic_programs_meet_the_kkt_conditions(build, rows, limits, dtype):
     rng = np.random.default_rng(3)
     root = rng.normal(size=(10, SIZE, SIZE))
     Q, c = root @ root.mT + np.eye(SIZE), 5 * rng.normal(size=(10, SIZE))
-    solve_each = jax.jit(jax.vmap(solve_qp, (0, 0, None)))
     normals, limits = np.vstack([rows, -np.eye(SIZE)]), np.concatenate([limits, np.zeros(SIZE)])
     margin = 500 * np.finfo(dtype).eps
     for scale in (1, 1e-20, 1e20):

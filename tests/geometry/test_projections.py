@@ -1,11 +1,10 @@
-import jax
 import numpy as np
 import pytest
 from scipy.linalg import polar
 
 from ipbc_jax import sets
 from tests.geometry import references
-from tests.geometry.references import assert_close, project, project_each
+from tests.geometry.references import assert_close, jit, project, project_each
 
 SIZE = 6
 CENTER = np.linspace(-1, 1, SIZE)
@@ -116,7 +115,7 @@ def test_tangents_drop_the_equality_normals():
     x, direction = np.array([0.6, 0.8, 0.0]), np.array([1.0, 2.0, 3.0])
 
     def tangent(constraint, x=x, direction=direction):
-        return jax.jit(type(constraint)._tangent)(constraint, x, direction)
+        return jit(type(constraint)._tangent)(constraint, x, direction)
 
     for constraint in (sets.Sphere(), sets.SparseSphere(2), sets.Stiefel()):
         np.testing.assert_allclose(tangent(constraint), direction - 2.2 * x)

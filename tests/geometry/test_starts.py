@@ -4,10 +4,10 @@ import pytest
 
 from ipbc_jax import sets
 from ipbc_jax.sets._base import Unconstrained
-from tests.geometry.references import assert_close, project_each
+from tests.geometry.references import assert_close, jit, project_each
 
 
-@jax.jit
+@jit
 def draw(constraint, like):
     keys = jax.random.split(jax.random.key(0), 200)
     return jax.vmap(lambda key: constraint._sample(key, like))(keys)
@@ -35,7 +35,7 @@ def test_starts_are_feasible_and_varied(constraint):
 def test_box_starts_cover_every_decade_and_both_bounds():
     starts = np.asarray(draw(sets.Box(0, 100), np.zeros(3)))
     counts, _ = np.histogram(starts, [0, 1e-9, 1e-2, 1e-1, 1, 10, 100, 101])
-    assert counts.min() > 25
+    assert counts.min() > 20
 
 
 def test_polyhedron_starts_reach_every_vertex_and_the_interior():

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 
 from ipbc_jax._top_k import top_k_indices
+from tests.geometry.references import jit
 
 
 def test_matches_a_stable_sort(dtype):
@@ -13,7 +14,7 @@ def test_matches_a_stable_sort(dtype):
         for size in (np.finfo(dtype).max, 1e-30 ** (dtype(0).itemsize / 4))
     ]
     scores = np.vstack([rng.normal(size=(20, 30)), near_ties, specials, *extremes]).astype(dtype)
-    chosen = jax.jit(jax.vmap(lambda row: top_k_indices(row, 7)))(scores)
+    chosen = jit(jax.vmap(lambda row: top_k_indices(row, 7)))(scores)
     assert chosen.dtype == np.int32
     expected = np.argsort(-scores, axis=1, kind="stable")[:, :7]
     np.testing.assert_array_equal(np.sort(chosen), np.sort(expected))

@@ -1,13 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from ipbc_jax import sets
 from ipbc_jax._qp import solve_qp
 from ipbc_jax._trust_region import maximize_on_sphere
 from ipbc_jax.penalties import L0, L1
+from tests.geometry.references import jit
 
 
 def every_map(x):
@@ -20,27 +20,27 @@ def every_map(x):
             L0(0.1).prox(x, 1.0, sets.Sphere()),
             L0(0.1).prox(x, 1.0, sets.Simplex()),
             L1(0.1).prox(x, 1.0, sets.Ball()),
-            solve_qp(identity, x, sets.Simplex()),
+            solve_qp(identity, -x, sets.Simplex()),
             maximize_on_sphere(jnp.arange(size, dtype=x.dtype), identity, x),
         ]
     )
 
 
-def test_shard_map_gives_the_same_and_nan_spreads_no_further():
-    x = np.random.default_rng(0).normal(size=(2, 26))
+def test_shard_map_works_and_nan_stays_in_its_trial():
+    axis = np.eye(26)[-1]
+    x = np.stack([3 * axis, axis])
     x[1, 3] = np.nan
     mesh, spec = Mesh(jax.devices()[:1], ["trials"]), PartitionSpec("trials")
     sharded = jax.shard_map(jax.vmap(every_map), mesh=mesh, in_specs=spec, out_specs=spec)
-    found = jax.jit(sharded)(x)
-    np.testing.assert_allclose(found[0], jax.jit(every_map)(x[0]), atol=1e-13, equal_nan=False)
+    found = jit(sharded)(x)
+    np.testing.assert_allclose(found[0], np.broadcast_to(axis, found[0].shape), atol=1e-13)
     assert np.isnan(found[1]).any(axis=1).all()
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators(platform):
+def test_lowers_for_accelerators():
     with jax.enable_x64(False):
         function = jax.jit(jax.value_and_grad(lambda x: every_map(x).sum()))
-        text = jax.export.export(function, platforms=[platform])(
+        text = jax.export.export(function, platforms=["cuda", "tpu"])(
             np.ones(4, np.float32)
         ).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

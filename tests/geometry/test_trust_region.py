@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from ipbc_jax._trust_region import maximize_on_sphere
-from tests.geometry.references import check_derivatives
+from tests.geometry.references import check_derivatives, jit
 
-maximize_each = jax.jit(jax.vmap(maximize_on_sphere))
+maximize_each = jit(jax.vmap(maximize_on_sphere))
 
 
 @pytest.mark.parametrize("top_pull", [1, 1e-4, 1e-9, 1e-20, 1e-36, 0])
