@@ -1,1 +1,43 @@
 """Fractional optimisation in JAX: sums of ratios and sparse generalized eigenproblems."""
+
+from ipbc_jax import couplings, datasets, operators, penalties, problems, sets
+from ipbc_jax._driver.solve import multistart, solve
+from ipbc_jax._eig.api import sparse_eig
+from ipbc_jax._methods.adaptive import AdaptiveIPBC
+from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.ipbc import IPBC
+from ipbc_jax._methods.trfm import TRFM
+from ipbc_jax._problem.block import Block, Stack
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._result import History, Result, Runs
+from ipbc_jax._status import Status
+from ipbc_jax._sweep import grid, load_checkpoint, summarize, sweep, to_table
+
+__all__ = [
+    "IPBC",
+    "TRFM",
+    "AdaptiveIPBC",
+    "Block",
+    "History",
+    "Method",
+    "Problem",
+    "Result",
+    "Runs",
+    "Stack",
+    "State",
+    "Status",
+    "couplings",
+    "datasets",
+    "grid",
+    "load_checkpoint",
+    "multistart",
+    "operators",
+    "penalties",
+    "problems",
+    "sets",
+    "solve",
+    "sparse_eig",
+    "summarize",
+    "sweep",
+    "to_table",
+]

@@ -37,6 +37,14 @@ def as_real(value: Any, name: str) -> Any:
     return value
 
 
+def as_floats(value: Any, name: str) -> Any:
+    """`as_real`, with integers promoted to JAX's default float."""
+    value = as_real(value, name)
+    if is_float(value):
+        return value
+    return value.astype(float) if hasattr(value, "astype") else float(value)
+
+
 def _is_array_like(node: Any) -> bool:
     """Lists and tuples of plain numbers stand for arrays; other containers are pytrees."""
     if type(node) not in (list, tuple) or not node:
@@ -78,6 +86,13 @@ def as_nonnegative(value: Any, name: str, *, strict: bool = False) -> Any:
     return value
 
 
+def as_scalar(value: Any, name: str) -> Any:
+    """One floating-point number."""
+    if np.ndim(value := as_floats(value, name)):
+        raise ValueError(f"{name} must be a scalar. Use jax.vmap to try several.")
+    return value
+
+
 def is_float(leaf: Any) -> bool:
     """Whether a leaf holds floating-point numbers."""
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
@@ -101,3 +116,13 @@ def cast(tree: Any, dtype: Any) -> Any:
 def cast_floats(tree: Any, dtype: Any) -> Any:
     """`cast`, leaving integer leaves alone, since they may be indices."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed random key, from either kind of JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError("key must be a single JAX random key, such as jax.random.key(0).")
+    return key

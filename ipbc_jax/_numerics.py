@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Params = ParamSpec("Params")
 Output = TypeVar("Output")
@@ -38,3 +39,24 @@ def all_finite(tree: Any) -> jax.Array:
     """Whether a pytree is free of NaN and infinity."""
     checks = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
+
+
+def inner(a: Any, b: Any) -> jax.Array:
+    """The inner product of two pytrees, in a form that fuses with its neighbours under `vmap`."""
+    products = jax.tree.map(lambda left, right: jnp.sum(left * right), a, b)
+    return functools.reduce(jnp.add, jax.tree.leaves(products))
+
+
+def length(tree: Any) -> jax.Array:
+    """The Euclidean norm of a pytree."""
+    return jnp.sqrt(inner(tree, tree))
+
+
+def select(condition: Any, a: Any, b: Any) -> Any:
+    """`a` if the condition holds, else `b`, for pytrees of any dtypes."""
+    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), a, b)
+
+
+def irregular(size: int, dtype: Any, stream: int = 0) -> jax.Array:
+    """A fixed vector in (-1, 1) with no pattern; far cheaper to compile than `jax.random`."""
+    return jnp.asarray(np.random.default_rng(stream).uniform(-1.0, 1.0, size), dtype)

@@ -1,5 +1,6 @@
 """Why a solve ended."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -40,6 +41,10 @@ _MESSAGES = {
         "A parameter is out of range, such as a negative penalty, ridge or tolerance. "
         "Call outside jit and vmap to have it named."
     ),
+    "NO_CONSTANTS": (
+        "No finite alpha and beta meet Assumption 3.1, as when a rate can fall to zero, so the "
+        "assumption of IPBC fails. Keep the numerators positive, or use the default method."
+    ),
 }
 _NAMES = list(_MESSAGES)
 
@@ -69,6 +74,7 @@ class Status(PyTree):
     NEGATIVE_NUMERATOR: ClassVar["Status"]
     EMPTY_SET: ClassVar["Status"]
     INVALID_PARAMETER: ClassVar["Status"]
+    NO_CONSTANTS: ClassVar["Status"]
 
     @property
     def name(self) -> Any:
@@ -116,6 +122,12 @@ for _code, _name in enumerate(_NAMES):
     setattr(Status, _name, Status(np.int32(_code)))
 
 
+class Checked(PyTree):
+    """Data that carry the verdict on their own values, so that a solver need not read them."""
+
+    status: Status
+
+
 def first_of(*cases: tuple[Any, Status], default: Status = Status.RUNNING) -> Status:
     """The status of the first case whose condition holds."""
     code = jnp.asarray(default.code)
@@ -132,3 +144,8 @@ def unless_running(status: Status) -> tuple[Any, Status]:
 def is_error(status: Status) -> Any:
     """Whether the input was at fault, as opposed to the run ending early."""
     return status.code >= Status.NONFINITE_INPUT.code
+
+
+def worst(statuses: list[Status]) -> Status:
+    """One status for many blocks or runs: any error comes before any early stop."""
+    return Status(functools.reduce(jnp.maximum, [jnp.max(status.code) for status in statuses]))

@@ -1,7 +1,7 @@
 """What every feasible set offers."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,16 @@ class Set(PyTree, abc.ABC):
     True
     """
 
+    # Stretch factors between eps**p and eps**-p keep `_project_stretched` accurate, for this p.
+    _stretch_freedom: ClassVar[float] = 0.0
+
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
         """A nearest point of the set, with the structure and precision of `x`."""
+
+    def _project_stretched(self, x: Any, stretch: Any) -> Any:
+        """The y in the set with the least ||stretch * (y - x)||, if `_stretch_freedom` is not 0."""
+        return self.project(x)
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         """A random feasible start with the structure of `like`, itself a feasible point."""
@@ -42,6 +49,8 @@ class Set(PyTree, abc.ABC):
 
 class Unconstrained(Set):
     """The whole space."""
+
+    _stretch_freedom = 0.5
 
     def project(self, x: Any) -> Any:
         return as_point(x)

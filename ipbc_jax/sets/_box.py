@@ -72,6 +72,8 @@ class Box(Set):
     lower: Any
     upper: Any
 
+    _stretch_freedom = 0.5
+
     def __post_init__(self) -> None:
         lower, upper = as_bounds(self.lower, self.upper)
         self._set(lower=lower, upper=upper)

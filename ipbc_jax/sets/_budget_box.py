@@ -46,6 +46,8 @@ class BudgetBox(Set):
     budget: Any
     weights: Any = 1.0
 
+    _stretch_freedom = 0.25
+
     def __post_init__(self) -> None:
         lower, upper = as_bounds(self.lower, self.upper)
         budget = np.inf if self.budget is None else as_real(self.budget, "budget")
@@ -67,6 +69,13 @@ class BudgetBox(Set):
             if _exceeds(costs, float(self.budget), np):
                 raise ValueError(_EMPTY)
         return restore(project_within_budget(vector, lower, upper, weights, budget))
+
+    def _project_stretched(self, x: Any, stretch: Any) -> Any:
+        (vector, restore), by = flatten(x), flatten(stretch)[0]
+        lower, upper, weights, budget = self._laid_out(x)
+        low, high = lower * by, upper * by
+        point = project_within_budget(vector * by, low, high, weights / by, budget)
+        return restore(jnp.where(point <= low, lower, jnp.where(point >= high, upper, point / by)))
 
     def _entries(self, x: Any, xp: Any) -> tuple[Any, Any, Any]:
         x = as_point(x)

@@ -61,6 +61,8 @@ class Polyhedron(Set):
     lower: Any = None
     upper: Any = None
 
+    _stretch_freedom = 0.125
+
     def __post_init__(self) -> None:
         A_ub, b_ub = _as_system(self.A_ub, self.b_ub, "ub")
         A_eq, b_eq = _as_system(self.A_eq, self.b_eq, "eq")
@@ -137,6 +139,14 @@ class Polyhedron(Set):
             return self._box.project(x)
         vector, restore = flatten(x)
         return restore(self._within_bounds(project_on_rows(vector, self._rows(x))[0], x))
+
+    def _project_stretched(self, x: Any, stretch: Any) -> Any:
+        if self._is_box:
+            return self._box.project(x)
+        (vector, restore), by = flatten(x), flatten(stretch)[0]
+        rows = self._rows(x)
+        point, _ = project_on_rows(vector * by, rows._replace(normals=rows.normals / by[None, :]))
+        return restore(self._within_bounds(point / by, x))
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         if self._is_box:

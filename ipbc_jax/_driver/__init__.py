@@ -1,0 +1,1 @@
+"""The loop that runs any method, and what is built on it."""

@@ -1,0 +1,81 @@
+"""Derivatives of a solution, from its optimality condition rather than the steps that found it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from optax import tree
+
+from ipbc_jax._driver.linear_solve import solve_linear
+from ipbc_jax._numerics import divide, full_precision, length
+from ipbc_jax._problem.gauss_seidel import proximal_pass
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView
+
+Output = TypeVar("Output")
+
+
+def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Split a function into a pure one and every value that it closes over."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+    program, structure = traced.jaxpr, jax.tree.structure(shape)
+
+    def pure(captured: list[Any], *inputs: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *inputs))
+
+    return pure, list(traced.consts)
+
+
+def without_derivatives(compute: Callable[[], Output]) -> Output:
+    """`compute()`, hidden from autodiff even where a user's function closes over a tracer."""
+    pure, captured = _hoist(compute)
+    return pure(lax.stop_gradient(captured))
+
+
+def with_derivatives(
+    problem: Problem, x: Any, value: jax.Array, taus: list[jax.Array]
+) -> tuple[Any, jax.Array]:
+    """The solution and its value, unchanged, but differentiable in all that the problem holds.
+
+    A solution is a fixed point of the proximal step T, so dx = (I - dT/dx)^-1 dT. The value
+    needs no such solve: by the envelope theorem, F(T(x)) with x held fixed has its derivative.
+    """
+    flat, unravel = ravel_pytree(x)
+
+    def step_and_value(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        moved = proximal_pass(problem, unravel(point), taus)
+        return ravel_pytree(moved)[0], problem._objective(moved)
+
+    pure, captured = _hoist(step_and_value, flat)
+    flat, value = _fixed_point(pure, captured, flat, value)
+    return unravel(flat), value
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fixed_point(
+    step: Callable[..., Any], captured: list[Any], x: jax.Array, value: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    return x, value
+
+
+@functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
+@full_precision
+def _fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    captured, changes = primals[0], tangents[0]
+    x, value = _fixed_point(step, *primals)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def step_given(*values: Any) -> Any:
+        replaced = dict(zip(moving, values, strict=True))
+        return step([replaced.get(i, held) for i, held in enumerate(captured)], x)
+
+    _, (push, value_change) = jax.jvp(
+        step_given, [captured[i] for i in moving], [changes[i] for i in moving]
+    )
+    _, response = jax.linearize(lambda point: point - step(captured, point)[0], x)
+    return (x, value), (solve_linear(response, push, like=x), value_change)

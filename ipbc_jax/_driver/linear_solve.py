@@ -1,0 +1,62 @@
+"""The linear solve behind implicit derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._loops import scan, while_loop
+from ipbc_jax._numerics import divide, length
+
+Linear = Callable[[jax.Array], jax.Array]
+
+_LARGEST_DIRECT = 256
+_KRYLOV_SIZE = 60
+_MAX_RESTARTS = 200
+
+
+def solve_linear(apply: Linear, rhs: jax.Array, like: jax.Array) -> jax.Array:
+    """The y with apply(y) = rhs; the shortest one if there are many. Transposable."""
+    if like.size > _LARGEST_DIRECT:
+        return lax.custom_linear_solve(apply, rhs, _gmres, transpose_solve=_gmres)
+    identity = jnp.diag(jnp.ones_like(like))
+    matrix = jax.vmap(apply, out_axes=1)(identity)
+    return jnp.linalg.pinv(matrix, rtol=4 * jnp.finfo(like.dtype).eps) @ rhs
+
+
+def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:
+    """Restarted GMRES that gives NaN, not a wrong derivative, if it fails.
+
+    JAX's own does not report failure, and its loops do not run inside `shard_map`.
+    """
+    eps = jnp.finfo(rhs.dtype).eps
+    scale = jnp.max(jnp.abs(rhs))
+    target = divide(rhs, scale)
+
+    def extend(basis: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        image = apply(basis[j])
+        column = basis @ image
+        rest = image - column @ basis
+        again = basis @ rest
+        rest = rest - again @ basis
+        size = jnp.where(length(rest) > 16 * eps * length(image), length(rest), 0.0)
+        return basis.at[j + 1].set(divide(rest, size)), (column + again).at[j + 1].set(size)
+
+    def restart(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        y, miss, _, count = carry
+        first = jnp.zeros((_KRYLOV_SIZE + 1, rhs.size), rhs.dtype).at[0].set(miss / length(miss))
+        basis, columns = scan(extend, first, jnp.arange(_KRYLOV_SIZE))
+        y = y + length(miss) * jnp.linalg.pinv(columns.T, rtol=4 * eps)[:, 0] @ basis[:-1]
+        return y, target - apply(y), length(miss), count + 1
+
+    def improving(carry: tuple[jax.Array, ...]) -> jax.Array:
+        _, miss, before, count = carry
+        left = length(miss)
+        return (
+            (left > eps**0.75 * length(target)) & (left < 0.999 * before) & (count < _MAX_RESTARTS)
+        )
+
+    start = (jnp.zeros_like(rhs), target, jnp.full_like(scale, jnp.inf), jnp.int32(0))
+    y, miss, _, _ = while_loop(improving, restart, start)
+    return jnp.where(length(miss) <= eps**0.4 * length(target), scale * y, jnp.nan)

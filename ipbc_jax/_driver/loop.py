@@ -1,0 +1,83 @@
+"""The one loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from optax import tree
+
+from ipbc_jax._driver.options import Options
+from ipbc_jax._loops import while_loop
+from ipbc_jax._methods.base import Method, State
+from ipbc_jax._numerics import length, select
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._result import History, Result
+from ipbc_jax._status import Status, first_of, is_error, unless_running
+
+
+Carry = tuple[State, History | None]
+
+_STEPS_BEFORE_HANDOVER = 1000
+
+
+def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, list[Any]]:
+    """The result from x0, and for each block a tau at which it is a fixed point."""
+    first = method._start(problem, x0)
+    tol, max_steps = options.limits(method, first.value.dtype)
+
+    def passed(state: State) -> jax.Array:
+        return state.residual < tol
+
+    def iterate(stepper: Method, carry: Carry, limit: jax.Array) -> Carry:
+        def keep_going(carry: Carry) -> jax.Array:
+            state = carry[0]
+            return (state.status == Status.RUNNING) & ~passed(state) & (state.num_steps < limit)
+
+        def advance(carry: Carry) -> Carry:
+            state = stepper._advance(problem, carry[0])
+            return state, _record(carry[1], state, options)
+
+        return while_loop(keep_going, advance, carry)
+
+    hands_over = method._successor(problem, first) is not None
+    limit = jnp.minimum(max_steps, _STEPS_BEFORE_HANDOVER) if hands_over else max_steps
+    last, history = iterate(method, (first, _new_history(first, options)), limit)
+    taus = method._block_taus(problem, last)
+    if hands_over and (successor := method._successor(problem, last)):
+        status = first_of((is_error(last.status), last.status))
+        taken_over = successor._refresh(problem, last._replace(status=status))
+        last, history = iterate(successor, (taken_over, history), max_steps)
+        moved_on = last.num_steps > taken_over.num_steps
+        taus = select(moved_on, successor._block_taus(problem, last), taus)
+    last = method._finish(problem, first, last)
+    status = first_of(
+        (is_error(last.status), last.status),
+        (options.is_invalid(), Status.INVALID_PARAMETER),
+        (passed(last), Status.CONVERGED),
+        unless_running(last.status),
+        default=Status.MAX_STEPS,
+    )
+    value = jnp.where(is_error(status), jnp.nan, last.value)
+    return Result(last.x, value, status, last.num_steps, last.residual, history), taus
+
+
+def _row(state: State, options: Options) -> History:
+    iterate = state.x if options.history == "iterates" else None
+    return History(state.value, length(tree.sub(state.x, state.x_prev)), state.tau, iterate)
+
+
+def _new_history(first: State, options: Options) -> History | None:
+    if not options.history:
+        return None
+    blank = jax.tree.map(
+        lambda entry: jnp.full((options.history_rows, *entry.shape), jnp.nan, entry.dtype),
+        _row(first, options),
+    )
+    return _record(blank, first, options)
+
+
+def _record(history: History | None, state: State, options: Options) -> History | None:
+    if history is None:
+        return None
+    row = _row(state, options)
+    return jax.tree.map(lambda rows, entry: rows.at[state.num_steps].set(entry), history, row)

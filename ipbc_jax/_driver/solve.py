@@ -1,0 +1,135 @@
+"""Solve a problem from one start or from many."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._driver.derivatives import with_derivatives, without_derivatives
+from ipbc_jax._driver.loop import run
+from ipbc_jax._driver.options import Options, checked_method, checked_options
+from ipbc_jax._driver.starts import draw_starts
+from ipbc_jax._inputs import as_count, as_key, working_dtype
+from ipbc_jax._memory import refuse_if_too_large
+from ipbc_jax._methods.base import Method, checked_start, in_working_precision
+from ipbc_jax._numerics import full_precision
+from ipbc_jax._problem.checks import raise_for_error
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._result import Result, Runs
+from ipbc_jax._status import Status, is_error
+
+
+def solve(
+    problem: Problem,
+    x0: Any,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool | str = False,
+) -> Result:
+    """Find a stationary point of a problem. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: From `ipbc_jax.problems`, or a `Problem`.
+        x0: The start, an array or a pytree. It is projected if infeasible.
+        method: `AdaptiveIPBC()` by default.
+        tol: The bound on the residual: 1e-8 in float64 and 1e-4 in float32 for the default
+            method, 1e-6 and 1e-5 for the others.
+        max_steps: 10,000 for the default method, 6000 for the others.
+        history: True records the objective, step length and tau; "iterates" adds x.
+
+    Raises:
+        ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
+
+    >>> import ipbc_jax as ipbc
+    >>> r = ipbc.solve(ipbc.problems.analytic(2, 10.0), [10.0, 10.0])
+    >>> round(float(r.value), 6), bool(r.converged)
+    (6.0, True)
+    """
+    x0, method = checked_start(problem, x0), checked_method(method)
+    options = checked_options(method, tol, max_steps, history, *_footprint(problem, x0))
+    result = _solve(method, problem, x0, options)
+    raise_for_error(result.status, problem=problem, x0=x0)
+    return result
+
+
+def multistart(
+    problem: Problem,
+    x0: Any,
+    key: Any,
+    n_starts: int = 32,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+) -> Result:
+    """The best of `n_starts` runs of `solve`, made at once: from x0 and from random starts.
+
+    The starts suit each block's set. `runs` in the result holds every run's outcome, so you
+    can see how many agreed. The other arguments are those of `solve`.
+
+    >>> import ipbc_jax as ipbc
+    >>> hills = lambda x, args: (2 + jnp.sin(x), 1 + (x - 8) ** 2 / 100)
+    >>> problem = ipbc.problems.sum_of_ratios(hills, ipbc.sets.Box(0, 10))
+    >>> r = ipbc.multistart(problem, 1.0, jax.random.key(0))
+    >>> round(float(r.runs.value[0]), 2), round(float(r.value), 2)
+    (2.17, 3.0)
+    """
+    x0, method = checked_start(problem, x0), checked_method(method)
+    n_starts = as_count(n_starts, "n_starts")
+    size, dtype = _footprint(problem, x0)
+    options = checked_options(method, tol, max_steps, False, size, dtype)
+    vectors_a_run = 10
+    refuse_if_too_large(
+        n_starts * vectors_a_run * (size + 2) * dtype.itemsize,
+        f"n_starts={n_starts}",
+        "Use fewer starts, or sweep over keys.",
+    )
+    result = _multistart(method, problem, x0, options, as_key(key), n_starts)
+    raise_for_error(result.status, problem=problem, x0=x0)
+    return result
+
+
+def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
+    return sum(map(jnp.size, jax.tree.leaves(x0))), working_dtype((problem, x0))
+
+
+def _differentiable(problem: Problem, result: Result, taus: list[jax.Array]) -> Result:
+    x, value = with_derivatives(problem, result.x, result.value, taus)
+    return result._replace(x=x, value=value)
+
+
+@jax.jit
+@full_precision
+def _solve(method: Method, problem: Problem, x0: Any, options: Options) -> Result:
+    method, problem, x0 = in_working_precision(method, problem, x0)
+    return _differentiable(problem, *without_derivatives(lambda: run(method, problem, x0, options)))
+
+
+@functools.partial(jax.jit, static_argnames="n_starts")
+@full_precision
+def _multistart(
+    method: Method, problem: Problem, x0: Any, options: Options, key: jax.Array, n_starts: int
+) -> Result:
+    method, problem, x0 = in_working_precision(method, problem, x0)
+
+    def best_run() -> tuple[Result, Any]:
+        starts = draw_starts(problem, x0, key, n_starts)
+        runs, taus = jax.vmap(lambda start: run(method, problem, start, options))(starts)
+        index = _choose(runs, problem._sign)
+        best, taus = jax.tree.map(lambda leaf: leaf[index], (runs, taus))
+        return best._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), taus
+
+    return _differentiable(problem, *without_derivatives(best_run))
+
+
+def _choose(runs: Result, sign: int) -> jax.Array:
+    """The best run, unless one has shown that the problem itself is at fault."""
+    score = jnp.where(is_error(runs.status), -jnp.inf, sign * runs.value)
+    # Among runs that agree to rounding, one that converged is the better witness.
+    rounding = 256 * jnp.finfo(score.dtype).eps * jnp.abs(jnp.max(score))
+    score = jnp.where(runs.converged & (score >= score[0]), score + rounding, score)
+    # A random start may land where the functions are undefined; x0 may not.
+    excused = (runs.status == Status.NONFINITE_OBJECTIVE) & (jnp.arange(score.size) > 0)
+    faulty = is_error(runs.status) & ~excused
+    return jnp.where(jnp.any(faulty), jnp.argmax(faulty), jnp.argmax(score))

@@ -1,0 +1,173 @@
+"""The entry point."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._driver.derivatives import without_derivatives
+from ipbc_jax._driver.loop import run
+from ipbc_jax._driver.options import Options, checked_method, checked_options
+from ipbc_jax._eig.derivatives import differentiable
+from ipbc_jax._eig.pipelines import best_pipeline, default_start, from_balanced
+from ipbc_jax._eig.quotient import Sparsity, checked_sparsity, quotient_block
+from ipbc_jax._eig.restarts import Plan
+from ipbc_jax._inputs import (
+    as_floats,
+    as_key,
+    as_nonnegative,
+    as_scalar,
+    cast,
+    is_concrete,
+    working_dtype,
+)
+from ipbc_jax._methods.base import Method
+from ipbc_jax._numerics import all_finite, full_precision
+from ipbc_jax._problem.checks import raise_for_error
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._result import Result
+from ipbc_jax._status import Status, first_of, is_error, unless_running
+from ipbc_jax.operators._base import Identity, Operator
+from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
+from ipbc_jax.operators._spectrum import null_vector
+from ipbc_jax.sets._vectors import unit
+
+
+def sparse_eig(
+    A: Any,
+    B: Any = None,
+    *,
+    k: int | None = None,
+    l0: Any = None,
+    l1: Any = None,
+    x0: Any = None,
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool | str = False,
+    key: Any = None,
+    effort: Any = 1.0,
+) -> Result:
+    """Maximise x'Ax / x'Bx over sparse unit vectors. Works under `jit`, `vmap` and `grad`.
+
+    Give at most one of `k`, `l0` and `l1`; with none, this is the top generalized eigenvector.
+    The answer is a local optimum, and the same on every call. Its largest entry is positive.
+
+    Args:
+        A: A symmetric matrix: dense, sparse from SciPy or JAX, or from `ipbc_jax.operators`.
+        B: Likewise, and positive definite on the supports that matter. None is the identity.
+        k: The most non-zeros allowed. Static under `jit`.
+        l0: Subtract `l0` times the number of non-zeros.
+        l1: Subtract `l1` times the sum of magnitudes.
+        x0: A start. The default tries it beside its own.
+        method: Run just this method, with no restarts or refinement. By default, adaptive
+            steps are followed by exact solves on the support, swaps and restarts.
+        tol: The bound on the residual, as in `solve`.
+        max_steps: The most steps from each start, as in `solve`.
+        history: As in `solve`. Needs a `method`.
+        key: Varies the restarts.
+        effort: Multiplies the number of restarts. With 0, only x0 or the default start is tried.
+
+    Raises:
+        ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
+
+    >>> import ipbc_jax as ipbc
+    >>> r = ipbc.sparse_eig([[2, 0, 1], [0, 2.5, 0], [1, 0, 2]], k=2)
+    >>> [round(entry, 3) for entry in r.x.tolist()], round(float(r.value), 3)
+    ([0.707, 0.0, 0.707], 3.0)
+    """
+    x0 = None if x0 is None else as_floats(x0, "x0")
+    A, B = as_operators(A, B, None if x0 is None else np.size(x0))
+    size = A.shape[0]
+    if x0 is not None and np.shape(x0) != (size,):
+        raise ValueError(f"x0 must have shape ({size},) to match A, got {np.shape(x0)}.")
+    sparsity = checked_sparsity(size, k, l0, l1)
+    effort = as_scalar(as_nonnegative(effort, "effort"), "effort")
+    if method is None and history:
+        raise ValueError("history follows one run. Pass a method, such as AdaptiveIPBC().")
+    if method is not None and (key is not None or not is_concrete(effort) or effort != 1):
+        raise ValueError("key and effort steer the default's restarts. Drop them, or the method.")
+    dtype = working_dtype((A, B, x0))
+    options = checked_options(checked_method(method), tol, max_steps, history, size, dtype)
+
+    key = None if key is None else as_key(key)
+    result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort)
+    raise_for_matrices(result.status, A=A, B=B)
+    raise_for_error(result.status, x0=x0)
+    penalised = sparsity.penalty is not None and not isinstance(B, Identity)
+    if penalised and is_concrete(result) and _is_unbounded(A, B):
+        warnings.warn(
+            "B is singular where A is not, so the penalised objective is unbounded and this "
+            "answer is at best a local optimum. Add a ridge (B + ridge * I), or use k.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+@jax.jit
+@full_precision
+def _sparse_eig(
+    A: Operator,
+    B: Operator,
+    sparsity: Sparsity,
+    x0: Any,
+    method: Method | None,
+    options: Options,
+    key: Any,
+    effort: Any,
+) -> Result:
+    dtype = working_dtype((A, B, x0))
+    sparsity, x0, method, effort = cast((sparsity, x0, method, effort), dtype)
+    pencil = build_pencil(A, B, dtype)
+    invalid = options.is_invalid() | ~((effort >= 0) & jnp.isfinite(effort))
+    if sparsity.penalty is not None:
+        invalid |= sparsity.penalty._is_invalid()
+    status = first_of(
+        unless_running(pencil.status),
+        (~all_finite(x0), Status.NONFINITE_INPUT),
+        (invalid, Status.INVALID_PARAMETER),
+    )
+    pencil = pencil._replace(status=status)
+
+    def find() -> Result:
+        if method is not None:
+            start = from_balanced(pencil, default_start(pencil.balanced())) if x0 is None else x0
+            result = run(method, Problem(quotient_block(pencil, sparsity)), start, options)[0]
+        else:
+            seed = jnp.uint32(0) if key is None else jax.random.bits(key, dtype=jnp.uint32)
+            plan = Plan(_balanced_start(pencil, sparsity, x0), seed, effort)
+            result = best_pipeline(pencil, sparsity, plan, options)
+        verdict = first_of(unless_running(status), default=result.status)
+        value = jnp.where(is_error(verdict), jnp.nan, result.value)
+        return result._replace(x=_with_fixed_sign(result.x), value=value, status=verdict)
+
+    result = without_derivatives(find)
+    x, value = differentiable(pencil, sparsity, result.x, result.value)
+    return result._replace(x=x, value=value)
+
+
+def _balanced_start(pencil: Pencil, sparsity: Sparsity, x0: Any) -> Any:
+    if x0 is None:
+        return None
+    x0 = quotient_block(pencil, sparsity).constraint.project(x0)
+    return x0 if pencil.scale is None else unit(x0 / pencil.scale)
+
+
+def _with_fixed_sign(x: jax.Array) -> jax.Array:
+    """Make the largest entry positive: the first, among those that tie to within rounding."""
+    ties = jnp.abs(x) >= (1 - jnp.finfo(x.dtype).eps ** 0.4) * jnp.max(jnp.abs(x))
+    return jnp.where((x[jnp.argmax(ties)] < 0) & (x != 0), -x, x)
+
+
+@jax.jit
+@full_precision
+def _is_unbounded(A: Operator, B: Operator) -> jax.Array:
+    """Whether a vector turns up with x'Bx = 0 and x'Ax > 0."""
+    dtype = working_dtype((A, B))
+    pencil = build_pencil(A, B, dtype).balanced()
+    z, is_null = null_vector(pencil.B, dtype)
+    rounding = jnp.finfo(dtype).eps ** 0.5 * jnp.sum(z**2 * jnp.abs(pencil.a_diagonal))
+    return is_null & (z @ pencil.A._times(z) > rounding)

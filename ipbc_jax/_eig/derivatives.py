@@ -1,0 +1,53 @@
+"""Derivatives of a sparse eigenvector, with its support held fixed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._driver.derivatives import with_derivatives
+from ipbc_jax._eig.pipelines import from_balanced
+from ipbc_jax._eig.quotient import Sparsity, quotient_block
+from ipbc_jax._numerics import length
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._top_k import top_k_indices
+from ipbc_jax.operators._pencil import Pencil
+from ipbc_jax.penalties import L0, L1
+from ipbc_jax.sets import Projection
+from ipbc_jax.sets._vectors import unit, with_derivative_of
+
+
+def _onto_support(x: jax.Array, support: jax.Array) -> jax.Array:
+    return unit(jnp.where(support, x, 0.0))
+
+
+def differentiable(
+    pencil: Pencil, sparsity: Sparsity, x: jax.Array, value: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The solution and its value, unchanged, but differentiable in A, B and the penalty."""
+    if sparsity.k is not None:
+        support = top_k_indices((x != 0).astype(jnp.float32), sparsity.k)
+        entries, value = differentiable(pencil.restricted(support), Sparsity(), x[support], value)
+        return with_derivative_of(x, jnp.zeros_like(x).at[support].set(entries)), value
+
+    penalty = sparsity.penalty
+    # Only the l1 norm depends on the coordinates' units; otherwise take the best conditioned.
+    posed = pencil if isinstance(penalty, L1) else pencil.balanced()
+    z = x if posed is pencil else unit(x / pencil.scale)
+    block = quotient_block(posed, sparsity if isinstance(penalty, L1) else None)
+    if isinstance(penalty, L0):
+        block = block._replace(constraint=Projection(_onto_support, x != 0))
+
+    # Any tau serves that is of the order of the curvature and outweighs the penalty.
+    cost: Any = 0.0 if penalty is None else penalty.value(x)
+    g = jnp.sum(z * posed.B._times(z))
+    tau = (length(posed.A._times(z) / g) + jnp.abs(value) + 2 * cost) + jnp.sum(
+        z**2 * jnp.abs(posed.a_diagonal)
+    ) / g
+    tau = lax.stop_gradient(jnp.where(tau > 0, tau, 1.0))
+
+    z, twin = with_derivatives(Problem(block), z, value, [tau])
+    if isinstance(penalty, L0):
+        twin = with_derivative_of(value, twin - cost)
+    return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), twin

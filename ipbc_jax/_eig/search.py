@@ -1,0 +1,124 @@
+"""Local search over supports: exact solve, choose a working set, swap, and again."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
+from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
+from ipbc_jax._loops import while_loop
+from ipbc_jax._numerics import select
+from ipbc_jax._status import Status, first_of, is_error, unless_running
+from ipbc_jax._top_k import top_k_indices
+from ipbc_jax.operators._base import Identity, take
+from ipbc_jax.operators._pencil import Pencil
+
+_CANDIDATES = int(os.environ.get("CAND", 48))
+# With a price, the kinds of round tried in turn: free moves, one more entry, one fewer.
+_ROUND_KINDS = (0, 1, -1, 2)
+
+
+class Support(NamedTuple):
+    """A fixed number of slots, each naming a different coordinate."""
+
+    indices: jax.Array
+    active: Any  # which slots are in use; None if all are
+
+
+class Found(NamedTuple):
+    """The outcome of a search."""
+
+    support: Support
+    x: jax.Array  # a value for each slot
+    value: jax.Array
+    residual: jax.Array
+    status: Status
+    num_steps: jax.Array
+
+
+def fit_pencil(pencil: Pencil, support: Support) -> Fit:
+    """The exact solve for a balanced pencil."""
+    dtype = pencil.promise.dtype
+    B = None if isinstance(pencil.B, Identity) else pencil.B._block(support.indices, dtype)
+    return fit_support(pencil.A._block(support.indices, dtype), B, support.active)
+
+
+def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Array:
+    """For every coordinate, the gain of the best move that brings it in."""
+    dtype = fit.x.dtype
+    floor = noise_floor(fit.x.size, dtype)
+    A, B = (M._rows(support.indices, dtype) for M in (pencil.A, pencil.B))
+    b = fit.x @ B
+    rows = (fit.rho * B - A) / fit.gamma + take(b, support.indices)[:, None] * b[None, :]
+    coupling = fit.inverse @ rows
+    residual = b - fit.x @ rows
+    diagonal = (fit.rho * pencil.b_diagonal - pencil.a_diagonal) / fit.gamma + b**2
+    pivot = diagonal - jnp.sum(rows * coupling, axis=0)
+    gains = gain_of_swapping(fit.x, jnp.diag(fit.inverse), coupling, residual, pivot, floor)
+    if may_add:
+        return jnp.maximum(jnp.max(gains, axis=0), gain_of_entering(residual, pivot, floor))
+    return jnp.max(gains, axis=0)
+
+
+def _propose(
+    pencil: Pencil, support: Support, fit: Fit, price: Any, kind: Any
+) -> tuple[Support, jax.Array]:
+    """A support that the model around `fit` prefers, and how many moves away it is."""
+    size, slots, dtype = pencil.promise.size, support.indices.size, fit.x.dtype
+    extra = min(size - slots, max(_CANDIDATES, slots // 2))
+    working = support.indices
+    if extra:
+        appeal = jnp.zeros(size, dtype)
+        if slots + extra < size:
+            appeal = jnp.nan_to_num(_appeal(pencil, support, fit, support.active is not None))
+        appeal = jnp.maximum(appeal, -1e30).astype(jnp.float32).at[working].set(-jnp.inf)
+        working = jnp.concatenate([working, top_k_indices(appeal, extra)])
+    active = jnp.ones(slots, bool) if support.active is None else support.active
+    inside = jnp.pad(active, (0, extra))
+    table = tableau(fit, pencil.A._block(working, dtype), pencil.B._block(working, dtype), inside)
+    inside, moves = exchange(
+        table, inside, slots, None if price is None else price / fit.gamma, kind
+    )
+    kept = top_k_indices(inside.astype(jnp.float32), slots)
+    active = None if support.active is None else take(inside, kept)
+    return Support(take(working, kept), active), moves
+
+
+def search(pencil: Pencil, support: Support, max_steps: jax.Array, price: Any = None) -> Found:
+    """Improve a support until no single swap helps; given a price, nor one entry more or fewer."""
+    dtype = pencil.promise.dtype
+    allowed_failures = 1 if price is None else len(_ROUND_KINDS)
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, best_fit, proposal, failures, turn = carry
+        fit = fit_pencil(pencil, proposal)
+        value = (
+            fit.rho if price is None else fit.rho - price * jnp.sum(proposal.active, dtype=dtype)
+        )
+        improved = ~(value <= best.value + 4 * jnp.finfo(dtype).eps * jnp.abs(fit.rho))
+        improved |= is_error(fit.status)
+        found = Found(proposal, fit.x, value, fit.residual, fit.status, best.num_steps)
+        best, fit = select(improved, (found, fit), (best, best_fit))
+        failures, turn = jnp.where(improved, 0, failures + 1), jnp.where(improved, turn, turn + 1)
+        kind = 0 if price is None else jnp.array(_ROUND_KINDS)[turn % len(_ROUND_KINDS)]
+        proposal, moves = _propose(pencil, best.support, fit, price, kind)
+        if price is None:
+            failures = jnp.where(moves == 0, 1, failures)
+        return best._replace(num_steps=best.num_steps + 1), fit, proposal, failures, turn
+
+    def keep_going(carry: tuple[Any, ...]) -> jax.Array:
+        best, _, _, failures, _ = carry
+        more = (failures < allowed_failures) & (best.num_steps < max_steps) & ~is_error(best.status)
+        return more | (best.num_steps == 0)
+
+    slots, zero, count = support.indices.size, jnp.zeros((), dtype), jnp.int32(0)
+    x = jnp.zeros(slots, dtype)
+    nothing = Found(support, x, zero - jnp.inf, zero, first_of(), count)
+    no_fit = Fit(x, zero, zero, jnp.zeros((slots, slots), dtype), zero, first_of())
+    best, _, _, failures, _ = while_loop(
+        keep_going, advance, (nothing, no_fit, support, count, count)
+    )
+    status = first_of(unless_running(best.status), (failures < allowed_failures, Status.MAX_STEPS))
+    return best._replace(status=status)

@@ -1,0 +1,1 @@
+"""How to step: one file a method."""

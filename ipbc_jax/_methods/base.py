@@ -1,0 +1,123 @@
+"""What every method offers, and the state that it advances."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._inputs import cast, cast_floats, working_dtype
+from ipbc_jax._numerics import full_precision, select
+from ipbc_jax._problem.checks import input_status, raise_for_error
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._pytree import PyTree
+from ipbc_jax._status import Status, first_of, is_error, unless_running
+
+
+class State(PyTree):
+    """Where a method stands after n steps.
+
+    Attributes:
+        x: The iterate x_n.
+        x_prev: The iterate x_{n-1}.
+        tau: The proximal weight tau_n for the next step; the largest, if blocks have their own.
+        value: F(x_n).
+        residual: What `solve` compares with `tol`; infinite before the first step.
+        num_steps: n.
+        status: `Status.RUNNING`, unless the method cannot go on.
+    """
+
+    x: Any
+    x_prev: Any
+    tau: jax.Array
+    value: jax.Array
+    residual: jax.Array
+    num_steps: jax.Array
+    status: Status
+    _memory: Any
+
+
+class Method(PyTree):
+    """The base of `AdaptiveIPBC`, `IPBC` and `TRFM`: two pure functions, `init` and `step`."""
+
+    _default_max_steps: ClassVar[int] = 6000
+
+    def init(self, problem: Problem, x0: Any) -> State:
+        """The state at x0, projected on the feasible set."""
+        x0 = checked_start(problem, x0)
+        state = _init(self, problem, x0)
+        raise_for_error(state.status, problem=problem, x0=x0)
+        return state
+
+    def step(self, problem: Problem, state: State) -> State:
+        """The state after one pass over the blocks. A state in error stays as it is."""
+        return _step(self, problem, state)
+
+    def _start(self, problem: Problem, x0: Any) -> State:
+        """`init` for arrays already in the working precision."""
+        x = problem._project(x0)
+        zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
+        blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None)
+        state = self._refresh(problem, blank)
+        status = first_of(
+            (self._is_invalid(), Status.INVALID_PARAMETER),
+            unless_running(input_status(problem, x0)),
+            default=state.status,
+        )
+        return state._replace(status=status)
+
+    def _refresh(self, problem: Problem, state: State) -> State:
+        """Evaluate the problem at `state.x`, filling in the value, tau, status and memory."""
+        raise NotImplementedError
+
+    def _advance(self, problem: Problem, state: State) -> State:
+        """One step."""
+        raise NotImplementedError
+
+    def _finish(self, problem: Problem, first: State, last: State) -> State:
+        """The state to report."""
+        return last
+
+    def _successor(self, problem: Problem, state: State) -> "Method | None":
+        """The method that carries on where this one stalls or crawls, if there is one."""
+        return None
+
+    def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
+        """For each block, a tau at which the last iterate is a fixed point."""
+        return problem._map(lambda *_: state.tau, state.x)
+
+    def _is_invalid(self) -> Any:
+        """Whether a traced parameter is out of range."""
+        return False
+
+    def _default_tol(self, dtype: Any) -> float:
+        return 1e-6 if dtype == jnp.float64 else 1e-5
+
+
+def checked_start(problem: Problem, x0: Any) -> Any:
+    """x0 as arrays in the problem's layout."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {type(problem).__name__}. "
+            "Build one with ipbc_jax.problems or ipbc_jax.Problem."
+        )
+    return problem._as_point(x0)
+
+
+def in_working_precision(method: Method, problem: Problem, x: Any) -> tuple[Method, Problem, Any]:
+    """All three in the widest precision of the problem and x."""
+    dtype = working_dtype((problem, x))
+    return cast(method, dtype), cast_floats(problem, dtype), cast(x, dtype)
+
+
+@jax.jit
+@full_precision
+def _init(method: Method, problem: Problem, x0: Any) -> State:
+    method, problem, x0 = in_working_precision(method, problem, x0)
+    return method._start(problem, x0)
+
+
+@jax.jit
+@full_precision
+def _step(method: Method, problem: Problem, state: State) -> State:
+    method, problem = cast(method, state.value.dtype), cast_floats(problem, state.value.dtype)
+    return select(is_error(state.status), state, method._advance(problem, state))

@@ -1,0 +1,82 @@
+"""How the default method learns tau from the steps that it tries."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from optax import tree
+
+from ipbc_jax._numerics import divide, inner, largest_magnitude
+
+_AGREEMENT = 0.7  # below this ratio of the two Barzilai-Borwein steps, take the shorter
+_LEARNING_STEPS = 40  # after these the stretch settles, which Barzilai-Borwein steps need
+
+
+class Secant(NamedTuple):
+    """A step and the fall in the gradient along it, in stretched coordinates.
+
+    The fall is in units of 2 tau, where nothing overflows. Coordinates that stayed put count
+    for nothing, since a bound held them.
+    """
+
+    step: Any
+    bend: Any
+    ss: jax.Array
+    sy: jax.Array
+    yy: jax.Array
+
+    @staticmethod
+    def between(step: Any, pull_before: Any, pull_after: Any) -> "Secant":
+        bend = jax.tree.map(
+            lambda s, a, b: jnp.where(s != 0, a - b, 0.0), step, pull_before, pull_after
+        )
+        return Secant(step, bend, inner(step, step), inner(step, bend), inner(bend, bend))
+
+    def tau_factor(self, accepted: jax.Array) -> jax.Array:
+        """What to multiply tau by."""
+        long, short = divide(self.sy, self.ss), divide(self.yy, self.sy)
+        fitted = jnp.where(self.sy > 0, jnp.where(long < _AGREEMENT * short, short, long), 0.1)
+        retreat = jnp.where(jnp.isfinite(self.sy), jnp.clip(long, 3.0, 100.0), 10.0)
+        return jnp.where(accepted, jnp.clip(fitted, 1e-4, 1e4), retreat)
+
+
+class Stretch(NamedTuple):
+    """Coordinate j has the weight tau * factor_j**2, where the set allows unequal weights."""
+
+    factor: Any
+    evidence: Any
+
+    @staticmethod
+    def start(x: Any) -> "Stretch":
+        return Stretch(tree.ones_like(x), tree.zeros_like(x))
+
+    def after(self, secant: Secant, num_steps: jax.Array, freedom: float) -> "Stretch":
+        """Stretch the coordinates that have more than their share of the gradient's change."""
+        dtype = secant.ss.dtype
+        limit = float(jnp.finfo(dtype).eps) ** -freedom
+        kept = 1 - jnp.minimum((_LEARNING_STEPS / (num_steps.astype(dtype) + 1)) ** 3, 0.5)
+        usable = (secant.ss > 0) & (secant.yy > 0) & jnp.isfinite(secant.yy)
+
+        def learn(factor: jax.Array, evidence: jax.Array, s: jax.Array, y: jax.Array) -> Any:
+            moved = kept * evidence + s**2 / secant.ss
+            bent = kept * evidence + y**2 / secant.yy
+            seen = usable & (s != 0) & (moved > 0)
+            change = jnp.sqrt(jnp.clip(bent / moved, 0.01, 100.0))
+            stretched = jnp.clip(factor * jnp.sqrt(change), 1 / limit, limit)
+            return jnp.where(seen, stretched, factor), jnp.where(seen, moved * change, evidence)
+
+        learnt = jax.tree.map(learn, self.factor, self.evidence, secant.step, secant.bend)
+        return Stretch(*jax.tree.transpose(jax.tree.structure(self.factor), None, learnt))
+
+
+def first_tau(w: Any, magnitude: jax.Array, size: jax.Array) -> jax.Array:
+    """A tau whose step moves the steepest coordinate a tenth of the length of x."""
+    slope = largest_magnitude(w)
+    return jnp.where(slope > 0, 5 * slope, jnp.where(magnitude > 0, magnitude, 1.0) / size) / size
+
+
+def usable_tau(tau: jax.Array, w: Any, size: jax.Array) -> jax.Array:
+    """tau, kept where the step neither overflows nor drowns x in rounding."""
+    info = jnp.finfo(tau.dtype)
+    floor = info.eps**0.5 * largest_magnitude(w) / size
+    return jnp.clip(jnp.maximum(tau, floor), info.tiny / info.eps, info.max * info.eps)

@@ -1,0 +1,158 @@
+"""Shor's r-algorithm, which takes over from the default method at a kink.
+
+Proximal steps jam where the objective has a ridge, since each side's gradient points across
+it. Shrinking space along differences of gradients turns the steps along the ridge. The set
+enters through its projection P: the function climbed is F(P(u)) - c ||u - P(u)||^2.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from ipbc_jax._loops import run_if, scan
+from ipbc_jax._methods.base import Method, State
+from ipbc_jax._numerics import all_finite, divide, length, select
+from ipbc_jax._problem.gauss_seidel import proximal_pass
+from ipbc_jax._problem.kinks import may_have_kinks
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._status import Status, first_of
+from ipbc_jax.penalties import L0
+from ipbc_jax.sets import Projection
+
+_MOST_VARIABLES = 256
+_SHRINK = 1 / 3
+_NEWTON_STEPS = 60
+
+
+class _Walk(NamedTuple):
+    """In units where x and the objective are of order one."""
+
+    u: jax.Array
+    gradient: jax.Array  # where this line search began
+    basis: jax.Array
+    stride: jax.Array
+    strides_taken: jax.Array
+    recent_points: jax.Array
+    recent_gradients: jax.Array
+    count: jax.Array
+
+
+class SpaceDilation(Method):
+    """Its residual is small when some mix of the gradients near x nearly cancels.
+
+    Attributes:
+        size: The length of x.
+        magnitude: The size of the objective's terms.
+    """
+
+    size: jax.Array
+    magnitude: jax.Array
+
+    def _climbed(self, problem: Problem, u: jax.Array, like: Any) -> tuple[jax.Array, Any]:
+        x = problem._project(ravel_pytree(like)[1](u * self.size))
+        value, outside = problem._objective(x), u - ravel_pytree(x)[0] / self.size
+        return problem._sign * value / self.magnitude - jnp.sum(outside**2), (x, value)
+
+    def _refresh(self, problem: Problem, state: State) -> State:
+        u = ravel_pytree(state.x)[0] / self.size
+        window, count = jnp.zeros((6 * u.size + 20, u.size), u.dtype), jnp.int32(0)
+        basis, stride = jnp.eye(u.size, dtype=u.dtype), jnp.asarray(1e-2, u.dtype)
+        return state._replace(_memory=_Walk(u, 0 * u, basis, stride, count, window, window, count))
+
+    def _advance(self, problem: Problem, state: State) -> State:
+        walk: _Walk = state._memory
+        eps = jnp.finfo(walk.u.dtype).eps
+        seen = walk.gradient @ walk.basis
+        # With no gradient yet, step a little aside: x may sit exactly on the kink.
+        aside = eps**0.5 * jnp.sin(1 + jnp.arange(seen.size, dtype=seen.dtype) ** 2)
+        direction = jnp.where(length(seen) > 0, walk.basis @ divide(seen, length(seen)), aside)
+        u = walk.u + walk.stride * direction
+        gradient, (x, value) = jax.grad(self._climbed, 1, has_aux=True)(problem, u, state.x)
+        usable = all_finite((value, gradient))
+        walk = select(
+            usable, _walked(walk, u, gradient, direction), walk._replace(stride=walk.stride / 2)
+        )
+
+        window = len(walk.recent_points)
+        due = usable & (walk.count >= window) & (walk.count % (window // 4) == 0)
+        residual = run_if(due, lambda _: _goldstein_residual(walk), state.residual)
+        frozen = due & (jnp.max(jnp.abs(walk.recent_points - u[None, :])) <= 4 * eps)
+        better = usable & (problem._sign * (value - state.value) >= 0)
+        x, value = select(better, (x, value), (state.x, state.value))
+        status = first_of(
+            (problem._sign * value > self.magnitude / eps, Status.UNBOUNDED),
+            (frozen | (walk.stride < eps**2), Status.STALLED),
+        )
+        return State(x, state.x, state.tau, value, residual, state.num_steps + 1, status, walk)
+
+    def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
+        """NaN at a kink, where one piece's gradient would give wrong derivatives silently."""
+        tau = self.magnitude / self.size**2
+        moved = proximal_pass(problem, state.x, problem._map(lambda *_: tau, state.x))
+        gap = length(ravel_pytree(moved)[0] - ravel_pytree(state.x)[0]) / self.size
+        tau = jnp.where(gap < jnp.finfo(gap.dtype).eps ** 0.35, tau, jnp.nan)
+        return problem._map(lambda *_: tau, state.x)
+
+
+def _walked(walk: _Walk, u: jax.Array, gradient: jax.Array, direction: jax.Array) -> _Walk:
+    """Stride on while the function rises; once it falls, shrink space and turn."""
+    slot = walk.count % len(walk.recent_points)
+    walk = walk._replace(
+        u=u,
+        recent_points=walk.recent_points.at[slot].set(u),
+        recent_gradients=walk.recent_gradients.at[slot].set(gradient),
+        count=walk.count + 1,
+    )
+    taken = walk.strides_taken + 1
+    onward = walk._replace(
+        stride=walk.stride * jnp.where(taken >= 3, 1.2, 1.0), strides_taken=taken
+    )
+    change = (gradient - walk.gradient) @ walk.basis
+    axis = divide(change, length(change))
+    basis = walk.basis - (1 - _SHRINK) * jnp.outer(walk.basis @ axis, axis)
+    peak = jnp.max(jnp.abs(basis))
+    turned = walk._replace(
+        gradient=gradient,
+        basis=basis / peak,
+        stride=walk.stride * peak * jnp.where(taken == 1, 0.9, 1.0),
+        strides_taken=jnp.zeros_like(taken),
+    )
+    return select((gradient @ direction > 0) & jnp.any(walk.gradient != 0), onward, turned)
+
+
+def _goldstein_residual(walk: _Walk) -> jax.Array:
+    """The larger of the recent points' spread and the shortest mix of their gradients."""
+    peak = jnp.max(jnp.abs(walk.recent_gradients))
+    gradients = divide(walk.recent_gradients, peak)
+    eye = jnp.eye(walk.u.size, dtype=peak.dtype)
+
+    # The gradient of logsumexp(gradients @ d) is such a mix, and Newton's method shortens it.
+    def newton(d: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        shares = jax.nn.softmax(gradients @ d)
+        mix = shares @ gradients
+        centred = gradients - mix[None, :]
+        curvature = centred.T @ (shares[:, None] * centred)
+        damping = length(mix) + jnp.finfo(peak.dtype).eps
+        return d - jnp.linalg.solve(curvature + damping * eye, mix), length(mix)
+
+    _, lengths = scan(newton, jnp.zeros_like(walk.u), length=_NEWTON_STEPS)
+    spread = jnp.max(jnp.abs(walk.recent_points - walk.u[None, :]))
+    return jnp.maximum(spread, peak * jnp.nanmin(lengths))
+
+
+def applies(problem: Problem, x: Any) -> bool:
+    """Whether the problem may have kinks, and is of a kind and size that this method handles."""
+    blocks = [getattr(group, "block", group) for group in problem._groups]
+    if (problem.coupling is not None and problem.coupling._always_exact) or any(
+        isinstance(b.penalty, L0) or isinstance(b.constraint, Projection) or b.gradient is not None
+        for b in blocks
+    ):
+        return False
+
+    def own_terms(point: Any) -> Any:
+        return problem._map(lambda view, part, _: view.block._suspect_terms(part), point)
+
+    small = sum(leaf.size for leaf in jax.tree.leaves(x)) <= _MOST_VARIABLES
+    return small and may_have_kinks(lambda point: (own_terms(point), problem._h(point)), x)

@@ -1,0 +1,104 @@
+"""The default method's scale-free residual, and when it gives up."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from optax import tree
+
+from ipbc_jax._numerics import divide, largest_magnitude, length
+from ipbc_jax._problem.view import Evaluation
+
+_SETTLED = 20  # steps without progress, after which only the slope is asked to be small
+_PATIENCE = 100  # steps without progress, at least, before giving up
+_FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
+
+
+class Progress(NamedTuple):
+    """One block's residual, with the scales that make it free of units.
+
+    The residual is the larger of two ratios, since either alone can mislead: the distance
+    still to go against the length of x (small if tau is too large), and the slope times the
+    length of x against the objective's terms (small if the objective has a large offset).
+    """
+
+    residual: jax.Array
+    size: jax.Array
+    peak: Any
+    peak_magnitude: jax.Array
+    idle_steps: jax.Array
+    lowest_residual: jax.Array
+    steps_since_lowest: jax.Array
+
+    @staticmethod
+    def start(x: Any, at: Evaluation) -> "Progress":
+        # At the origin, the only length on offer is the one over which the objective doubles.
+        doubling = divide(at.magnitude, largest_magnitude(at.w))
+        size = jnp.where(length(x) > 0, length(x), jnp.where(doubling > 0, doubling, 1.0))
+        unknown, none = jnp.full_like(size, jnp.inf), jnp.int32(0)
+        return Progress(unknown, size, tree.zeros_like(x), at.magnitude, none, unknown, none)
+
+    def scaled_to(self, x: Any, stretch: Any, magnitude: jax.Array) -> "Progress":
+        """The scales at x."""
+        peak = jax.tree.map(lambda top, entry: jnp.maximum(top, jnp.abs(entry)), self.peak, x)
+        size = length(tree.mul(self.extent(x), stretch))
+        return self._replace(
+            size=jnp.where(size > 0, size, self.size),
+            peak=peak,
+            peak_magnitude=jnp.maximum(self.peak_magnitude, magnitude),
+        )
+
+    def after(
+        self,
+        stride: jax.Array,
+        tau: jax.Array,
+        tau_factor: jax.Array,
+        magnitude: jax.Array,
+        changed: jax.Array,
+    ) -> "Progress":
+        """The progress, given a bound on the length of the plain proximal step."""
+        reach = stride / self.size
+        idle_steps = jnp.where(
+            changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
+        )
+        settled = idle_steps >= _SETTLED
+        magnitude = jnp.where(settled, self.magnitude_floor(magnitude), magnitude)
+        slope = jnp.where(reach == 0, 0.0, reach * (2 * tau * self.size) * (self.size / magnitude))
+        distance = reach / jnp.minimum(tau_factor, 1.0)
+        residual = jnp.where(settled, slope, jnp.maximum(slope, distance))
+        residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
+        is_lowest = residual < 0.9 * self.lowest_residual
+        return self._replace(
+            residual=residual,
+            idle_steps=idle_steps,
+            lowest_residual=jnp.where(
+                is_lowest | (idle_steps == 0), residual, self.lowest_residual
+            ),
+            steps_since_lowest=jnp.where(
+                is_lowest | (idle_steps == 0), 0, self.steps_since_lowest + 1
+            ),
+        )
+
+    def extent(self, x: Any) -> Any:
+        return jax.tree.map(lambda top, now: jnp.maximum(jnp.abs(now), _FLOOR * top), self.peak, x)
+
+    def magnitude_floor(self, magnitude: jax.Array) -> jax.Array:
+        return jnp.maximum(magnitude, _FLOOR * self.peak_magnitude)
+
+    def is_stuck(self, num_steps: jax.Array) -> jax.Array:
+        """Whether progress ended long ago. A slow run has earned more patience."""
+        return self.steps_since_lowest >= jnp.maximum(_PATIENCE, num_steps // 2)
+
+    def has_run_off(self) -> jax.Array:
+        """Whether x is about to overflow when squared."""
+        return largest_magnitude(self.peak) > jnp.finfo(self.size.dtype).max ** 0.4
+
+
+def stride_bound(x: Any, step: Any, inertia: Any, pull: Any) -> jax.Array:
+    """The length of the step without its inertia, counting what rounding x would swallow."""
+
+    def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, pulled: jax.Array) -> Any:
+        swallowed = jnp.minimum(jnp.abs(pulled), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
+        return jnp.abs(moved) + jnp.abs(carried) + swallowed
+
+    return length(jax.tree.map(bound, x, step, inertia, pull))

@@ -1,0 +1,1 @@
+"""How a problem is stated, and how methods see it."""

@@ -1,0 +1,164 @@
+"""One block of variables with its ratios, and stacks of like blocks."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import as_nonnegative, as_real, as_real_tree
+from ipbc_jax._pytree import PyTree, as_pytree_function, static
+from ipbc_jax.penalties import Penalty
+from ipbc_jax.sets._base import Set, Unconstrained
+
+
+class Block(PyTree):
+    """A variable x_i, its set S_i and its terms sum_r weights_r f_r(x_i) / g_r(x_i).
+
+    Attributes:
+        ratios: `ratios(x_i, args) -> (f, g)`: scalars, or arrays with an entry a ratio.
+        constraint: A set from `ipbc_jax.sets`; None for the whole space.
+        args: Data for `ratios`. Pass arrays here, so that new numbers do not recompile.
+        weights: One weight a ratio, of either sign.
+        penalty: A penalty from `ipbc_jax.penalties`. It always counts against the objective.
+        alpha: For `IPBC` only: the weak convexity of each sqrt(f), Assumption 3.1(a).
+        beta: For `IPBC` and `TRFM` only: the curvature bound of each g, Assumption 3.1(b).
+        gradient: `gradient(x_i, args)` of the weighted sum, where that beats autodiff.
+
+    >>> import ipbc_jax as ipbc
+    >>> block = ipbc.Block(lambda x, args: (x, 1 + x**2), ipbc.sets.Box(0, 5))
+    >>> round(float(ipbc.solve(ipbc.Problem(block), 3.0).x), 4)
+    1.0
+    """
+
+    ratios: Callable[[Any, Any], tuple[Any, Any]]
+    constraint: Any = None
+    args: Any = None
+    weights: Any = None
+    penalty: Penalty | None = None
+    alpha: Any = None
+    beta: Any = None
+    gradient: Callable[[Any, Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        constraint = Unconstrained() if self.constraint is None else self.constraint
+        if not isinstance(constraint, Set):
+            raise TypeError(
+                f"constraint must be a set from ipbc_jax.sets or None, got {constraint!r}. "
+                "Wrap a projection of your own in sets.Projection."
+            )
+        if self.penalty is not None:
+            if not isinstance(self.penalty, Penalty):
+                raise TypeError(f"penalty must come from ipbc_jax.penalties, got {self.penalty!r}.")
+            self.penalty._check_supported(constraint)
+        self._set(
+            ratios=as_pytree_function(self.ratios, "ratios"),
+            constraint=constraint,
+            args=as_real_tree(self.args, "args"),
+        )
+        if self.gradient is not None:
+            self._set(gradient=as_pytree_function(self.gradient, "gradient"))
+        if self.weights is not None:
+            self._set(weights=as_real(self.weights, "weights"))
+        for name in ("alpha", "beta"):
+            if getattr(self, name) is not None:
+                self._set(**{name: as_nonnegative(getattr(self, name), name)})
+
+    def _terms(self, x: Any) -> tuple[jax.Array, jax.Array]:
+        """The numerators and denominators, in one shape and the precision of x."""
+        pair = self.ratios(x, self.args)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError("ratios must return the pair (numerators, denominators).")
+        dtype = jax.tree.leaves(x)[0].dtype
+        f = jnp.asarray(as_real(pair[0], "the numerators"), dtype)
+        g = jnp.asarray(as_real(pair[1], "the denominators"), dtype)
+        if f.ndim and g.ndim and f.shape != g.shape:
+            raise ValueError(
+                f"The numerators have shape {f.shape} and the denominators {g.shape}. "
+                "Return one denominator for each numerator, or a scalar."
+            )
+        f, g = jnp.broadcast_arrays(f, g)
+        return f, g
+
+    def _suspect_terms(self, x: Any) -> Any:
+        """The terms that may have kinks."""
+        return self._terms(x)
+
+    def _linearize(self, x: Any) -> tuple[tuple[jax.Array, jax.Array], Callable[[Any], Any]]:
+        """`_terms` at a feasible point, and its pullback."""
+        return jax.vjp(self._terms, x)
+
+    def _constants(self, x: Any) -> tuple[Any, Any]:
+        """alpha and beta. A ready problem works them out here, only if a method asks."""
+        return self.alpha, self.beta
+
+    def _is_invalid(self) -> Any:
+        """Whether a traced number breaks a rule that a concrete one raises for."""
+        negative = [jnp.any(jnp.less(c, 0)) for c in (self.alpha, self.beta) if c is not None]
+        return jnp.asarray(negative, bool).any()
+
+
+def per_ratio(value: Any, name: str, f: jax.Array) -> jax.Array:
+    """Weights or constants, with one entry for each numerator."""
+    value = jnp.asarray(value, f.dtype)
+    if value.size != 1 and value.shape != f.shape:
+        raise ValueError(
+            f"{name} has shape {value.shape}, but the ratios have shape {f.shape}. "
+            "Give one for each ratio, or a scalar."
+        )
+    return jnp.broadcast_to(value.reshape(()) if value.size == 1 else value, f.shape)
+
+
+class SmoothBlock(Block):
+    """A block known to be differentiable, which spares compiling the handling of kinks."""
+
+    def _suspect_terms(self, x: Any) -> Any:
+        return None
+
+
+class Stack(PyTree):
+    """Like blocks along the leading axis of x. They compile once, however many there are.
+
+    Attributes:
+        block: What the blocks have in common.
+        varying: The fields of `block` whose arrays carry that leading axis too.
+
+    >>> import ipbc_jax as ipbc
+    >>> block = ipbc.Block(lambda x, c: (x, c + x**2), ipbc.sets.Box(0, 5), args=[1.0, 4.0, 9.0])
+    >>> np.round(ipbc.solve(ipbc.Problem(ipbc.Stack(block)), np.ones(3)).x, 4).tolist()
+    [1.0, 2.0, 3.0]
+    """
+
+    block: Block
+    varying: tuple[str, ...] = static(default=("args",))
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.block, Block):
+            raise TypeError(f"block must be a Block, got {type(self.block).__name__}.")
+        names = (self.varying,) if isinstance(self.varying, str) else tuple(self.varying)
+        known = [field.name for field in dataclasses.fields(Block)]  # type: ignore[arg-type]
+        if not set(names) <= set(known):
+            raise ValueError(f"varying must name fields of Block, from {known}; got {names}.")
+        self._set(varying=names)
+
+    def _own_fields(self, x: Any) -> tuple[int, dict[str, Any]]:
+        """The number of blocks, and the varying fields with scalars repeated along the stack."""
+        counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x)}
+        if len(counts) != 1 or counts == {()}:
+            raise ValueError("x0 must give a Stack arrays with one leading axis, a row a block.")
+        ((count,),) = counts
+
+        def along_stack(path: Any, leaf: Any) -> Any:
+            if np.ndim(leaf) == 0:
+                return jnp.broadcast_to(leaf, (count,))
+            if len(leaf) != count:
+                raise ValueError(
+                    f"{path[0].key} has {len(leaf)} rows, but x0 has {count} blocks. "
+                    "Give it a row a block, or leave it out of Stack's `varying`."
+                )
+            return leaf
+
+        fields = {name: getattr(self.block, name) for name in self.varying}
+        return count, jax.tree_util.tree_map_with_path(along_stack, fields)

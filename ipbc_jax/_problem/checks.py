@@ -1,0 +1,63 @@
+"""Bad values in a problem: a status when they are traced, an error by name when they are not."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import is_concrete, is_float, working_dtype
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView
+from ipbc_jax._status import Checked, Status, first_of, is_error, worst
+
+
+def _is_checked(node: Any) -> bool:
+    return isinstance(node, Checked)
+
+
+def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
+    """For each array, its name and whether it is unusable. Sets may have infinite bounds."""
+    found = []
+    for name, tree in inputs.items():
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_checked):
+            label = name + jax.tree_util.keystr(path)
+            if is_float(leaf):
+                bad = jnp.isnan(leaf) if ".constraint" in label else ~jnp.isfinite(leaf)
+                found.append((label, jnp.any(bad)))
+    return found
+
+
+def input_status(problem: Problem, x0: Any) -> Status:
+    """What is wrong with the numbers that state the problem, if anything."""
+
+    def block_status(view: BlockView, x: Any, _: None) -> Status:
+        block = view.block
+        invalid = block._is_invalid()
+        if block.penalty is not None:
+            invalid |= block.penalty._is_invalid(block.constraint)
+        return first_of(
+            (invalid, Status.INVALID_PARAMETER),
+            (block.constraint._is_empty(x), Status.EMPTY_SET),
+        )
+
+    flags = [bad for _, bad in _bad_leaves({"problem": problem, "x0": x0})]
+    verdicts = [node.status for node in jax.tree.leaves(problem, _is_checked) if _is_checked(node)]
+    if problem.coupling is not None:
+        verdicts.append(problem.coupling._status(working_dtype(x0)))
+    return first_of(
+        (functools.reduce(jnp.logical_or, flags), Status.NONFINITE_INPUT),
+        default=worst([*verdicts, *problem._map(block_status, x0)]),
+    )
+
+
+def raise_for_error(status: Status, **inputs: Any) -> None:
+    """Raise if the status can be read and blames the input."""
+    if not is_concrete(status) or not is_error(Status(np.asarray(status.code))):
+        return
+    if status == Status.NONFINITE_INPUT:
+        for label, bad in _bad_leaves(inputs):
+            if bad:
+                raise ValueError(f"{label} holds NaN or infinity. Remove or fill those entries.")
+    raise ValueError(status.message)

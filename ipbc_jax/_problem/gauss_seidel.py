@@ -1,0 +1,108 @@
+"""One pass over the blocks, each seeing the updates of those before it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from optax import tree
+
+from ipbc_jax._inputs import cast
+from ipbc_jax._loops import scan
+from ipbc_jax._numerics import divide, largest_magnitude, length
+from ipbc_jax._problem.block import Block
+from ipbc_jax._problem.problem import Problem, Visit
+from ipbc_jax._problem.view import BlockView
+from ipbc_jax.couplings._base import Place
+
+
+def gauss_seidel(
+    problem: Problem,
+    update: Visit,
+    x: Any,
+    carried: list[Any] | None = None,
+    *,
+    exact: bool = False,
+    factors: Any = None,
+) -> tuple[Any, list[Any]]:
+    """Apply `x_i, output_i = update(view, x_i, carried_i)` to each block in turn.
+
+    With `exact`, the views' proximal maps hold the coupling; otherwise their gradients do.
+    """
+    if problem.coupling is None:  # the order cannot matter
+        moved, found = zip(*problem._map(update, x, carried), strict=True)
+        return problem._join(list(moved)), list(found)
+
+    exact = exact or problem.coupling._always_exact
+    parts, layout = problem._split(x), problem._layout(x)
+
+    def update_block(
+        number: int, row: Any, embed: Callable[[Any], Any], block: Block, *inputs: Any
+    ) -> tuple[Any, Any]:
+        old, extra, tilt = inputs
+        index = sum(count for count, _ in layout[:number]) + row
+        offset = sum(count * size for count, size in layout[:number]) + row * layout[number][1]
+        place = Place(number, row, index, offset, block.constraint, ravel_pytree(old)[1])
+
+        def whole(new: Any) -> Any:
+            return problem._join([*parts[:number], embed(new), *parts[number + 1 :]])
+
+        maximize = _exact_step(problem, block, whole(old), place, factors) if exact else None
+        view = BlockView(block, problem._sign, tilt, lambda new: problem._h(whole(new)), maximize)
+        new, output = update(view, old, extra)
+        return embed(new), output
+
+    def update_group(number: int, group: Any, *inputs: Any) -> tuple[Any, Any]:
+        if isinstance(group, Block):
+            return update_block(number, 0, lambda new: new, group, *inputs)
+
+        def update_row(stack: Any, sliced: Any) -> tuple[Any, Any]:
+            row, own_fields, row_inputs = sliced
+
+            def embed(new: Any) -> Any:
+                return jax.tree.map(lambda rows, value: rows.at[row].set(value), stack, new)
+
+            return update_block(number, row, embed, group.block._replace(**own_fields), *row_inputs)
+
+        count, own_fields = group._own_fields(parts[number])
+        return scan(update_row, parts[number], (jnp.arange(count), own_fields, inputs))
+
+    outputs = []
+    for number, entry in enumerate(problem._with_companions(x, carried)):
+        parts[number], output = update_group(number, *entry)
+        outputs.append(output)
+    return problem._join(parts), outputs
+
+
+def proximal_pass(problem: Problem, x: Any, taus: list[jax.Array]) -> Any:
+    """One differentiable pass with no inertia, whose fixed points are the stationary points."""
+
+    def step(view: BlockView, x_i: Any, tau: jax.Array) -> tuple[Any, None]:
+        w = view.tangent(x_i, view.differentiate(x_i).w)
+        # A far point would cost the projection its accuracy.
+        tau = lax.stop_gradient(jnp.maximum(tau, divide(largest_magnitude(w), length(x_i))))
+        return view.prox(tree.add_scale(x_i, 1 / (2 * tau), w), tau), None
+
+    return gauss_seidel(problem, step, x, taus)[0]
+
+
+def _exact_step(
+    problem: Problem, block: Block, x: Any, place: Place, factors: Any
+) -> Callable[[Any, jax.Array], Any]:
+    if block.penalty is not None:
+        raise TypeError(
+            "A block cannot have a penalty beside the coupling's exact step. "
+            "Make the penalty part of the coupling, or give the coupling as a plain function."
+        )
+
+    def maximize(point: Any, tau: jax.Array) -> Any:
+        flat = problem.coupling._flat
+        target = ravel_pytree(point)[0] if flat else point
+        new = problem.coupling._maximize(
+            problem._for_coupling(x), place, target, tau, problem.args, problem._sign, factors
+        )
+        return place.unravel(new) if flat else cast(new, tau.dtype)
+
+    return maximize

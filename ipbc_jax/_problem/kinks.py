@@ -1,0 +1,29 @@
+"""Whether a user's function can have kinks, read off the operations that it is built from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+from ipbc_jax._inputs import is_float
+
+_KINKED = frozenset(
+    ("abs", "max", "min", "clamp", "sign", "select_n", "cond", "while", "sqrt", "pow", "cbrt")
+    + ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "svd", "eigh")
+    + ("scatter-max", "scatter-min", "reduce_window_max", "custom_vjp_call")
+)
+
+
+def may_have_kinks(function: Callable[[Any], Any], x: Any) -> bool:
+    """False if the function is surely smooth, so that the handling of kinks need not compile."""
+    return _has_kinked_operation(jax.make_jaxpr(lambda point: function(point))(x).jaxpr)
+
+
+def _has_kinked_operation(program: Any) -> bool:
+    return any(
+        (step.primitive.name in _KINKED and any(is_float(out.aval) for out in step.outvars))
+        or step.primitive.name in ("argmax", "argmin")
+        or any(map(_has_kinked_operation, jaxprs_in_params(step.params)))
+        for step in program.eqns
+    )

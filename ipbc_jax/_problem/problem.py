@@ -1,0 +1,151 @@
+"""The problem (P) of the paper."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from ipbc_jax._inputs import as_real, as_real_tree, cast, cast_floats, working_dtype
+from ipbc_jax._numerics import full_precision
+from ipbc_jax._problem.block import Block, Stack
+from ipbc_jax._problem.view import BlockView
+from ipbc_jax._pytree import PyTree, static
+from ipbc_jax.couplings._base import Coupling, Smooth
+
+Visit = Callable[[BlockView, Any, Any], Any]
+
+
+def _is_group(node: Any) -> bool:
+    return isinstance(node, Block | Stack)
+
+
+def _size(tree: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+class Problem(PyTree):
+    """Maximise F(x) = h(x_1, ..., x_m) + sum_i f_i(x_i) / g_i(x_i) with x_i in S_i.
+
+    Attributes:
+        blocks: A `Block` or a `Stack`, or a tuple, list or dict of them; x has the same
+            layout. Blocks are updated in that order, a dict's by sorted key.
+        coupling: h, as a smooth function `h(x, args)` or from `ipbc_jax.couplings`.
+        args: Data for the coupling.
+        minimize: Minimise instead. Penalties are then added.
+
+    >>> import ipbc_jax as ipbc
+    >>> block = ipbc.Block(lambda x, args: (x, 1 + x**2), ipbc.sets.Box(0, 5))
+    >>> problem = ipbc.Problem({"a": block, "b": block}, lambda x, args: -((x["a"] - x["b"]) ** 2))
+    >>> round(float(ipbc.solve(problem, {"a": 0.0, "b": 4.0}).value), 6)
+    1.0
+    """
+
+    blocks: Any
+    coupling: Any = None
+    args: Any = None
+    minimize: bool = static(default=False)
+    _tilt: Any = dataclasses.field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        groups = self._groups
+        if not groups or not all(map(_is_group, groups)):
+            raise TypeError("blocks must be a Block, a Stack, or a tuple, list or dict of them.")
+        if self.coupling is not None and not isinstance(self.coupling, Coupling):
+            self._set(coupling=Smooth(self.coupling))
+        self._set(args=as_real_tree(self.args, "args"), minimize=bool(self.minimize), _tilt=None)
+
+    @full_precision
+    def objective(self, x: Any) -> jax.Array:
+        """F(x), penalties included. It does not check that x is feasible."""
+        x = self._as_point(x, "x")
+        dtype = working_dtype((self, x))
+        return cast_floats(self, dtype)._objective(cast(x, dtype))
+
+    @property
+    def _groups(self) -> list[Any]:
+        return jax.tree.leaves(self.blocks, is_leaf=_is_group)
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.minimize else 1
+
+    def _split(self, x: Any, name: str = "x0") -> list[Any]:
+        try:
+            return jax.tree.structure(self.blocks, is_leaf=_is_group).flatten_up_to(x)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must have the layout of the problem's blocks, an entry for each: {error}"
+            ) from None
+
+    def _join(self, parts: list[Any]) -> Any:
+        return jax.tree.structure(self.blocks, is_leaf=_is_group).unflatten(parts)
+
+    def _as_point(self, x: Any, name: str = "x0") -> Any:
+        parts = [as_real_tree(part, name) for part in self._split(x, name)]
+        if any(sum(map(jnp.size, jax.tree.leaves(part))) == 0 for part in parts):
+            raise ValueError(f"{name} must hold at least one number for each block.")
+        return self._join(parts)
+
+    def _layout(self, x: Any) -> list[tuple[int, int]]:
+        """For each group, how many blocks it holds and how many numbers a block has."""
+        pairs = list(zip(self._groups, self._split(x), strict=True))
+        counts = [g._own_fields(part)[0] if isinstance(g, Stack) else 1 for g, part in pairs]
+        return [(n, _size(part) // n) for n, (_, part) in zip(counts, pairs, strict=True)]
+
+    def _for_coupling(self, x: Any) -> Any:
+        if not self.coupling._flat:
+            return x
+        return jnp.concatenate(
+            [
+                jax.vmap(lambda row: ravel_pytree(row)[0])(part).ravel()
+                if isinstance(group, Stack)
+                else ravel_pytree(part)[0]
+                for group, part in zip(self._groups, self._split(x), strict=True)
+            ]
+        )
+
+    def _h(self, x: Any) -> jax.Array:
+        """The coupling, signed for maximising."""
+        dtype = jax.tree.leaves(x)[0].dtype
+        if self.coupling is None:
+            return jnp.zeros((), dtype)
+        value = self.coupling._value(self._for_coupling(x), self.args)
+        value = jnp.asarray(as_real(value, "the coupling's value"), dtype)
+        if value.size != 1:
+            raise ValueError(f"coupling must return a scalar, got shape {value.shape}.")
+        return self._sign * value.reshape(())
+
+    def _total(self, x: Any, own_values: list[jax.Array]) -> jax.Array:
+        """F(x) in the user's sign, from the blocks' own values."""
+        return self._sign * sum(map(jnp.sum, own_values), self._h(x))
+
+    def _objective(self, x: Any) -> jax.Array:
+        return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))
+
+    def _project(self, x: Any) -> Any:
+        return self._join(self._map(lambda view, part, _: view.block.constraint.project(part), x))
+
+    def _factorize(self, x: Any) -> Any:
+        if self.coupling is None:
+            return None
+        return self.coupling._factorize(self._layout(x), self._sign, working_dtype(x))
+
+    def _with_companions(self, x: Any, carried: list[Any] | None) -> list[tuple[Any, ...]]:
+        nothing = [None] * len(self._groups)
+        tilts = nothing if self._tilt is None else self._split(self._tilt)
+        return list(zip(self._groups, self._split(x), carried or nothing, tilts, strict=True))
+
+    def _map(self, visit: Visit, x: Any, carried: list[Any] | None = None) -> list[Any]:
+        """`visit(view, x_i, carried_i)` for every block at once, without the coupling."""
+
+        def visit_group(group: Any, part: Any, extra: Any, tilt: Any) -> Any:
+            if isinstance(group, Block):
+                return visit(BlockView(group, self._sign, tilt), part, extra)
+            return jax.vmap(lambda own, *row: visit_group(group.block._replace(**own), *row))(
+                group._own_fields(part)[1], part, extra, tilt
+            )
+
+        return [visit_group(*entry) for entry in self._with_companions(x, carried)]

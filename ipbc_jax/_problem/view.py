@@ -1,0 +1,116 @@
+"""One block as a method sees it: the others held fixed, and always to be maximised."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from optax import tree
+
+from ipbc_jax._inputs import cast
+from ipbc_jax._loops import run_if
+from ipbc_jax._numerics import all_finite, inner, irregular
+from ipbc_jax._problem.block import Block, per_ratio
+from ipbc_jax._problem.kinks import may_have_kinks
+from ipbc_jax._status import Status, first_of
+
+
+class Evaluation(NamedTuple):
+    """A block's share of the objective at one point."""
+
+    f: jax.Array
+    g: jax.Array
+    own: jax.Array  # the ratios less the penalty
+    h: jax.Array
+    magnitude: jax.Array  # the terms' absolute sum, which sets the rounding error
+    w: Any  # the gradient of whatever the proximal map does not handle
+
+    @property
+    def value(self) -> jax.Array:
+        return self.own + self.h
+
+    def status(self) -> Status:
+        """What is wrong at a point that a method stands on."""
+        return first_of(
+            (jnp.any(self.g <= 0), Status.NONPOSITIVE_DENOMINATOR),
+            (~all_finite((self.value, self.w)), Status.NONFINITE_OBJECTIVE),
+        )
+
+
+class BlockView(NamedTuple):
+    """A block, with the coupling as a function of that block alone."""
+
+    block: Block
+    sign: int
+    tilt: Any = None  # a linear term added to the objective
+    h: Callable[[Any], jax.Array] | None = None
+    maximize: Callable[[Any, jax.Array], Any] | None = None  # absent: h is linearised
+
+    @property
+    def stretch_freedom(self) -> float:
+        """How far the proximal map lets the coordinates' weights differ; see `Set`."""
+        plain = self.maximize is None and self.block.penalty is None
+        return self.block.constraint._stretch_freedom if plain else 0.0
+
+    def weights(self, f: jax.Array) -> jax.Array:
+        weights = self.block.weights
+        return self.sign * per_ratio(1.0 if weights is None else weights, "weights", f)
+
+    def penalty(self, x: Any) -> Any:
+        return 0.0 if self.block.penalty is None else self.block.penalty.value(x)
+
+    def own_value(self, x: Any) -> jax.Array:
+        f, g = self.block._terms(x)
+        return jnp.sum(self.weights(f) * (f / g)) - self.penalty(x)
+
+    def evaluate(self, x: Any) -> Evaluation:
+        """The value and a subgradient."""
+        found = self.differentiate(x)
+        if not may_have_kinks(lambda p: (self.block._suspect_terms(p), self.h and self.h(p)), x):
+            return found
+
+        # Autodiff gives NaN for a norm at zero. A gradient next door is a limiting subgradient.
+        def gradient_next_door(_: Any) -> Any:
+            flat, unravel = ravel_pytree(x)
+            scale = jnp.max(jnp.abs(flat))
+            reach = jnp.finfo(flat.dtype).eps * jnp.where(scale > 0, scale, 1.0)
+            return self.differentiate(
+                unravel(flat + reach * (3 + irregular(flat.size, flat.dtype)))
+            ).w
+
+        at_kink = jnp.isfinite(found.value) & ~all_finite(found.w)
+        return found._replace(w=run_if(at_kink, gradient_next_door, found.w))
+
+    def differentiate(self, x: Any) -> Evaluation:
+        """The value and the gradient, at a point where there is one."""
+        if self.block.gradient is None:
+            (f, g), pull_back = self.block._linearize(x)
+            # The quotient rule, arranged so that g**2 cannot overflow.
+            slope = self.weights(f) / g
+            (w,) = pull_back((slope, -slope * (f / g)))
+        else:
+            f, g = self.block._terms(x)
+            w = tree.scale(self.sign, cast(self.block.gradient(x, self.block.args), f.dtype))
+        terms, penalty = self.weights(f) * (f / g), self.penalty(x)
+        own, h = jnp.sum(terms) - penalty, jnp.zeros((), f.dtype)
+        if self.h is not None and self.maximize is None:
+            h, slope_of_h = jax.value_and_grad(self.h)(x)
+            w = tree.add(w, slope_of_h)
+        elif self.h is not None:
+            h = self.h(x)
+        if self.tilt is not None:
+            h, w = h + inner(self.tilt, x), tree.add(w, self.tilt)
+        return Evaluation(f, g, own, h, jnp.sum(jnp.abs(terms)) + penalty + jnp.abs(h), w)
+
+    def prox(self, point: Any, tau: jax.Array) -> Any:
+        """The argmax over the set of (what is not linearised) - tau ||x - point||^2."""
+        if self.maximize is not None:
+            return self.maximize(point, tau)
+        if self.block.penalty is not None:
+            return self.block.penalty.prox(point, 0.5 / tau, self.block.constraint)
+        return self.block.constraint.project(point)
+
+    def tangent(self, x: Any, w: Any) -> Any:
+        """`w` without the part that the set's equalities cancel anyway."""
+        return w if self.maximize is not None else self.block.constraint._tangent(x, w)

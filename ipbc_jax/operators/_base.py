@@ -1,0 +1,129 @@
+"""What a solver may ask of a symmetric matrix, and the simplest matrices."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._inputs import cast_floats, working_dtype
+from ipbc_jax._numerics import full_precision
+from ipbc_jax._pytree import PyTree, static
+
+
+class Operator(PyTree, abc.ABC):
+    """A symmetric matrix M. Indices passed to it are distinct."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(d, d)."""
+
+    @full_precision
+    def __matmul__(self, x: Any) -> jax.Array:
+        x = jnp.asarray(x)
+        dtype = working_dtype((self, x))
+        product = cast_floats(self, dtype)._times
+        return (product if x.ndim == 1 else jax.vmap(product, 1, 1))(x.astype(dtype))
+
+    @abc.abstractmethod
+    def _times(self, x: jax.Array) -> jax.Array:
+        """M x."""
+
+    @abc.abstractmethod
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        """The diagonal of M."""
+
+    def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        """M x, for the x that has these entries and no others."""
+        return self._times(jnp.zeros(self.shape[0], values.dtype).at[indices].set(values))
+
+    def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        """M[indices]."""
+        return jax.vmap(self._times)(jax.nn.one_hot(indices, self.shape[0], dtype=dtype))
+
+    def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        """M[indices][:, indices]."""
+        return self._rows(indices, dtype)[:, indices]
+
+    def _is_invalid(self) -> Any:
+        """Whether a traced parameter is out of range."""
+        return False
+
+
+class Dense(Operator):
+    """A matrix held in full. By symmetry its columns are read as rows, which are contiguous."""
+
+    matrix: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        return self.matrix @ x
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        everything = jnp.arange(self.shape[0], dtype=jnp.int32)
+        return take(self.matrix, (everything, everything))
+
+    def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        return values @ take(self.matrix, indices)
+
+    def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        return take(self.matrix, indices)
+
+    def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        return take(self.matrix, (indices[:, None], indices[None, :]))
+
+
+class Identity(Operator):
+    """The identity matrix."""
+
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        return x
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        return jnp.ones(self.size, dtype)
+
+    def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        return jnp.eye(indices.size, dtype=dtype)
+
+
+class Scaled(Operator):
+    """diag(scale) M diag(scale)."""
+
+    inner: Operator
+    scale: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        return self.scale * self.inner._times(self.scale * x)
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        return self.scale * self.inner._diagonal(dtype) * self.scale
+
+    def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        return self.scale * self.inner._times_sparse(indices, take(self.scale, indices) * values)
+
+    def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        chosen = take(self.scale, indices)
+        return chosen[:, None] * self.inner._rows(indices, dtype) * self.scale[None, :]
+
+    def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        chosen = take(self.scale, indices)
+        return chosen[:, None] * self.inner._block(indices, dtype) * chosen[None, :]
+
+
+def take(array: jax.Array, index: Any) -> jax.Array:
+    """`array[index]` for indices known to be in range, which spares compiling the checks."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,74 @@
+"""A covariance held as its data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import as_floats, as_nonnegative
+from ipbc_jax.operators._base import Operator, take
+from ipbc_jax.operators._sparse import Entries, as_matrix
+
+
+class Gram(Operator):
+    """X'X + ridge I, without forming it.
+
+    Attributes:
+        X: An n x d matrix: dense, or sparse from SciPy or JAX.
+        ridge: A non-negative number, or one for each of the d columns.
+
+    >>> (Gram([[1, 2], [0, 1]], ridge=0.5) @ [1, 0]).tolist()
+    [1.5, 2.0]
+    """
+
+    X: Any
+    ridge: Any = 0.0
+
+    def __post_init__(self) -> None:
+        ridge = as_floats(as_nonnegative(self.ridge, "ridge"), "ridge")
+        self._set(X=as_matrix(self.X, "X"), ridge=ridge)
+        if np.shape(ridge) not in ((), self.shape[:1]):
+            raise ValueError(
+                f"ridge has shape {np.shape(ridge)}, but X has {self.shape[0]} columns. "
+                "Give a scalar, or one number a column."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.X.shape[1], self.X.shape[1]
+
+    def _back(self, y: jax.Array) -> jax.Array:
+        """X'y."""
+        return self.X.T @ y if isinstance(self.X, Entries) else y @ self.X
+
+    def _columns(self, indices: jax.Array) -> jax.Array:
+        if isinstance(self.X, Entries):
+            return self.X.T.dense_rows(indices).T
+        return take(self.X, (slice(None), indices))
+
+    def _ridge_at(self, indices: jax.Array) -> jax.Array:
+        return take(jnp.broadcast_to(self.ridge, self.shape[:1]), indices)
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        return self._back(self.X @ x) + self.ridge * x
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        if isinstance(self.X, Entries):
+            return self.X.T.sum_rows(self.X.values**2) + self.ridge
+        return jnp.sum(self.X**2, axis=0) + self.ridge
+
+    def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        product = self._back(self._columns(indices) @ values)
+        return product.at[indices].add(self._ridge_at(indices) * values)
+
+    def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        rows = jax.vmap(self._back, in_axes=1)(self._columns(indices))
+        return rows.at[jnp.arange(indices.size), indices].add(self._ridge_at(indices))
+
+    def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        columns = self._columns(indices)
+        return columns.T @ columns + jnp.diag(self._ridge_at(indices))
+
+    def _is_invalid(self) -> Any:
+        return jnp.any(self.ridge < 0)

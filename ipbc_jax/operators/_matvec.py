@@ -1,0 +1,81 @@
+"""A matrix known only by its products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ipbc_jax._inputs import as_count, as_floats, as_real, as_real_tree
+from ipbc_jax._numerics import irregular
+from ipbc_jax._pytree import as_pytree_function, static
+from ipbc_jax.operators._base import Operator
+
+_LARGEST_EXACT_DIAGONAL = 8192
+_PROBES = 64
+
+
+class MatVec(Operator):
+    """The symmetric d x d matrix whose product with x is `fn(x, args)`.
+
+    Attributes:
+        fn: A JAX function, linear in x.
+        size: d.
+        args: Data for `fn`. Pass arrays here, so that new numbers do not recompile.
+        diagonal: The matrix's diagonal, which guides the search. Without it, it costs d
+            products, or beyond d = 8192 is estimated from 64.
+
+    >>> (MatVec(lambda x, v: v * (v @ x), 2, args=[1.0, 2.0]) @ [1, 0]).tolist()
+    [1.0, 2.0]
+    """
+
+    fn: Callable[[jax.Array, Any], Any]
+    size: int = static()
+    args: Any = None
+    diagonal: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            fn=as_pytree_function(self.fn, "fn"),
+            size=as_count(self.size, "size"),
+            args=as_real_tree(self.args, "args"),
+        )
+        if self.diagonal is not None:
+            self._set(diagonal=as_floats(self.diagonal, "diagonal"))
+            if np.shape(self.diagonal) != (self.size,):
+                raise ValueError(
+                    f"diagonal must have shape ({self.size},), got {np.shape(self.diagonal)}."
+                )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        product = jnp.asarray(as_real(self.fn(x, self.args), "the product"), x.dtype)
+        if product.shape != x.shape:
+            raise ValueError(
+                f"The product must have the shape {x.shape} of x, got {product.shape}."
+            )
+        return product
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        if self.diagonal is not None:
+            return self.diagonal
+        if self.size <= _LARGEST_EXACT_DIAGONAL:
+            return lax.map(
+                lambda j: self._times(jax.nn.one_hot(j, self.size, dtype=dtype))[j],
+                jnp.arange(self.size),
+                batch_size=min(_PROBES, -(-self.size // 2)),
+            )
+        # Hutchinson's estimate. Entries lost in its noise are raised to the noise, so that a
+        # positive matrix never seems to have a zero or negative diagonal.
+        signs = jnp.sign(irregular(self.size + _PROBES, dtype))
+        probes = jax.vmap(lambda start: lax.dynamic_slice(signs, (start,), (self.size,)))(
+            jnp.arange(_PROBES)
+        )
+        samples = probes * jax.vmap(self._times)(probes)
+        estimate, noise = samples.mean(axis=0), 6 * samples.std(axis=0) / _PROBES**0.5
+        return jnp.where(jnp.abs(estimate) < noise, noise / 2, estimate)

@@ -1,0 +1,139 @@
+"""A pair of matrices (A, B), checked once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._inputs import cast_floats, is_concrete, working_dtype
+from ipbc_jax._numerics import all_finite, divide, full_precision, irregular, length
+from ipbc_jax._status import Checked, Status, first_of, unless_running
+from ipbc_jax.operators._base import Dense, Identity, Operator, Scaled
+from ipbc_jax.operators._convert import as_operator, sized
+from ipbc_jax.operators._gram import Gram
+
+_LARGEST_COMPARED_IN_FULL = 512
+# Relative asymmetry that rounding explains, allowing for a matrix computed in float32.
+_ASYMMETRY = 3e-5
+
+
+class Pencil(Checked):
+    """A and B with what one pass over them reveals.
+
+    Attributes:
+        scale: The factors that give B a unit diagonal; None once it has one.
+        promise: How much each coordinate seems to offer, whatever its units.
+    """
+
+    A: Operator
+    B: Operator
+    a_diagonal: jax.Array
+    b_diagonal: jax.Array
+    scale: Any
+    promise: jax.Array
+
+    def balanced(self) -> "Pencil":
+        """The pencil in the coordinates x / scale."""
+        if self.scale is None:
+            return self
+        return self._replace(
+            A=Scaled(self.A, self.scale),
+            B=Scaled(self.B, self.scale),
+            a_diagonal=self.scale * self.a_diagonal * self.scale,
+            b_diagonal=self.scale * self.b_diagonal * self.scale,
+            scale=None,
+        )
+
+    def restricted(self, indices: jax.Array) -> "Pencil":
+        """The dense pencil on some coordinates."""
+        dtype = self.promise.dtype
+        plain = isinstance(self.B, Identity)
+        return Pencil(
+            self.status,
+            Dense(self.A._block(indices, dtype)),
+            Identity(indices.size) if plain else Dense(self.B._block(indices, dtype)),
+            *jax.tree.map(
+                lambda vector: vector[indices],
+                (self.a_diagonal, self.b_diagonal, self.scale, self.promise),
+            ),
+        )
+
+
+def as_operators(A: Any, B: Any, size: int | None = None) -> tuple[Operator, Operator]:
+    """A and B as operators of one size; B=None is the identity."""
+    given = {"A": A} if B is None else {"A": A, "B": B}
+    known = {name: as_operator(m, name) for name, m in given.items() if not callable(m)}
+    size = next((matrix.shape[0] for matrix in known.values()), size)
+    A, *rest = (known.get(name) or as_operator(sized(m, size), name) for name, m in given.items())
+    B = rest[0] if rest else Identity(A.shape[0])
+    if A.shape != B.shape:
+        raise ValueError(f"A has shape {A.shape} and B has shape {B.shape}. They must match.")
+    return A, B
+
+
+def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
+    """Read each matrix once, for its faults and for a start."""
+    A, B = cast_floats((A, B), dtype)
+    a_diagonal, b_diagonal = lax.stop_gradient((A._diagonal(dtype), B._diagonal(dtype)))
+    alive = b_diagonal > 0
+    scale = lax.rsqrt(jnp.where(alive, b_diagonal, jnp.where(alive.any(), b_diagonal.max(), 1.0)))
+    a_status, row_sizes = inspect_matrix(A, scale)
+    b_status = Status.RUNNING if isinstance(B, Identity) else inspect_matrix(B, scale)[0]
+    status = first_of(
+        (~all_finite((a_diagonal, b_diagonal)), Status.NONFINITE_INPUT),
+        unless_running(a_status),
+        unless_running(b_status),
+        (jnp.any(b_diagonal < 0) | ~alive.any(), Status.NONPOSITIVE_DENOMINATOR),
+        (jnp.any(~alive & (a_diagonal > 0)), Status.UNBOUNDED),
+    )
+    promise = jnp.where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
+    scale = None if isinstance(B, Identity) else scale
+    return Pencil(status, A, B, a_diagonal, b_diagonal, scale, promise)
+
+
+def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Array]:
+    """A matrix's faults, and an estimate of each scaled row's norm, from two products.
+
+    A NaN anywhere shows in a product, and u'Mv differs from v'Mu unless M is symmetric.
+    """
+    probes = irregular(2 * scale.size, scale.dtype).reshape(2, -1)
+    probes = probes + jnp.sign(probes)  # no entry is so small as to hide a fault
+    images = lax.stop_gradient(jax.vmap(Scaled(matrix, scale)._times)(probes))
+    peak = jnp.max(jnp.abs(images))
+    relative = divide(images, peak)
+    if isinstance(matrix, Gram):
+        asymmetric: Any = False
+    elif isinstance(matrix, Dense) and scale.size <= _LARGEST_COMPARED_IN_FULL:
+        scaled = scale[:, None] * matrix.matrix * scale[None, :]
+        asymmetric = jnp.max(jnp.abs(scaled - scaled.T)) > _ASYMMETRY * jnp.max(jnp.abs(scaled))
+    else:
+        mismatch = jnp.sum(probes[0] * relative[1] - probes[1] * relative[0])
+        asymmetric = jnp.abs(mismatch) > _ASYMMETRY * length(relative)
+    status = first_of(
+        (~all_finite(images), Status.NONFINITE_INPUT),
+        (matrix._is_invalid(), Status.INVALID_PARAMETER),
+        (asymmetric, Status.ASYMMETRIC),
+    )
+    return status, peak * jnp.sqrt(jnp.mean(relative**2, axis=0))
+
+
+@full_precision
+def raise_for_matrices(status: Status, **matrices: Operator) -> None:
+    """Name the matrix behind a status, where one is to blame and can be read."""
+    if not is_concrete((status, matrices)) or status not in (
+        Status.NONFINITE_INPUT,
+        Status.ASYMMETRIC,
+    ):
+        return
+    dtype = working_dtype(matrices)
+    for name, matrix in cast_floats(matrices, dtype).items():
+        size = jnp.abs(matrix._diagonal(dtype))
+        scale = lax.rsqrt(jnp.where((size > 0) & jnp.isfinite(size), size, 1.0))
+        if inspect_matrix(matrix, scale)[0] != status:
+            continue
+        if status == Status.ASYMMETRIC:
+            raise ValueError(
+                f"{name} is not symmetric. Pass ({name} + {name}.T) / 2 if you mean that."
+            )
+        raise ValueError(f"{name} holds NaN or infinity. Remove or fill those entries.")

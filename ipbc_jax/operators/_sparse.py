@@ -1,0 +1,94 @@
+"""Sparse matrices from SciPy or JAX, as lists of entries."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import as_floats, as_real
+from ipbc_jax._pytree import PyTree, static
+from ipbc_jax.operators._base import Operator
+
+
+class Entries(PyTree):
+    """A rectangular matrix in coordinate form, with each position listed once."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    shape: tuple[int, int] = static()
+
+    @property
+    def T(self) -> "Entries":
+        return Entries(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        return self.sum_rows(self.values * x[self.columns])
+
+    def sum_rows(self, terms: jax.Array) -> jax.Array:
+        """Add up one term an entry, row by row."""
+        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+
+    def dense_rows(self, indices: jax.Array) -> jax.Array:
+        """The chosen rows as a dense array."""
+        count = indices.size
+        slots = jnp.full(self.shape[0], count).at[indices].set(jnp.arange(count))
+        blank = jnp.zeros((count, self.shape[1]), self.values.dtype)
+        return blank.at[slots[self.rows], self.columns].add(self.values, mode="drop")
+
+
+class SparseMatrix(Operator):
+    """A symmetric sparse matrix."""
+
+    entries: Entries
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        return self.entries @ x
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        entries = self.entries
+        return entries.sum_rows(jnp.where(entries.rows == entries.columns, entries.values, 0.0))
+
+    def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        return self.entries.dense_rows(indices)
+
+
+def as_matrix(matrix: Any, name: str) -> Any:
+    """A real two-dimensional array, or `Entries` if the input is sparse."""
+    if isinstance(matrix, Entries):
+        return matrix
+    is_jax_sparse = type(matrix).__module__.startswith("jax.experimental.sparse")
+    if not is_jax_sparse and not hasattr(matrix, "tocoo"):
+        matrix = as_real(matrix, name)
+    shape = np.shape(matrix)
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(
+            f"{name} must be a matrix with at least one entry, got shape {shape}. "
+            "Use jax.vmap for a batch."
+        )
+    if is_jax_sparse:
+        values, rows, columns = _from_jax(matrix, name)
+    elif hasattr(matrix, "tocoo"):
+        listed = matrix.tocoo(copy=True)
+        listed.sum_duplicates()
+        values, rows, columns = listed.data, listed.row, listed.col
+    else:
+        return as_floats(matrix, name)
+    return Entries(as_floats(values, name), rows, columns, (shape[0], shape[1]))
+
+
+def _from_jax(matrix: Any, name: str) -> tuple[jax.Array, jax.Array, jax.Array]:
+    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    if getattr(matrix, "n_sparse", None) != 2:
+        raise TypeError(f"{name} must be a BCOO or BCSR matrix with no batch or dense dimensions.")
+    if not matrix.unique_indices:
+        matrix = matrix.sum_duplicates(nse=matrix.nse)
+    rows, columns = matrix.indices.T
+    is_padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
+    values, rows, columns = (jnp.where(is_padding, 0, v) for v in (matrix.data, rows, columns))
+    return values, rows, columns

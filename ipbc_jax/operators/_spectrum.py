@@ -1,0 +1,82 @@
+"""Facts about a spectrum, from products alone."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._loops import scan, while_loop
+from ipbc_jax._numerics import divide, irregular, length
+from ipbc_jax.operators._base import Identity, Operator
+
+_LANCZOS_STEPS = 128
+_STEPS_A_CHECK = 8
+_CG_STEPS = 1000
+
+
+def largest_eigenvalue(matrix: Operator, diagonal: jax.Array) -> jax.Array:
+    """lambda_max of a positive semidefinite matrix: Lanczos's estimate plus its error bound."""
+    size, dtype = diagonal.size, diagonal.dtype
+    if isinstance(matrix, Identity):
+        return jnp.ones((), dtype)
+    if size <= _LANCZOS_STEPS:
+        return jnp.linalg.eigvalsh(matrix._block(jnp.arange(size), dtype))[-1]
+    unit = jnp.max(jnp.abs(diagonal))
+    accuracy = jnp.finfo(dtype).eps ** 0.75
+
+    def lanczos_step(
+        carry: tuple[jax.Array, ...], _: None
+    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        before, q, b = carry
+        rest = matrix._times(q) / unit - b * before
+        a = q @ rest
+        rest = rest - a * q
+        return (q, divide(rest, length(rest)), length(rest)), jnp.stack([a, length(rest)])
+
+    def extend(carry: tuple) -> tuple:
+        recurrence, bands, done, _, _ = carry
+        recurrence, new = scan(lanczos_step, recurrence, length=_STEPS_A_CHECK)
+        bands, done = lax.dynamic_update_slice_in_dim(bands, new, done, 0), done + _STEPS_A_CHECK
+        a, b = bands[:, 0], jnp.where(jnp.arange(_LANCZOS_STEPS) < done - 1, bands[:, 1], 0.0)[:-1]
+        ritz, vectors = jnp.linalg.eigh(jnp.diag(a) + jnp.diag(b, 1) + jnp.diag(b, -1))
+        second, first = jnp.abs(recurrence[2] * vectors[done - 1, -2:])
+        gap = ritz[-1] - ritz[-2] - second
+        # The Kato-Temple bound once the top is isolated; the plain residual until then.
+        error = jnp.where(gap > first, first**2 / gap, first)
+        return recurrence, bands, done, ritz[-1], error
+
+    def unsure(carry: tuple) -> jax.Array:
+        _, _, done, estimate, error = carry
+        return (done < _LANCZOS_STEPS) & (error > accuracy * estimate)
+
+    q, zero = irregular(size, dtype), jnp.zeros((), dtype)
+    bands = jnp.zeros((_LANCZOS_STEPS, 2), dtype)
+    start = ((jnp.zeros_like(q), q / length(q), zero), bands, jnp.int32(0), zero, zero + 1)
+    *_, estimate, error = while_loop(unsure, extend, start)
+    return unit * (estimate + error)
+
+
+def null_vector(matrix: Operator, dtype: jnp.dtype) -> tuple[jax.Array, jax.Array]:
+    """A unit z, and whether z'Mz vanishes to rounding, for a matrix with a unit diagonal.
+
+    Conjugate gradients on z'Mz remove the part of a generic vector that lies in the range.
+    """
+    eps = jnp.finfo(dtype).eps
+
+    def is_null(z: jax.Array, image: jax.Array) -> jax.Array:
+        return z @ image <= 8 * eps * (z @ z)
+
+    def descend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        z, image, direction, count = carry
+        bent = matrix._times(direction)
+        step = divide(image @ image, direction @ bent)
+        new = image - step * bent
+        return z - step * direction, new, new + (new @ new) / (image @ image) * direction, count + 1
+
+    def undecided(carry: tuple[jax.Array, ...]) -> jax.Array:
+        z, image, _, count = carry
+        return (length(image) > 8 * eps * length(z)) & (z @ z > 1e-6) & (count < _CG_STEPS)
+
+    z = irregular(matrix.shape[0], dtype)
+    z, *_ = while_loop(undecided, descend, (z, matrix._times(z), matrix._times(z), jnp.int32(0)))
+    z = z / length(z)
+    return z, is_null(z, matrix._times(z))

@@ -1,0 +1,174 @@
+"""Energy efficiency in a radio network, in nats per joule and hertz."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._inputs import as_floats, as_nonnegative, is_concrete, working_dtype
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax.problems._network import Network, NetworkBlock, rates_and_consumption
+from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set
+
+_POSITIVE = ("noise", "circuit_power")
+
+
+def energy_efficiency(
+    gains: Any,
+    p_max: Any,
+    noise: Any = 1.0,
+    inefficiency: Any = 1.0,
+    circuit_power: Any = 1.0,
+    *,
+    weights: Any = None,
+    p_min: Any = 0.0,
+    budget: Any = None,
+    min_rates: Any = None,
+) -> Problem:
+    """Maximise sum_i weights_i log(1 + SINR_i) / (inefficiency_i p_i + circuit_power_i).
+
+    SINR_i = gains[i, i] p_i / (noise_i + sum_{j != i} gains[i, j] p_j). There are many local
+    optima, so use `multistart`. `IPBC` needs rates kept above zero by `p_min` or `min_rates`.
+    Arguments after `gains` are scalars or have an entry a user, in any consistent units.
+
+    Args:
+        gains: gains[i, j] is the gain from transmitter j to receiver i.
+        p_max: The highest powers.
+        noise: The noise power at each receiver.
+        inefficiency: Power drawn for each unit sent. A matrix makes link i draw (matrix @ p)_i.
+        circuit_power: Power drawn regardless.
+        weights: Each user's weight.
+        p_min: The lowest powers.
+        budget: A limit on the sum of the powers.
+        min_rates: The least log(1 + SINR_i), in nats.
+
+    >>> import ipbc_jax as ipbc
+    >>> problem = energy_efficiency([[1e-15]], p_max=10.0, noise=1e-15)
+    >>> round(float(ipbc.solve(problem, [1.0]).x[0]), 4)  # e - 1
+    1.7183
+    """
+    return _problem("own", weights, **_named(locals()))
+
+
+def global_energy_efficiency(
+    gains: Any,
+    p_max: Any,
+    noise: Any = 1.0,
+    inefficiency: Any = 1.0,
+    circuit_power: Any = 1.0,
+    *,
+    weights: Any = None,
+    p_min: Any = 0.0,
+    budget: Any = None,
+    min_rates: Any = None,
+) -> Problem:
+    """Maximise the weighted sum of rates over sum_i inefficiency_i p_i + circuit_power.
+
+    As `energy_efficiency`, but `circuit_power` is one number for the whole network.
+
+    >>> round(float(global_energy_efficiency(np.eye(2), 1.0).objective([1, 1])), 4)
+    0.4621
+    """
+    if np.ndim(circuit_power):
+        raise ValueError("circuit_power must be one number, the whole network's. Pass the sum.")
+    return _problem("pooled", weights, **_named(locals()))
+
+
+def affine_energy_efficiency(
+    gains: Any,
+    p_max: Any,
+    noise: Any = 1.0,
+    inefficiency: Any = 1.0,
+    circuit_power: Any = 1.0,
+    *,
+    weights: Any = None,
+    p_min: Any = 0.0,
+    budget: Any = None,
+    min_rates: Any = None,
+    offsets: Any = 0.0,
+    budget_weights: Any = 1.0,
+) -> Problem:
+    """The paper's Example 1.1, with rates log(1 + (gains @ p)_i / noise_i + offsets_i).
+
+    As `energy_efficiency`, but every received power is signal, and the budget limits
+    `budget_weights @ p`. `gains` may be rectangular if `inefficiency` has its shape.
+
+    >>> round(float(affine_energy_efficiency([[1, 1]], 1.0, 1.0, [[1, 0]]).objective([1, 1])), 4)
+    0.5493
+    """
+    return _problem("affine", weights, **_named(locals()))
+
+
+def _named(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value for name, value in arguments.items() if name != "weights" and value is not None
+    }
+
+
+def _problem(model: str, weights: Any, **given: Any) -> Problem:
+    given = {
+        name: as_floats(as_nonnegative(value, name, strict=name in _POSITIVE), name)
+        for name, value in given.items()
+    }
+    # NumPy keeps building cheap, and divides raw gains by raw noise before any rounding.
+    xp: Any = np if is_concrete(given) else jnp
+    dtype = working_dtype(given)
+    values = _broadcast(model, given, xp, np.float64 if xp is np else dtype)
+    gains = values["gains"] / values["noise"][:, None]
+    signal, interference = gains, None
+    if model != "affine":
+        signal, interference = xp.diag(gains), xp.where(np.eye(len(gains), dtype=bool), 0.0, gains)
+    lowest = xp.stack([xp.min(value) for value in values.values()]).min()
+    is_invalid = (lowest < 0) | xp.stack([xp.min(values[name]) <= 0 for name in _POSITIVE]).any()
+    fields = ("offsets", "inefficiency", "circuit_power", "p_min", "p_max", "min_rates")
+    arrays = [signal, interference, *(values[name] for name in fields)]
+    arrays = [None if array is None else array.astype(dtype) for array in arrays]
+    network = Network(*arrays, is_invalid, model == "pooled")  # type: ignore[call-arg]
+    costs = values["budget_weights"].astype(dtype)
+    constraint = _feasible_powers(network, given.get("budget"), costs, "min_rates" in given, xp)
+    return Problem(NetworkBlock(rates_and_consumption, constraint, network, weights))
+
+
+def _broadcast(model: str, given: dict[str, Any], xp: Any, dtype: Any) -> dict[str, Any]:
+    """Each argument with an entry for every receiver or transmitter."""
+    shape = np.shape(given["gains"])
+    general = model == "affine" and np.shape(given["inefficiency"]) == shape
+    if len(shape) != 2 or 0 in shape or (shape[0] != shape[1] and not general):
+        raise ValueError(
+            f"gains must be a square matrix, got shape {shape}. Use jax.vmap for a batch."
+        )
+    shapes = dict.fromkeys(("noise", "circuit_power", "offsets", "min_rates"), shape[:1])
+    shapes |= dict.fromkeys(("p_min", "p_max", "budget_weights"), shape[1:])
+    shapes |= {
+        "gains": shape,
+        "inefficiency": shape if np.ndim(given["inefficiency"]) == 2 else shape[1:],
+    }
+    given = {"offsets": 0.0, "min_rates": 0.0, "budget_weights": 1.0} | given
+    for name, wanted in shapes.items():
+        if np.shape(given[name]) not in ((), wanted):
+            raise ValueError(
+                f"{name} has shape {np.shape(given[name])}. Give a scalar, or shape {wanted} to match gains."
+            )
+    return {
+        name: xp.zeros(wanted, dtype) + xp.asarray(given[name], dtype)
+        for name, wanted in shapes.items()
+    }
+
+
+def _feasible_powers(network: Network, budget: Any, costs: Any, has_rates: bool, xp: Any) -> Set:
+    if xp is np and np.any(network.p_min > network.p_max):
+        raise ValueError("p_min is above p_max, so the feasible set is empty. Lower p_min.")
+    if not has_rates and budget is None:
+        return Box(network.p_min, network.p_max)
+    if not has_rates:
+        return BudgetBox(network.p_min, network.p_max, budget, costs)
+    # A least rate is a least SINR, which is linear in the powers once multiplied out.
+    sinr = xp.expm1(network.min_rates)
+    rows = -(xp.diag(network.signal) if network.signal.ndim == 1 else network.signal)
+    if network.interference is not None:
+        rows = rows + sinr[:, None] * network.interference
+    limits = network.offsets - sinr
+    if budget is not None:
+        rows = xp.concatenate([rows, costs[None]])
+        limits = xp.concatenate([limits, xp.asarray(budget, limits.dtype).reshape(1)])
+    return Polyhedron(rows, limits, lower=network.p_min, upper=network.p_max)

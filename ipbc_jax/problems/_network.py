@@ -1,0 +1,78 @@
+"""A radio network: its rates, its power consumption and their constants for `IPBC`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._problem.block import SmoothBlock
+from ipbc_jax._pytree import PyTree, static
+
+
+class Network(PyTree):
+    """Rates log(1 + (signal p + offsets) / (1 + interference p)), in units of the noise.
+
+    `signal` and `inefficiency` are matrices, or vectors that stand for diagonal ones.
+    """
+
+    signal: Any
+    interference: Any
+    offsets: Any
+    inefficiency: Any
+    circuit_power: Any
+    p_min: Any
+    p_max: Any
+    min_rates: Any
+    is_invalid: Any
+    pooled: bool = static()  # whether every rate is divided by the whole network's consumption
+
+
+def _apply(matrix: Any, p: jax.Array) -> jax.Array:
+    # Written as a sum so that it fuses with its neighbours across a batch of starts.
+    return matrix * p if matrix.ndim == 1 else jnp.sum(matrix * p[None, :], axis=1)
+
+
+def _rates(network: Network, wanted: jax.Array, unwanted: jax.Array) -> jax.Array:
+    floor = 1.0 if network.interference is None else 1 + _apply(network.interference, unwanted)
+    return jnp.log1p((_apply(network.signal, wanted) + network.offsets) / floor)
+
+
+def rates_and_consumption(p: jax.Array, network: Network) -> tuple[jax.Array, jax.Array]:
+    """The numerators and denominators of the energy efficiencies."""
+    if jnp.shape(p) != network.p_max.shape:
+        raise ValueError(
+            f"x0 must have shape {network.p_max.shape}, a power a transmitter; got {jnp.shape(p)}."
+        )
+    spent = _apply(network.inefficiency, p)
+    return _rates(network, p, p), (
+        jnp.sum(spent) if network.pooled else spent
+    ) + network.circuit_power
+
+
+def as_full(matrix: Any) -> jax.Array:
+    """A matrix that may be given by its diagonal."""
+    return jnp.diag(matrix) if np.ndim(matrix) == 1 else matrix
+
+
+class NetworkBlock(SmoothBlock):
+    """The powers of all transmitters."""
+
+    def _constants(self, x: Any) -> tuple[Any, Any]:
+        """Remark 3.2(i), each factor at its worst in the box. Affine denominators have beta = 0."""
+        network = self.args
+        signal = as_full(network.signal)
+        interference = (
+            jnp.zeros_like(signal) if network.interference is None else network.interference
+        )
+        received = 1 + (signal + interference) @ network.p_min + network.offsets
+        # The rate is log(received) plus a convex term, so only the first can bend it down.
+        bend = jnp.sum((signal + interference) ** 2, axis=1) / received**2
+        slope = (
+            signal / received[:, None] + interference / (1 + interference @ network.p_min)[:, None]
+        )
+        lowest = jnp.maximum(_rates(network, network.p_min, network.p_max), network.min_rates)
+        return bend / (2 * jnp.sqrt(lowest)) + jnp.sum(slope**2, axis=1) / (4 * lowest**1.5), 0.0
+
+    def _is_invalid(self) -> Any:
+        return self.args.is_invalid

@@ -1,0 +1,90 @@
+"""Rayleigh quotients on spheres: Examples 1.2 and 1.3 of the paper, and (FQP)."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ipbc_jax._eig.quotient import checked_sparsity, quotient_block
+from ipbc_jax._inputs import as_floats, is_concrete, working_dtype
+from ipbc_jax._numerics import full_precision
+from ipbc_jax._problem.block import Stack
+from ipbc_jax._problem.checks import raise_for_error
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax.couplings import Quadratic
+from ipbc_jax.operators._base import Operator
+from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
+
+
+@jax.jit
+@full_precision
+def _build(A: Operator, B: Operator) -> Pencil:
+    return build_pencil(A, B, working_dtype((A, B)))
+
+
+def _pencil(A: Any, B: Any) -> Pencil:
+    A, B = as_operators(A, B)
+    pencil = _build(A, B)
+    raise_for_matrices(pencil.status, A=A, B=B)
+    raise_for_error(pencil.status)
+    return pencil
+
+
+def rayleigh_quotient(
+    A: Any, B: Any = None, *, k: int | None = None, l0: Any = None, l1: Any = None
+) -> Problem:
+    """The problem behind `sparse_eig`, for your own loop or `as_optax`.
+
+    >>> float(rayleigh_quotient([[2, 0], [0, 1]], l0=0.5).objective([1, 0]))
+    1.5
+    """
+    pencil = _pencil(A, B)
+    return Problem(quotient_block(pencil, checked_sparsity(pencil.A.shape[0], k, l0, l1)))
+
+
+def rayleigh_plus_quadratic(A: Any, B: Any, W: Any) -> Problem:
+    """Maximise x'Wx + x'Ax / x'Bx over unit x, for symmetric W and A and positive definite B.
+
+    >>> float(rayleigh_plus_quadratic(np.eye(2), np.eye(2), [[2, 0], [0, 1]]).objective([1, 0]))
+    3.0
+    """
+    return _with_quadratic(quotient_block(pencil := _pencil(A, B)), pencil.A.shape[0], W, None)
+
+
+def fractional_quadratic(A: Any, B: Any, W: Any, w: Any = None) -> Problem:
+    """(FQP): maximise x'Wx + w'x + sum_i x_i'A_i x_i / x_i'B_i x_i over unit vectors x_i.
+
+    Args:
+        A: An array of shape (m, d, d), for x of shape (m, d). Or a list of matrices of any
+            sizes, for x a list of vectors.
+        B: Like A.
+        W: A symmetric matrix acting on the x_i laid end to end.
+        w: A vector of that length, or None.
+
+    >>> eyes = np.stack([np.eye(2)] * 3)
+    >>> float(fractional_quadratic(eyes, eyes, np.eye(6)).objective([[1, 0]] * 3))
+    6.0
+    """
+    if isinstance(A, list | tuple):
+        if not A or len(A) != len(B):
+            raise ValueError(f"A and B must list a matrix a block, got {len(A)} and {len(B)}.")
+        pencils = [_pencil(a, b) for a, b in zip(A, B, strict=True)]
+        size = sum(pencil.A.shape[0] for pencil in pencils)
+        return _with_quadratic(type(A)(map(quotient_block, pencils)), size, W, w)
+    A, B = as_floats(A, "A"), as_floats(B, "B")
+    if np.ndim(A) != 3 or np.shape(B) != A.shape:
+        raise ValueError(
+            f"A and B must both have shape (m, d, d), got {np.shape(A)} and {np.shape(B)}."
+        )
+    stacked = jax.vmap(_pencil)(A, B)
+    if is_concrete(stacked):
+        culprit = int(np.argmax(stacked.status.code))
+        _pencil(A[culprit], B[culprit])
+    return _with_quadratic(Stack(quotient_block(stacked)), A.shape[0] * A.shape[1], W, w)
+
+
+def _with_quadratic(blocks: Any, size: int, W: Any, w: Any) -> Problem:
+    coupling = Quadratic(W, w)
+    if coupling.W.shape[0] != size:
+        raise ValueError(f"W must have shape ({size}, {size}) to match A, got {coupling.W.shape}.")
+    return Problem(blocks, coupling)
