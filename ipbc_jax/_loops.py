@@ -30,12 +30,12 @@ def _settle(body: Callable[[Carry], Any], carry: Carry) -> tuple[Carry, Callable
 
     def widen(tree: Carry, axes: list[frozenset[Any]]) -> Carry:
         leaves, structure = jax.tree.flatten(tree)
-        return structure.unflatten(map(_vary_like, leaves, axes))
+        return jax.tree.unflatten(structure, map(_vary_like, leaves, axes))
 
     while True:
         before = [_varying_axes(leaf) for leaf in jax.tree.leaves(carry)]
         outputs = jax.make_jaxpr(body)(carry).out_avals
-        after = [out.manual_axis_type.varying for out in outputs]  # type: ignore[attr-defined]
+        after = [out.manual_axis_type.varying for out in outputs]
         if all(new <= old for new, old in zip(after, before, strict=True)):
             break
         carry = widen(carry, after)

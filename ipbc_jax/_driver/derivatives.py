@@ -5,17 +5,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from optax import tree
 
 from ipbc_jax._driver.linear_solve import solve_linear
-from ipbc_jax._numerics import divide, full_precision, length
+from ipbc_jax._numerics import full_precision
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.view import BlockView
 
 Output = TypeVar("Output")
 
@@ -26,7 +23,7 @@ def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any]
     program, structure = traced.jaxpr, jax.tree.structure(shape)
 
     def pure(captured: list[Any], *inputs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *inputs))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, captured, *inputs))
 
     return pure, list(traced.consts)
 

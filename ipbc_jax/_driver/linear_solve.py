@@ -43,14 +43,14 @@ def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:
         size = jnp.where(length(rest) > 16 * eps * length(image), length(rest), 0.0)
         return basis.at[j + 1].set(divide(rest, size)), (column + again).at[j + 1].set(size)
 
-    def restart(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def restart(carry: tuple) -> tuple:
         y, miss, _, count = carry
         first = jnp.zeros((_KRYLOV_SIZE + 1, rhs.size), rhs.dtype).at[0].set(miss / length(miss))
         basis, columns = scan(extend, first, jnp.arange(_KRYLOV_SIZE))
         y = y + length(miss) * jnp.linalg.pinv(columns.T, rtol=4 * eps)[:, 0] @ basis[:-1]
         return y, target - apply(y), length(miss), count + 1
 
-    def improving(carry: tuple[jax.Array, ...]) -> jax.Array:
+    def improving(carry: tuple) -> jax.Array:
         _, miss, before, count = carry
         left = length(miss)
         return (

@@ -14,7 +14,6 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 
-
 Carry = tuple[State, History | None]
 
 _STEPS_BEFORE_HANDOVER = 1000

@@ -73,7 +73,7 @@ def multistart(
     >>> problem = ipbc.problems.sum_of_ratios(hills, ipbc.sets.Box(0, 10))
     >>> r = ipbc.multistart(problem, 1.0, jax.random.key(0))
     >>> round(float(r.runs.value[0]), 2), round(float(r.value), 2)
-    (2.17, 3.0)
+    (2.15, 3.0)
     """
     x0, method = checked_start(problem, x0), checked_method(method)
     n_starts = as_count(n_starts, "n_starts")

@@ -71,7 +71,7 @@ def exchange(
     resizes = price is not None
     positions = jnp.arange(width)
 
-    def move(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def move(carry: tuple) -> tuple:
         table, inside, count, _ = carry
         last, diagonal, level = table[-1, :-1], table[positions, positions], -table[-1, -1]
         gains = gain_of_swapping(last, -diagonal, table[:-1, :-1], last, diagonal, floor)

@@ -36,7 +36,7 @@ class _Walk(NamedTuple):
     strides_taken: jax.Array
     recent_points: jax.Array
     recent_gradients: jax.Array
-    count: jax.Array
+    visits: jax.Array
 
 
 class SpaceDilation(Method):
@@ -76,7 +76,7 @@ class SpaceDilation(Method):
         )
 
         window = len(walk.recent_points)
-        due = usable & (walk.count >= window) & (walk.count % (window // 4) == 0)
+        due = usable & (walk.visits >= window) & (walk.visits % (window // 4) == 0)
         residual = run_if(due, lambda _: _goldstein_residual(walk), state.residual)
         frozen = due & (jnp.max(jnp.abs(walk.recent_points - u[None, :])) <= 4 * eps)
         better = usable & (problem._sign * (value - state.value) >= 0)
@@ -98,12 +98,12 @@ class SpaceDilation(Method):
 
 def _walked(walk: _Walk, u: jax.Array, gradient: jax.Array, direction: jax.Array) -> _Walk:
     """Stride on while the function rises; once it falls, shrink space and turn."""
-    slot = walk.count % len(walk.recent_points)
+    slot = walk.visits % len(walk.recent_points)
     walk = walk._replace(
         u=u,
         recent_points=walk.recent_points.at[slot].set(u),
         recent_gradients=walk.recent_gradients.at[slot].set(gradient),
-        count=walk.count + 1,
+        visits=walk.visits + 1,
     )
     taken = walk.strides_taken + 1
     onward = walk._replace(

@@ -138,7 +138,7 @@ class Stack(PyTree):
         if not isinstance(self.block, Block):
             raise TypeError(f"block must be a Block, got {type(self.block).__name__}.")
         names = (self.varying,) if isinstance(self.varying, str) else tuple(self.varying)
-        known = [field.name for field in dataclasses.fields(Block)]  # type: ignore[arg-type]
+        known = [field.name for field in dataclasses.fields(Block)]
         if not set(names) <= set(known):
             raise ValueError(f"varying must name fields of Block, from {known}; got {names}.")
         self._set(varying=names)

@@ -8,11 +8,10 @@ from jax.extend.core import jaxprs_in_params
 
 from ipbc_jax._inputs import is_float
 
-_KINKED = frozenset(
-    ("abs", "max", "min", "clamp", "sign", "select_n", "cond", "while", "sqrt", "pow", "cbrt")
-    + ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "svd", "eigh")
-    + ("scatter-max", "scatter-min", "reduce_window_max", "custom_vjp_call")
-)
+_PIECEWISE = ("abs", "max", "min", "clamp", "sign", "select_n", "cond", "while", "custom_vjp_call")
+_ORDERING = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "svd", "eigh")
+_WINDOWED = ("scatter-max", "scatter-min", "reduce_window_max")
+_KINKED = frozenset((*_PIECEWISE, *_ORDERING, *_WINDOWED, "sqrt", "pow", "cbrt"))
 
 
 def may_have_kinks(function: Callable[[Any], Any], x: Any) -> bool:

@@ -69,19 +69,23 @@ class Problem(PyTree):
         return jax.tree.leaves(self.blocks, is_leaf=_is_group)
 
     @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.blocks, is_leaf=_is_group)
+
+    @property
     def _sign(self) -> int:
         return -1 if self.minimize else 1
 
     def _split(self, x: Any, name: str = "x0") -> list[Any]:
         try:
-            return jax.tree.structure(self.blocks, is_leaf=_is_group).flatten_up_to(x)
+            return self._structure.flatten_up_to(x)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must have the layout of the problem's blocks, an entry for each: {error}"
             ) from None
 
     def _join(self, parts: list[Any]) -> Any:
-        return jax.tree.structure(self.blocks, is_leaf=_is_group).unflatten(parts)
+        return self._structure.unflatten(parts)
 
     def _as_point(self, x: Any, name: str = "x0") -> Any:
         parts = [as_real_tree(part, name) for part in self._split(x, name)]

@@ -88,8 +88,8 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
         (jnp.any(~alive & (a_diagonal > 0)), Status.UNBOUNDED),
     )
     promise = jnp.where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
-    scale = None if isinstance(B, Identity) else scale
-    return Pencil(status, A, B, a_diagonal, b_diagonal, scale, promise)
+    plain = isinstance(B, Identity)
+    return Pencil(status, A, B, a_diagonal, b_diagonal, None if plain else scale, promise)
 
 
 def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Array]:

@@ -65,14 +65,14 @@ def null_vector(matrix: Operator, dtype: jnp.dtype) -> tuple[jax.Array, jax.Arra
     def is_null(z: jax.Array, image: jax.Array) -> jax.Array:
         return z @ image <= 8 * eps * (z @ z)
 
-    def descend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def descend(carry: tuple) -> tuple:
         z, image, direction, count = carry
         bent = matrix._times(direction)
         step = divide(image @ image, direction @ bent)
         new = image - step * bent
         return z - step * direction, new, new + (new @ new) / (image @ image) * direction, count + 1
 
-    def undecided(carry: tuple[jax.Array, ...]) -> jax.Array:
+    def undecided(carry: tuple) -> jax.Array:
         z, image, _, count = carry
         return (length(image) > 8 * eps * length(z)) & (z @ z > 1e-6) & (count < _CG_STEPS)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -121,9 +122,9 @@ def _problem(model: str, weights: Any, **given: Any) -> Problem:
     lowest = xp.stack([xp.min(value) for value in values.values()]).min()
     is_invalid = (lowest < 0) | xp.stack([xp.min(values[name]) <= 0 for name in _POSITIVE]).any()
     fields = ("offsets", "inefficiency", "circuit_power", "p_min", "p_max", "min_rates")
-    arrays = [signal, interference, *(values[name] for name in fields)]
-    arrays = [None if array is None else array.astype(dtype) for array in arrays]
-    network = Network(*arrays, is_invalid, model == "pooled")  # type: ignore[call-arg]
+    arrays = {"signal": signal, "interference": interference} | {n: values[n] for n in fields}
+    arrays = jax.tree.map(lambda array: array.astype(dtype), arrays)
+    network = Network(**arrays, is_invalid=is_invalid, pooled=model == "pooled")
     costs = values["budget_weights"].astype(dtype)
     constraint = _feasible_powers(network, given.get("budget"), costs, "min_rates" in given, xp)
     return Problem(NetworkBlock(rates_and_consumption, constraint, network, weights))
@@ -147,7 +148,8 @@ def _broadcast(model: str, given: dict[str, Any], xp: Any, dtype: Any) -> dict[s
     for name, wanted in shapes.items():
         if np.shape(given[name]) not in ((), wanted):
             raise ValueError(
-                f"{name} has shape {np.shape(given[name])}. Give a scalar, or shape {wanted} to match gains."
+                f"{name} has shape {np.shape(given[name])}. "
+                f"Give a scalar, or shape {wanted} to match gains."
             )
     return {
         name: xp.zeros(wanted, dtype) + xp.asarray(given[name], dtype)

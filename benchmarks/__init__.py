@@ -1,0 +1,1 @@
+"""Benchmarks against real peers. `python -m benchmarks` runs them all."""
