@@ -8,6 +8,7 @@ from ipbc_jax._qp import solve_qp
 from ipbc_jax._trust_region import maximize_on_sphere
 from ipbc_jax.penalties import L0, L1
 from tests.geometry.references import jit
+from tests.lowering import assert_lowers_for_accelerators
 
 
 def every_map(x):
@@ -38,13 +39,5 @@ def test_shard_map_works_and_nan_stays_in_its_trial():
 
 
 def test_lowers_for_accelerators():
-    with jax.enable_x64(False):
-        function = jax.jit(jax.value_and_grad(lambda x: every_map(x).sum()))
-        text = jax.export.export(function, platforms=["cuda", "tpu"])(
-            np.ones(4, np.float32)
-        ).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    assert "f64" not in text
-    assert "callback" not in text
+    function = jax.value_and_grad(lambda x: every_map(x).sum())
+    assert_lowers_for_accelerators(function, np.ones(4, np.float32))

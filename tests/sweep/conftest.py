@@ -1,6 +1,15 @@
+import jax
 import pytest
 
 from ipbc_jax._sweep.devices import Runner
+
+
+@pytest.fixture(autouse=True)
+def _one_device(monkeypatch):
+    """Batch sizes round up to the device count, and these tests name exact batches."""
+    first = jax.devices()[:1]
+    monkeypatch.setattr(jax, "devices", lambda: first)
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
 
 
 @pytest.fixture
