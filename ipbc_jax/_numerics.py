@@ -1,12 +1,13 @@
 """Small numerical helpers shared by every layer."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 Params = ParamSpec("Params")
 Output = TypeVar("Output")
@@ -55,6 +56,25 @@ def length(tree: Any) -> jax.Array:
 def select(condition: Any, a: Any, b: Any) -> Any:
     """`a` if the condition holds, else `b`, for pytrees of any dtypes."""
     return jax.tree.map(lambda left, right: jnp.where(condition, left, right), a, b)
+
+
+def reduce_together(
+    sums: Sequence[jax.Array] = (), maxima: Sequence[jax.Array] = ()
+) -> list[jax.Array]:
+    """The sum of each of `sums`, then the largest of each of `maxima`; True counts as large.
+
+    The arrays broadcast to one shape. On a CPU this is one kernel to compile, where each
+    `jnp.sum` or `jnp.max` is three or four. It has no derivative.
+    """
+    arrays = jnp.broadcast_arrays(*map(lax.stop_gradient, (*sums, *maxima)))
+    lowest = [False if array.dtype == bool else -np.inf for array in maxima]
+    starts = [np.array(v, a.dtype) for v, a in zip([0] * len(sums) + lowest, arrays, strict=True)]
+    operations = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
+
+    def combine(left: Any, right: Any) -> list[jax.Array]:
+        return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
+
+    return lax.reduce(list(arrays), starts, combine, range(arrays[0].ndim))
 
 
 def irregular(size: int, dtype: Any, stream: int = 0) -> jax.Array:

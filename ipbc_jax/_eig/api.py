@@ -1,5 +1,6 @@
 """The entry point."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -24,12 +25,13 @@ from ipbc_jax._inputs import (
     working_dtype,
 )
 from ipbc_jax._methods.base import Method
-from ipbc_jax._numerics import all_finite, full_precision
+from ipbc_jax._numerics import all_finite, full_precision, reduce_together
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax.operators._base import Identity, Operator
+from ipbc_jax.operators._base import Identity, Operator, take
+from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
 from ipbc_jax.operators._spectrum import null_vector
 from ipbc_jax.sets._vectors import unit
@@ -87,13 +89,18 @@ def sparse_eig(
     effort = as_scalar(as_nonnegative(effort, "effort"), "effort")
     if method is None and history:
         raise ValueError("history follows one run. Pass a method, such as AdaptiveIPBC().")
-    if method is not None and (key is not None or not is_concrete(effort) or effort != 1):
+    if is_concrete(effort) and effort == 1:
+        effort = None  # a large problem then has one start, and compiles no restarts
+    if method is not None and (key is not None or effort is not None):
         raise ValueError("key and effort steer the default's restarts. Drop them, or the method.")
     dtype = working_dtype((A, B, x0))
     options = checked_options(checked_method(method), tol, max_steps, history, size, dtype)
 
     key = None if key is None else as_key(key)
-    result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort)
+    # Only a traced input can have a derivative, though a function may close over one.
+    has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
+    traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
+    result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort, traced)
     raise_for_matrices(result.status, A=A, B=B)
     raise_for_error(result.status, x0=x0)
     penalised = sparsity.penalty is not None and not isinstance(B, Identity)
@@ -107,7 +114,7 @@ def sparse_eig(
     return result
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="traced")
 @full_precision
 def _sparse_eig(
     A: Operator,
@@ -118,11 +125,14 @@ def _sparse_eig(
     options: Options,
     key: Any,
     effort: Any,
+    traced: bool,
 ) -> Result:
     dtype = working_dtype((A, B, x0))
     sparsity, x0, method, effort = cast((sparsity, x0, method, effort), dtype)
     pencil = build_pencil(A, B, dtype)
-    invalid = options.is_invalid() | ~((effort >= 0) & jnp.isfinite(effort))
+    invalid = options.is_invalid()
+    if effort is not None:
+        invalid |= ~((effort >= 0) & jnp.isfinite(effort))
     if sparsity.penalty is not None:
         invalid |= sparsity.penalty._is_invalid()
     status = first_of(
@@ -142,8 +152,10 @@ def _sparse_eig(
             result = best_pipeline(pencil, sparsity, plan, options)
         verdict = first_of(unless_running(status), default=result.status)
         value = jnp.where(is_error(verdict), jnp.nan, result.value)
-        return result._replace(x=_with_fixed_sign(result.x), value=value, status=verdict)
+        return result._replace(x=_signed_unit(result.x), value=value, status=verdict)
 
+    if not traced:
+        return find()
     result = without_derivatives(find)
     x, value = differentiable(pencil, sparsity, result.x, result.value)
     return result._replace(x=x, value=value)
@@ -156,10 +168,12 @@ def _balanced_start(pencil: Pencil, sparsity: Sparsity, x0: Any) -> Any:
     return x0 if pencil.scale is None else unit(x0 / pencil.scale)
 
 
-def _with_fixed_sign(x: jax.Array) -> jax.Array:
-    """Make the largest entry positive: the first, among those that tie to within rounding."""
-    ties = jnp.abs(x) >= (1 - jnp.finfo(x.dtype).eps ** 0.4) * jnp.max(jnp.abs(x))
-    return jnp.where((x[jnp.argmax(ties)] < 0) & (x != 0), -x, x)
+def _signed_unit(x: jax.Array) -> jax.Array:
+    """Unit length, with the largest entry positive: the first, if some tie to within rounding."""
+    x = x / jnp.maximum(*reduce_together(maxima=(x, -x)))
+    is_peak = jnp.abs(x) >= 1 - jnp.finfo(x.dtype).eps ** 0.4
+    sign = jnp.sign(take(x, jnp.argmax(is_peak)))
+    return jnp.where(x != 0, x * (sign * jax.lax.rsqrt(x @ x)), 0.0)
 
 
 @jax.jit

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._numerics import divide
+from ipbc_jax._numerics import reduce_together
 from ipbc_jax._status import Status, first_of
 
 
 class Fit(NamedTuple):
     """The best vector on a support, in coordinates that give B a unit diagonal.
 
-    Moves are judged through K = (rho B - A) / gamma + (Bx)(Bx)', which is positive definite
-    on the support. Another support does better exactly when b'K^-1 b > 1 there, for b = Bx.
+    Moves are judged through K = G + bb', where G = (rho B - A) / gamma and b = Bx - Gx. K is
+    positive definite on the support, and another support does better exactly when
+    b'K^-1 b > 1 there. If A has rank one, K is B and b'K^-1 b is the new ratio over the old.
     """
 
     x: jax.Array  # with x'Bx = 1
@@ -23,6 +24,10 @@ class Fit(NamedTuple):
     inverse: jax.Array  # of K on the support
     residual: jax.Array
     status: Status
+
+    def gap(self, A: jax.Array, B: jax.Array) -> jax.Array:
+        """G, for any like parts of A and B."""
+        return (self.rho / self.gamma) * B - (1 / self.gamma) * A
 
 
 def noise_floor(size: int, dtype: Any) -> float:
@@ -35,10 +40,10 @@ def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = No
     size, dtype = len(A), A.dtype
     eye, ridge = jnp.eye(size, dtype=dtype), noise_floor(size, dtype)
     plain = B is None
-    A, B = (A + A.T) / 2, eye if B is None else (B + B.T) / 2
+    B = eye if B is None else B
     if active is not None:
         A, B = (jnp.where(active[:, None] & active[None, :], M, 0.0) for M in (A, B))
-    peak = jnp.max(jnp.abs(A))
+    peak = jnp.maximum(*reduce_together(maxima=(A, -A)))
     unit = jnp.where(peak > 0, peak, 1.0)
     A = A / unit
 
@@ -46,11 +51,11 @@ def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = No
     # idle slots, empty columns and the differences of duplicates.
     padding = ridge * eye if active is None else jnp.where(active[None, :], ridge, 1.0) * eye
     if plain:
-        ratios, vectors = lax.linalg.eigh(A - 2 * padding, symmetrize_input=False)[::-1]
+        vectors, ratios = lax.linalg.eigh(A - 2 * padding, symmetrize_input=False)
         definite: Any = True
     else:
         factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
-        definite = jnp.all(jnp.isfinite(factor))
+        definite = jnp.isfinite(factor[-1, -1])
         whiten = lax.linalg.triangular_solve(
             jnp.where(definite, factor, eye), eye, left_side=True, lower=True
         )
@@ -60,21 +65,19 @@ def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = No
     if active is not None:
         vectors = jnp.where(active[:, None], vectors, 0.0)
     x, rho = vectors[:, -1], ratios[-1]
-    singular = ridge * jnp.sum(x**2) > 0.2
-
-    gamma = 2 * jnp.maximum(jnp.abs(rho), 1.0)
-    gaps = (rho - ratios) / gamma
-    is_top = jnp.arange(size) == size - 1
-    inverse = (vectors / jnp.where(is_top, 1.0, jnp.maximum(gaps, ridge))[None, :]) @ vectors.T
+    gamma = jnp.maximum(jnp.abs(rho), 1.0)
+    gaps = jnp.where(jnp.arange(size) == size - 1, 1.0, jnp.maximum((rho - ratios) / gamma, ridge))
+    inverse = (vectors / gaps[None, :]) @ vectors.T
 
     # One Newton step on the true pencil removes the ridges' bias.
-    separated = jnp.where(gaps > ridge**0.5, gaps * gamma, 0.0)
-    x = x + vectors @ divide((A @ x - rho * (B @ x)) @ vectors, separated)
-    Ax, Bx = A @ x, B @ x
-    g = jnp.sum(x * Bx)
-    rho = jnp.sum(x * Ax) / g
-    residual = jnp.max(jnp.abs(Ax - rho * Bx)) / ((1 + jnp.abs(rho)) * jnp.sum(jnp.abs(x)))
+    polished = x + inverse @ ((A - rho * B) / gamma @ x)
+    Ax, Bx = A @ polished, B @ polished
+    f, g, squares = reduce_together((polished * Ax, polished * Bx, x**2))
+    rho = f / g
+    spread, miss = reduce_together((jnp.abs(polished),), (jnp.abs(Ax - rho * Bx),))
     status = first_of(
-        (jnp.logical_not(definite), Status.NONPOSITIVE_DENOMINATOR), (singular, Status.UNBOUNDED)
+        (jnp.logical_not(definite), Status.NONPOSITIVE_DENOMINATOR),
+        (ridge * squares > 0.2, Status.UNBOUNDED),
     )
-    return Fit(x * lax.rsqrt(g), rho * unit, gamma * unit, inverse, residual, status)
+    residual = miss / ((1 + jnp.abs(rho)) * spread)
+    return Fit(polished * lax.rsqrt(g), rho * unit, gamma * unit, inverse, residual, status)

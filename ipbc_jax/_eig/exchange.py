@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ipbc_jax._eig.exact import Fit, noise_floor
 from ipbc_jax._loops import while_loop
@@ -39,8 +40,9 @@ def gain_of_swapping(
 def tableau(fit: Fit, A: jax.Array, B: jax.Array, inside: jax.Array) -> jax.Array:
     """[[K, b], [b', 0]] swept on the support, which `inside` marks among the leading slots."""
     slots, width = fit.x.size, len(A)
-    b = fit.x @ B[:slots]
-    K = (fit.rho * B - A) / fit.gamma + b[:, None] * b[None, :]
+    gap = fit.gap(A, B)
+    b = fit.x @ (B - gap)[:slots]
+    K = gap + b[:, None] * b[None, :]
     bordered = jnp.block([[K, b[:, None]], [b[None, :], jnp.zeros((1, 1), b.dtype)]])
     outside = jnp.append(~inside, True)
     link = jnp.where(outside[None, :], bordered[:slots], -jnp.eye(slots, width + 1, dtype=b.dtype))
@@ -48,15 +50,30 @@ def tableau(fit: Fit, A: jax.Array, B: jax.Array, inside: jax.Array) -> jax.Arra
     return rest - link.T @ (fit.inverse @ link)
 
 
-def _swept(table: jax.Array, p: jax.Array, direction: float, enabled: Any = True) -> jax.Array:
-    """Move coordinate p into the support (direction 1) or out of it (-1)."""
-    line = jax.lax.dynamic_index_in_dim(table, p, keepdims=False, allow_negative_indices=False)
-    at_p = jnp.arange(len(table)) == p
-    pivot = jax.lax.dynamic_index_in_dim(line, p, keepdims=False, allow_negative_indices=False)
-    edge = jnp.where(at_p, -direction, line)
-    cross = at_p[:, None] | at_p[None, :]
-    new = jnp.where(cross, 0.0, table) - edge[:, None] * (edge / pivot)[None, :]
-    return jnp.where(enabled, new, table)
+def _line(table: jax.Array, p: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(table, p, keepdims=False, allow_negative_indices=False)
+
+
+def _swept(
+    table: jax.Array, leaving: jax.Array, entering: jax.Array, leaves: Any, enters: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The table with one coordinate out and one in, and the pivot of the second."""
+    positions = jnp.arange(len(table))
+    is_out, is_in = leaves & (positions == leaving), enters & (positions == entering)
+    first = _line(table, leaving)
+    first_edge = jnp.where(is_out, 1.0, first)
+    first_share = jnp.where(leaves, first_edge / _line(first, leaving), 0.0)
+    second = jnp.where(is_out, 0.0, _line(table, entering)) - _line(first, entering) * first_share
+    pivot = _line(second, entering)
+    second_edge = jnp.where(is_in, -1.0, second)
+    second_share = jnp.where(enters, second_edge / pivot, 0.0)
+    # The barrier keeps the compiler from working these out again for every entry of the table.
+    first_edge, first_share, second_edge, second_share = lax.optimization_barrier(
+        jnp.stack([first_edge, first_share, second_edge, second_share])
+    )
+    for line, edge, share in ((is_out, first_edge, first_share), (is_in, second_edge, second_share)):
+        table = jnp.where(line[:, None] | line[None, :], 0.0, table) - edge[:, None] * share[None, :]
+    return table, pivot
 
 
 def exchange(
@@ -106,10 +123,9 @@ def exchange(
             leaving = jnp.where(kind == 2, jnp.argmax(jnp.where(inside, drops, -jnp.inf)), leaving)
             entering = jnp.where(kind == 1, jnp.argmax(adds), entering)
             leaves, enters = gainful & (kind != 1), gainful & (kind != 2)
-        table = _swept(table, leaving, -1.0, leaves if resizes else True)
+        table, pivot = _swept(table, leaving, entering, *((leaves, enters) if resizes else (True, True)))
         # Past a pivot that is not positive the model has no maximum, so solve exactly again.
-        trusted = ~enters | (table[entering, entering] > 16 * floor)
-        table = _swept(table, entering, 1.0, enters if resizes else True)
+        trusted = ~enters | (pivot > 16 * floor)
         inside = (inside & ~(leaves & (positions == leaving))) | (enters & (positions == entering))
         count = count + gainful.astype(count.dtype)
         return table, inside, count, gainful & trusted & (count < 2 * capacity)

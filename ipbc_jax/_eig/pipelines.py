@@ -1,6 +1,5 @@
 """The default route for each kind of sparsity."""
 
-import os
 from typing import Any
 
 import jax
@@ -27,11 +26,10 @@ _LARGEST_SEARCHED_K = 512
 _PENALISED_SLOTS = 128
 _LARGEST_EXACT = 192
 _LARGEST_EXACT_DENSE = 4096
-_OPENING_STEPS = int(os.environ.get("OPEN", 10))
 
 
 def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
-    """The best answer that the library can give, as a unit vector."""
+    """The best answer that the library can give, with x of any length."""
     if sparsity.penalty is not None and not isinstance(sparsity.penalty, L0):
         return _with_l1(pencil, sparsity, plan, options)
     # Counting non-zeros does not depend on the coordinates' units, so choose the best ones.
@@ -49,7 +47,7 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
     else:
         start = default_start(balanced) if plan.x0 is None else plan.x0
         result = _steps(balanced, sparsity, start, options)
-    return result._replace(x=unit(from_balanced(pencil, result.x)))
+    return result._replace(x=from_balanced(pencil, result.x))
 
 
 def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
@@ -59,9 +57,8 @@ def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
 
 def default_start(balanced: Pencil) -> jax.Array:
     """The most promising column of A, roughened so that it is orthogonal to no eigenvector."""
-    column = column_start(balanced, jnp.argmax(balanced.promise))
-    rough = column + 1e-2 * irregular(column.size, column.dtype)
-    return jnp.where(balanced.promise > -jnp.inf, rough, 0.0)
+    roughness = 1e-2 * irregular(balanced.promise.size, balanced.promise.dtype)
+    return column_start(balanced, jnp.argmax(balanced.promise), roughness)
 
 
 def _steps(pencil: Pencil, sparsity: Sparsity, start: jax.Array, options: Options) -> Result:
@@ -90,15 +87,9 @@ def _leading(start: jax.Array, slots: int, count: Any = None) -> Support:
 
 def _with_limit(pencil: Pencil, k: int, plan: Plan, options: Options) -> Result:
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.promise.dtype)
-    opening = Options(max_steps=jnp.clip(max_steps - 1, 0, _OPENING_STEPS))
 
     def improve(start: jax.Array, number: jax.Array) -> Found:
-        taken = jnp.int32(0)
-        if _OPENING_STEPS:
-            stepped = _steps(pencil, Sparsity(k=k), start, opening)
-            start, taken = stepped.x, stepped.num_steps
-        found = search(pencil, _leading(start, k), max_steps - taken)
-        return found._replace(num_steps=found.num_steps + taken)
+        return search(pencil, _leading(start, k), max_steps)
 
     return _as_result(best_of_restarts(pencil, k, plan, improve), pencil.promise.size, options)
 
@@ -159,7 +150,7 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
         return Found(found.support, stepped.x, stepped.value, stepped.residual, status, steps)
 
     # A single coordinate is often a local maximum, and the best one is known.
-    extra_starts = plan._replace(effort=plan.effort * 2)
+    extra_starts = plan._replace(effort=2.0 if plan.effort is None else 2 * plan.effort)
     found = best_of_restarts(balanced, slots, extra_starts, improve)
     ratios = jnp.where(pencil.promise > -jnp.inf, balanced.a_diagonal, -jnp.inf)
     starts = [

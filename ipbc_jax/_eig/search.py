@@ -15,7 +15,7 @@ from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._base import Identity, take
 from ipbc_jax.operators._pencil import Pencil
 
-_CANDIDATES = int(os.environ.get("CAND", 48))
+_CANDIDATES = int(os.environ.get("CAND", 10))
 # With a price, the kinds of round tried in turn: free moves, one more entry, one fewer.
 _ROUND_KINDS = (0, 1, -1, 2)
 
@@ -50,16 +50,18 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Ar
     dtype = fit.x.dtype
     floor = noise_floor(fit.x.size, dtype)
     A, B = (M._rows(support.indices, dtype) for M in (pencil.A, pencil.B))
-    b = fit.x @ B
-    rows = (fit.rho * B - A) / fit.gamma + take(b, support.indices)[:, None] * b[None, :]
-    coupling = fit.inverse @ rows
-    residual = b - fit.x @ rows
-    diagonal = (fit.rho * pencil.b_diagonal - pencil.a_diagonal) / fit.gamma + b**2
-    pivot = diagonal - jnp.sum(rows * coupling, axis=0)
+    gap = fit.gap(A, B)
+    # K's rank-one part is applied to the results, which saves passes over the rows.
+    solved = fit.inverse @ gap
+    residual = -(fit.x @ gap)
+    b = fit.x @ B + residual
+    explained = jnp.sum(gap * solved, axis=0) - 2 * b * residual
+    pivot = fit.gap(pencil.a_diagonal, pencil.b_diagonal) - explained
+    coupling = solved + fit.x[:, None] * b[None, :]
     gains = gain_of_swapping(fit.x, jnp.diag(fit.inverse), coupling, residual, pivot, floor)
     if may_add:
-        return jnp.maximum(jnp.max(gains, axis=0), gain_of_entering(residual, pivot, floor))
-    return jnp.max(gains, axis=0)
+        gains = jnp.maximum(gains, gain_of_entering(residual, pivot, floor)[None, :])
+    return jnp.max(jnp.where(gains > -1e30, gains, -1e30).astype(jnp.float32), axis=0)
 
 
 def _propose(
@@ -67,13 +69,13 @@ def _propose(
 ) -> tuple[Support, jax.Array]:
     """A support that the model around `fit` prefers, and how many moves away it is."""
     size, slots, dtype = pencil.promise.size, support.indices.size, fit.x.dtype
-    extra = min(size - slots, max(_CANDIDATES, slots // 2))
+    extra = min(size - slots, max(min(_CANDIDATES + slots, 48), slots // 2))
     working = support.indices
     if extra:
-        appeal = jnp.zeros(size, dtype)
+        appeal = jnp.zeros(size, jnp.float32)
         if slots + extra < size:
-            appeal = jnp.nan_to_num(_appeal(pencil, support, fit, support.active is not None))
-        appeal = jnp.maximum(appeal, -1e30).astype(jnp.float32).at[working].set(-jnp.inf)
+            appeal = _appeal(pencil, support, fit, support.active is not None)
+        appeal = appeal.at[working].set(-jnp.inf)
         working = jnp.concatenate([working, top_k_indices(appeal, extra)])
     active = jnp.ones(slots, bool) if support.active is None else support.active
     inside = jnp.pad(active, (0, extra))
@@ -100,13 +102,15 @@ def search(pencil: Pencil, support: Support, max_steps: jax.Array, price: Any = 
         improved = ~(value <= best.value + 4 * jnp.finfo(dtype).eps * jnp.abs(fit.rho))
         improved |= is_error(fit.status)
         found = Found(proposal, fit.x, value, fit.residual, fit.status, best.num_steps)
-        best, fit = select(improved, (found, fit), (best, best_fit))
+        best = select(improved, found, best)
+        if price is not None:  # otherwise a round that fails is the last
+            fit = best_fit = select(improved, fit, best_fit)
         failures, turn = jnp.where(improved, 0, failures + 1), jnp.where(improved, turn, turn + 1)
         kind = 0 if price is None else jnp.array(_ROUND_KINDS)[turn % len(_ROUND_KINDS)]
         proposal, moves = _propose(pencil, best.support, fit, price, kind)
         if price is None:
             failures = jnp.where(moves == 0, 1, failures)
-        return best._replace(num_steps=best.num_steps + 1), fit, proposal, failures, turn
+        return best._replace(num_steps=best.num_steps + 1), best_fit, proposal, failures, turn
 
     def keep_going(carry: tuple[Any, ...]) -> jax.Array:
         best, _, _, failures, _ = carry

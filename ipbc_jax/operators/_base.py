@@ -23,8 +23,8 @@ class Operator(PyTree, abc.ABC):
     def __matmul__(self, x: Any) -> jax.Array:
         x = jnp.asarray(x)
         dtype = working_dtype((self, x))
-        product = cast_floats(self, dtype)._times
-        return (product if x.ndim == 1 else jax.vmap(product, 1, 1))(x.astype(dtype))
+        matrix = cast_floats(self, dtype)
+        return (matrix._times if x.ndim == 1 else matrix._times_each)(x.astype(dtype))
 
     @abc.abstractmethod
     def _times(self, x: jax.Array) -> jax.Array:
@@ -33,6 +33,10 @@ class Operator(PyTree, abc.ABC):
     @abc.abstractmethod
     def _diagonal(self, dtype: Any) -> jax.Array:
         """The diagonal of M."""
+
+    def _times_each(self, columns: jax.Array) -> jax.Array:
+        """M times a matrix."""
+        return jax.vmap(self._times, 1, 1)(columns)
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         """M x, for the x that has these entries and no others."""
@@ -108,6 +112,9 @@ class Scaled(Operator):
 
     def _times(self, x: jax.Array) -> jax.Array:
         return self.scale * self.inner._times(self.scale * x)
+
+    def _times_each(self, columns: jax.Array) -> jax.Array:
+        return self.scale[:, None] * self.inner._times_each(self.scale[:, None] * columns)
 
     def _diagonal(self, dtype: Any) -> jax.Array:
         return self.scale * self.inner._diagonal(dtype) * self.scale

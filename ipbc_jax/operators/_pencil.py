@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ipbc_jax._inputs import cast_floats, is_concrete, working_dtype
-from ipbc_jax._numerics import all_finite, divide, full_precision, irregular, length
+from ipbc_jax._numerics import full_precision, reduce_together
 from ipbc_jax._status import Checked, Status, first_of, unless_running
 from ipbc_jax.operators._base import Dense, Identity, Operator, Scaled
 from ipbc_jax.operators._convert import as_operator, sized
@@ -77,54 +78,63 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
     A, B = cast_floats((A, B), dtype)
     a_diagonal, b_diagonal = lax.stop_gradient((A._diagonal(dtype), B._diagonal(dtype)))
     alive = b_diagonal > 0
-    scale = lax.rsqrt(jnp.where(alive, b_diagonal, jnp.where(alive.any(), b_diagonal.max(), 1.0)))
+    largest, nonfinite, negative, unbounded = reduce_together(
+        maxima=(
+            b_diagonal,
+            ~(jnp.isfinite(a_diagonal) & jnp.isfinite(b_diagonal)),
+            b_diagonal < 0,
+            ~alive & (a_diagonal > 0),
+        )
+    )
+    scale = lax.rsqrt(jnp.where(alive, b_diagonal, jnp.where(largest > 0, largest, 1.0)))
+    plain = isinstance(B, Identity)
     a_status, row_sizes = inspect_matrix(A, scale)
-    b_status = Status.RUNNING if isinstance(B, Identity) else inspect_matrix(B, scale)[0]
     status = first_of(
-        (~all_finite((a_diagonal, b_diagonal)), Status.NONFINITE_INPUT),
+        (nonfinite, Status.NONFINITE_INPUT),
         unless_running(a_status),
-        unless_running(b_status),
-        (jnp.any(b_diagonal < 0) | ~alive.any(), Status.NONPOSITIVE_DENOMINATOR),
-        (jnp.any(~alive & (a_diagonal > 0)), Status.UNBOUNDED),
+        unless_running(Status.RUNNING if plain else inspect_matrix(B, scale)[0]),
+        (negative | (largest <= 0), Status.NONPOSITIVE_DENOMINATOR),
+        (unbounded, Status.UNBOUNDED),
     )
     promise = jnp.where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
-    plain = isinstance(B, Identity)
     return Pencil(status, A, B, a_diagonal, b_diagonal, None if plain else scale, promise)
 
 
 def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Array]:
-    """A matrix's faults, and an estimate of each scaled row's norm, from two products.
+    """A matrix's faults, and an estimate of each scaled row's size, from two products.
 
     A NaN anywhere shows in a product, and u'Mv differs from v'Mu unless M is symmetric.
     """
-    probes = irregular(2 * scale.size, scale.dtype).reshape(2, -1)
-    probes = probes + jnp.sign(probes)  # no entry is so small as to hide a fault
-    images = lax.stop_gradient(jax.vmap(Scaled(matrix, scale)._times)(probes))
-    peak = jnp.max(jnp.abs(images))
-    relative = divide(images, peak)
+    size = scale.size
+    uniform = np.random.default_rng(0).uniform(-1.0, 1.0, (size, 2))
+    probes = jnp.asarray(uniform + np.sign(uniform), scale.dtype)  # none so small as to hide a fault
+    images = lax.stop_gradient(Scaled(matrix, scale)._times_each(probes))
+    u, v, Mu, Mv = probes[:, 0], probes[:, 1], images[:, 0], images[:, 1]
+    row_sizes = (jnp.abs(Mu) + jnp.abs(Mv)) / 2
+    mismatch, total, nonfinite = reduce_together(
+        (u * Mv - v * Mu, row_sizes), (~jnp.isfinite(row_sizes),)
+    )
     if isinstance(matrix, Gram):
         asymmetric: Any = False
-    elif isinstance(matrix, Dense) and scale.size <= _LARGEST_COMPARED_IN_FULL:
-        scaled = scale[:, None] * matrix.matrix * scale[None, :]
-        asymmetric = jnp.max(jnp.abs(scaled - scaled.T)) > _ASYMMETRY * jnp.max(jnp.abs(scaled))
+    elif isinstance(matrix, Dense) and size <= _LARGEST_COMPARED_IN_FULL:
+        M = scale[:, None] * matrix.matrix * scale[None, :]
+        skew, peak = reduce_together(maxima=(jnp.abs(M - M.T), jnp.abs(M)))
+        asymmetric = skew > _ASYMMETRY * peak
     else:
-        mismatch = jnp.sum(probes[0] * relative[1] - probes[1] * relative[0])
-        asymmetric = jnp.abs(mismatch) > _ASYMMETRY * length(relative)
+        asymmetric = jnp.abs(mismatch) > _ASYMMETRY * 2 * total / size**0.5
     status = first_of(
-        (~all_finite(images), Status.NONFINITE_INPUT),
+        (nonfinite, Status.NONFINITE_INPUT),
         (matrix._is_invalid(), Status.INVALID_PARAMETER),
         (asymmetric, Status.ASYMMETRIC),
     )
-    return status, peak * jnp.sqrt(jnp.mean(relative**2, axis=0))
+    return status, row_sizes
 
 
 @full_precision
 def raise_for_matrices(status: Status, **matrices: Operator) -> None:
     """Name the matrix behind a status, where one is to blame and can be read."""
-    if not is_concrete((status, matrices)) or status not in (
-        Status.NONFINITE_INPUT,
-        Status.ASYMMETRIC,
-    ):
+    blamed = (int(Status.NONFINITE_INPUT), int(Status.ASYMMETRIC))
+    if not is_concrete((status, matrices)) or int(status) not in blamed:
         return
     dtype = working_dtype(matrices)
     for name, matrix in cast_floats(matrices, dtype).items():
