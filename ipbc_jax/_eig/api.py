@@ -64,8 +64,8 @@ def sparse_eig(
         l0: Subtract `l0` times the number of non-zeros.
         l1: Subtract `l1` times the sum of magnitudes.
         x0: A start. The default tries it beside its own.
-        method: Run just this method, with no restarts or refinement. By default, adaptive
-            steps are followed by exact solves on the support, swaps and restarts.
+        method: Run just this method, with no restarts or refinement. By default, exact
+            solves on the support alternate with swaps, from several starts.
         tol: The bound on the residual, as in `solve`.
         max_steps: The most steps from each start, as in `solve`.
         history: As in `solve`. Needs a `method`.

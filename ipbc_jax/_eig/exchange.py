@@ -71,8 +71,13 @@ def _swept(
     first_edge, first_share, second_edge, second_share = lax.optimization_barrier(
         jnp.stack([first_edge, first_share, second_edge, second_share])
     )
-    for line, edge, share in ((is_out, first_edge, first_share), (is_in, second_edge, second_share)):
-        table = jnp.where(line[:, None] | line[None, :], 0.0, table) - edge[:, None] * share[None, :]
+    for line, edge, share in (
+        (is_out, first_edge, first_share),
+        (is_in, second_edge, second_share),
+    ):
+        table = (
+            jnp.where(line[:, None] | line[None, :], 0.0, table) - edge[:, None] * share[None, :]
+        )
     return table, pivot
 
 
@@ -123,7 +128,9 @@ def exchange(
             leaving = jnp.where(kind == 2, jnp.argmax(jnp.where(inside, drops, -jnp.inf)), leaving)
             entering = jnp.where(kind == 1, jnp.argmax(adds), entering)
             leaves, enters = gainful & (kind != 1), gainful & (kind != 2)
-        table, pivot = _swept(table, leaving, entering, *((leaves, enters) if resizes else (True, True)))
+        table, pivot = _swept(
+            table, leaving, entering, *((leaves, enters) if resizes else (True, True))
+        )
         # Past a pivot that is not positive the model has no maximum, so solve exactly again.
         trusted = ~enters | (pivot > 16 * floor)
         inside = (inside & ~(leaves & (positions == leaving))) | (enters & (positions == entering))

@@ -1,6 +1,5 @@
 """Where each search starts, and how many there are."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +14,8 @@ from ipbc_jax.operators._base import take
 from ipbc_jax.operators._pencil import Pencil
 
 _WORK = 200_000  # matrix entries that one round of every start may read, all told
-_MOST_STARTS = int(os.environ.get("MOST", 120))
-_ENOUGH_AGREEMENT = int(os.environ.get("AGREE", 8))  # fresh starts that end at the best value
+_MOST_STARTS = 120
+_ENOUGH_AGREEMENT = 10  # fresh starts that end at the best value
 
 
 class Plan(NamedTuple):
@@ -100,4 +99,6 @@ def best_of_restarts(
     shapes = jitted.eval_shape(jnp.zeros(size, dtype), first)
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     nothing = nothing._replace(value=nothing.value - jnp.inf, status=pencil.status)
-    return while_loop(keep_going, restart, (nothing, pencil.promise, first, jnp.zeros((), dtype)))[0]
+    return while_loop(keep_going, restart, (nothing, pencil.promise, first, jnp.zeros((), dtype)))[
+        0
+    ]

@@ -1,6 +1,5 @@
 """Local search over supports: exact solve, choose a working set, swap, and again."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._base import Identity, take
 from ipbc_jax.operators._pencil import Pencil
 
-_CANDIDATES = int(os.environ.get("CAND", 10))
 # With a price, the kinds of round tried in turn: free moves, one more entry, one fewer.
 _ROUND_KINDS = (0, 1, -1, 2)
 
@@ -69,7 +67,7 @@ def _propose(
 ) -> tuple[Support, jax.Array]:
     """A support that the model around `fit` prefers, and how many moves away it is."""
     size, slots, dtype = pencil.promise.size, support.indices.size, fit.x.dtype
-    extra = min(size - slots, max(min(_CANDIDATES + slots, 48), slots // 2))
+    extra = min(size - slots, max(min(slots + 10, 48), slots // 2))
     working = support.indices
     if extra:
         appeal = jnp.zeros(size, jnp.float32)

@@ -107,7 +107,9 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
     """
     size = scale.size
     uniform = np.random.default_rng(0).uniform(-1.0, 1.0, (size, 2))
-    probes = jnp.asarray(uniform + np.sign(uniform), scale.dtype)  # none so small as to hide a fault
+    probes = jnp.asarray(
+        uniform + np.sign(uniform), scale.dtype
+    )  # none so small as to hide a fault
     images = lax.stop_gradient(Scaled(matrix, scale)._times_each(probes))
     u, v, Mu, Mv = probes[:, 0], probes[:, 1], images[:, 0], images[:, 1]
     row_sizes = (jnp.abs(Mu) + jnp.abs(Mv)) / 2
