@@ -1,12 +1,13 @@
 """Fractional optimisation in JAX: sums of ratios and sparse generalized eigenproblems."""
 
-from ipbc_jax import couplings, datasets, operators, penalties, problems, sets
+from ipbc_jax import couplings, datasets, diagnostics, operators, penalties, problems, sets
 from ipbc_jax._driver.solve import multistart, solve
 from ipbc_jax._eig.api import sparse_eig
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.ipbc import IPBC
 from ipbc_jax._methods.trfm import TRFM
+from ipbc_jax._optax import as_optax
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result, Runs
@@ -26,8 +27,10 @@ __all__ = [
     "Stack",
     "State",
     "Status",
+    "as_optax",
     "couplings",
     "datasets",
+    "diagnostics",
     "grid",
     "load_checkpoint",
     "multistart",

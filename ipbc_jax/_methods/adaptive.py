@@ -84,6 +84,9 @@ class AdaptiveIPBC(Method):
         memories, statuses = map(list, zip(*outputs, strict=True))
         return _summarized(problem, state, memories)._replace(status=worst(statuses))
 
+    def _forget(self, state: State) -> State:
+        return state  # the curvature is only a guess, which the next step tests
+
     def _finish(self, problem: Problem, first: State, last: State) -> State:
         # The test allows for rounding, so a run from an optimum may end a hair below it.
         fell = problem._sign * (last.value - first.value) < 0

@@ -57,7 +57,11 @@ class Method(PyTree):
         x = problem._project(x0)
         zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
         blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None)
-        state = self._refresh(problem, blank)
+        return self._checked_refresh(problem, blank, x0)
+
+    def _checked_refresh(self, problem: Problem, state: State, x0: Any) -> State:
+        """`_refresh`, with any fault in the input named first. `state.x` is x0 projected."""
+        state = self._refresh(problem, state)
         status = first_of(
             (self._is_invalid(), Status.INVALID_PARAMETER),
             unless_running(input_status(problem, x0)),
@@ -68,6 +72,10 @@ class Method(PyTree):
     def _refresh(self, problem: Problem, state: State) -> State:
         """Evaluate the problem at `state.x`, filling in the value, tau, status and memory."""
         raise NotImplementedError
+
+    def _forget(self, state: State) -> State:
+        """The state without what `_refresh` would wrongly keep for another problem."""
+        return state._replace(_memory=None)
 
     def _advance(self, problem: Problem, state: State) -> State:
         """One step."""
@@ -93,14 +101,19 @@ class Method(PyTree):
         return 1e-6 if dtype == jnp.float64 else 1e-5
 
 
-def checked_start(problem: Problem, x0: Any) -> Any:
-    """x0 as arrays in the problem's layout."""
+def checked_problem(problem: Any) -> Problem:
+    """The problem to solve."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a Problem, got {type(problem).__name__}. "
             "Build one with ipbc_jax.problems or ipbc_jax.Problem."
         )
-    return problem._as_point(x0)
+    return problem
+
+
+def checked_start(problem: Problem, x0: Any, name: str = "x0") -> Any:
+    """x0 as arrays in the problem's layout."""
+    return checked_problem(problem)._as_point(x0, name)
 
 
 def in_working_precision(method: Method, problem: Problem, x: Any) -> tuple[Method, Problem, Any]:

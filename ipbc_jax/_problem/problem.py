@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._inputs import as_real, as_real_tree, cast, cast_floats, working_dtype
 from ipbc_jax._numerics import full_precision
 from ipbc_jax._problem.block import Block, Stack
-from ipbc_jax._problem.view import BlockView
+from ipbc_jax._problem.view import BlockView, Tilt
 from ipbc_jax._pytree import PyTree, static
 from ipbc_jax.couplings._base import Coupling, Smooth
 
@@ -137,9 +137,17 @@ class Problem(PyTree):
             return None
         return self.coupling._factorize(self._layout(x), self._sign, working_dtype(x))
 
+    def _split_tilt(self, x: Any) -> list[Any]:
+        slope, center, curvature = self._tilt
+        curvatures = [
+            jnp.broadcast_to(curvature, (count,) if isinstance(group, Stack) else ())
+            for group, (count, _) in zip(self._groups, self._layout(x), strict=True)
+        ]
+        return list(map(Tilt, self._split(slope), self._split(center), curvatures))
+
     def _with_companions(self, x: Any, carried: list[Any] | None) -> list[tuple[Any, ...]]:
         nothing = [None] * len(self._groups)
-        tilts = nothing if self._tilt is None else self._split(self._tilt)
+        tilts = nothing if self._tilt is None else self._split_tilt(x)
         return list(zip(self._groups, self._split(x), carried or nothing, tilts, strict=True))
 
     def _map(self, visit: Visit, x: Any, carried: list[Any] | None = None) -> list[Any]:

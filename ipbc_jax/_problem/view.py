@@ -38,12 +38,20 @@ class Evaluation(NamedTuple):
         )
 
 
+class Tilt(NamedTuple):
+    """A term slope'd - curvature ||d||^2 / 2 added to the objective, where d = x - center."""
+
+    slope: Any
+    center: Any
+    curvature: jax.Array
+
+
 class BlockView(NamedTuple):
     """A block, with the coupling as a function of that block alone."""
 
     block: Block
     sign: int
-    tilt: Any = None  # a linear term added to the objective
+    tilt: Tilt | None = None
     h: Callable[[Any], jax.Array] | None = None
     maximize: Callable[[Any, jax.Array], Any] | None = None  # absent: h is linearised
 
@@ -100,7 +108,10 @@ class BlockView(NamedTuple):
         elif self.h is not None:
             h = self.h(x)
         if self.tilt is not None:
-            h, w = h + inner(self.tilt, x), tree.add(w, self.tilt)
+            slope, center, curvature = self.tilt
+            d = tree.sub(x, center)
+            h += inner(slope, d) - curvature * inner(d, d) / 2
+            w = tree.add_scale(tree.add(w, slope), -curvature, d)
         return Evaluation(f, g, own, h, jnp.sum(jnp.abs(terms)) + penalty + jnp.abs(h), w)
 
     def prox(self, point: Any, tau: jax.Array) -> Any:
