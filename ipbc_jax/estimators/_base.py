@@ -1,0 +1,118 @@
+"""What the estimators share: fitting in the data's precision, solving, and projecting."""
+
+import abc
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ipbc_jax._eig.api import sparse_eig
+from ipbc_jax.operators import Gram
+
+TABLE: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+
+def project(X: Any, mean: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """(X - mean) @ components.T in float64, reading only the features in use."""
+    used = np.flatnonzero(components.any(axis=0))
+    weights = components[:, used].T.astype(float)
+    if sparse.issparse(X):
+        return X[:, used] @ weights - mean[used] @ weights
+    return (X[:, used] - mean[used]) @ weights
+
+
+def selected_names(names: Any, support: np.ndarray, prefix: str) -> np.ndarray:
+    """The names of the features in use; for a table without names, x0, x1 and so on."""
+    if names is None:
+        return np.array([f"{prefix}{index}" for index in np.flatnonzero(support)], dtype=object)
+    return np.asarray(names, dtype=object)[support]
+
+
+def too_many_components(asked: int, allowed: int, cause: str) -> ValueError:
+    """The error for data that have run out of directions."""
+    return ValueError(
+        f"n_components={asked} is more than these data allow: {cause}. "
+        + (f"Use n_components={allowed} or fewer." if allowed else "There is nothing to fit.")
+    )
+
+
+class SparseProjection(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=abc.ABCMeta
+):
+    """A fit has two halves, so that a path over `n_nonzero` does the first only once."""
+
+    n_nonzero: Any
+    n_components: Any
+    effort: float
+    tol: float | None
+    max_steps: int | None
+    mean_: np.ndarray
+
+    @abc.abstractmethod
+    def _prepare(self, X: Any, y: Any) -> Any:
+        """Check and centre the data."""
+
+    @abc.abstractmethod
+    def _solve(self, data: Any, starts: dict[int, Any]) -> None:
+        """Find the components, from their `starts` if any, and leave them there as new starts."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X, a dense or sparse table with a row for each sample."""
+        self.__dict__.pop("components_", None)  # a fit that fails must not pass for the last one
+        with jax.enable_x64(True):
+            self._solve(self._prepare(X, y), {})
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The scores `(X - mean_) @ components_.T`."""
+        X = self._checked(X)
+        return project(X, self.mean_, self.components_).astype(X.dtype, copy=False)
+
+    def _checked(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **TABLE)
+
+    def _keep(self, components: np.ndarray, dtype: Any) -> None:
+        self.components_ = components.astype(dtype)
+        self.support_ = np.any(self.components_, axis=0)
+        names = getattr(self, "feature_names_in_", None)
+        self.selected_features_ = selected_names(names, self.support_, "x")
+
+    def _leading_vector(
+        self, A: Gram, B: Gram | None, k: int, start: Any, dtype: Any
+    ) -> np.ndarray:
+        """`sparse_eig` with this estimator's settings."""
+        x0 = None if start is None else start.astype(dtype)
+        try:
+            result = sparse_eig(
+                A, B, k=k, x0=x0, tol=self.tol, max_steps=self.max_steps, effort=self.effort
+            )
+        except ValueError as error:
+            if B is None or "ridge" not in str(error):
+                raise
+            raise ValueError(
+                f"The covariance of some {k} features is singular, so the ratio has no maximum. "
+                'Raise shrinkage, or leave it at "auto".'
+            ) from error
+        if not result.converged:
+            message = f"{type(self).__name__} did not converge. {result.status.message}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return np.array(result.x, float)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "components_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

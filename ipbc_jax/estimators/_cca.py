@@ -1,0 +1,177 @@
+"""Sparse canonical correlation analysis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_array, check_consistent_length, validate_data
+
+from ipbc_jax._inputs import as_count
+from ipbc_jax.estimators._base import (
+    TABLE,
+    SparseProjection,
+    project,
+    selected_names,
+    too_many_components,
+)
+from ipbc_jax.estimators._centring import centre, varying
+from ipbc_jax.estimators._pairs import View, best_pair
+from ipbc_jax.estimators._residuals import Residuals
+from ipbc_jax.estimators._shrinkage import chosen_shrinkage
+
+
+class _Standardised(NamedTuple):
+    Z: Residuals  # with columns of unit length
+    mean: np.ndarray
+    factors: np.ndarray
+    freedom: int
+
+    @property
+    def n_varying(self) -> int:
+        return int(np.count_nonzero(self.factors))
+
+
+def _standardised(table: Any, name: str) -> _Standardised:
+    centred, freedom = centre(table, name=name), table.shape[0] - 1
+    varies = varying(centred.squares / freedom, centred.means[0], table.dtype, name)
+    factors = varies / np.sqrt(np.where(varies, centred.squares, 1.0))
+    return _Standardised(centred.into_residuals(factors), centred.means[0], factors, freedom)
+
+
+def _for_each_view(value: Any, name: str) -> tuple[Any, Any]:
+    if np.ndim(value) == 0:
+        return value, value
+    if len(value) != 2:
+        raise ValueError(f"{name} must be one value, or one for X and one for y; got {value}.")
+    return value[0], value[1]
+
+
+def _second_view(y: Any) -> tuple[Any, list[str] | None]:
+    """y as a table, and its column names if it has any."""
+    if y is None:
+        raise ValueError("SparseCCA requires y to be passed, but the target y is None.")
+    names = list(getattr(y, "columns", [None]))
+    y = check_array(y, input_name="y", ensure_2d=False, **TABLE)
+    return y.reshape(y.shape[0], -1), names if all(isinstance(n, str) for n in names) else None
+
+
+class SparseCCA(SparseProjection):
+    """Pairs of sparse directions, one in X and one in y, whose scores correlate most.
+
+    Each pair maximises the covariance that is left after each view's regression on its earlier
+    scores. The features' units do not matter.
+
+    Args:
+        n_nonzero: The most features in a direction: one number for both views, or a pair.
+        n_components: The number of pairs.
+        shrinkage: How far the correlations within a view move towards zero, from 0 to 1: one
+            value or a pair. "auto" is as in `SparseLDA`, for each view by itself.
+        effort: Multiplies the number of restarts, as in `sparse_eig`.
+        tol: As in `sparse_eig`.
+        max_steps: As in `sparse_eig`.
+
+    Attributes:
+        components_, y_components_: A row for each direction, whose score has unit variance.
+        correlations_: The correlation of each pair of scores on the training data.
+        shrinkage_: The two values in use.
+        mean_, y_mean_: The mean of each feature.
+        support_, y_support_: Whether any direction uses each feature.
+        selected_features_, y_selected_features_: The names of those features.
+
+    >>> X, Y = np.random.default_rng(0).normal(size=(2, 100, 20))
+    >>> Y[:, 5] += X[:, 1] - X[:, 2]
+    >>> cca = SparseCCA(n_nonzero=(2, 1)).fit(X, Y)
+    >>> print(cca.selected_features_, cca.y_selected_features_)
+    ['x1' 'x2'] ['y5']
+    """
+
+    def __init__(
+        self,
+        n_nonzero: int | tuple[int, int] = 10,
+        n_components: int = 1,
+        *,
+        shrinkage: float | str | tuple[float | str, float | str] = "auto",
+        effort: float = 1.0,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.n_nonzero = n_nonzero
+        self.n_components = n_components
+        self.shrinkage = shrinkage
+        self.effort = effort
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def transform(self, X: Any, y: Any = None) -> Any:
+        """The scores of X; given y, the pair of both views' scores."""
+        if y is None:
+            return super().transform(X)
+        X = self._checked(X)
+        return tuple(scores.astype(X.dtype) for scores in self._both_scores(X, y))
+
+    def score(self, X: Any, y: Any) -> float:
+        """The mean correlation of the pairs of scores. A constant score counts as zero."""
+        a, b = (scores - scores[0] for scores in self._both_scores(self._checked(X), y))
+        a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+        lengths = np.linalg.norm(a, axis=0) * np.linalg.norm(b, axis=0)
+        return float(np.mean(np.sum(a * b, axis=0) / np.where(lengths > 0, lengths, 1.0)))
+
+    def _both_scores(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        y, names = _second_view(y)
+        check_consistent_length(X, y)
+        if y.shape[1] != len(self.y_mean_):
+            raise ValueError(f"y has {y.shape[1]} features, but fit saw {len(self.y_mean_)}.")
+        if names and self._y_names and names != self._y_names:
+            raise ValueError("y's feature names differ from those in fit. Use the same order.")
+        y_scores = project(y, self.y_mean_, self.y_components_)
+        return project(X, self.mean_, self.components_), y_scores
+
+    def _prepare(self, X: Any, y: Any) -> tuple[_Standardised, _Standardised]:
+        y, self._y_names = _second_view(y)
+        X = validate_data(self, X, ensure_min_samples=2, **TABLE)
+        check_consistent_length(X, y)
+        dtype = np.result_type(X.dtype, y.dtype)
+        first = _standardised(X.astype(dtype, copy=False), "X")
+        second = _standardised(y.astype(dtype, copy=False), "y")
+        self.mean_, self.y_mean_ = first.mean, second.mean
+        return first, second
+
+    def _views(self, data: tuple[_Standardised, _Standardised]) -> list[View]:
+        limits = _for_each_view(self.n_nonzero, "n_nonzero")
+        shrinkages = _for_each_view(self.shrinkage, "shrinkage")
+        views = []
+        for table, limit, shrinkage in zip(data, limits, shrinkages, strict=True):
+            k = as_count(limit, "n_nonzero")
+            shrinkage = chosen_shrinkage(shrinkage, k, table.n_varying, table.freedom)
+            views.append(View(table.Z, table.Z, k, shrinkage))
+        return views
+
+    def _solve(self, data: tuple[_Standardised, _Standardised], starts: dict[int, Any]) -> None:
+        count, (x, y) = as_count(self.n_components, "n_components"), self._views(data)
+        most = min(data[0].freedom, *(table.n_varying for table in data))
+        if count > most:
+            raise too_many_components(count, most, f"a centred view has rank {most} at most")
+        us, vs, correlations = [], [], []
+        for index in range(count):
+            pair = starts[index] = best_pair(x, y, starts.get(index), self._leading_vector)
+            if pair is None:
+                cause = f"no correlation between X and y is left after {index} pairs"
+                raise too_many_components(count, index, cause)
+            a, b = x.whole.times(pair.u), y.whole.times(pair.v)
+            sign = np.sign(pair.u[np.argmax(np.abs(pair.u) > 0.999 * np.abs(pair.u).max())])
+            us.append(sign * pair.u / np.linalg.norm(a))
+            vs.append(np.copysign(1, sign * a @ b) * pair.v / np.linalg.norm(b))
+            correlations.append(abs(a @ b) / (np.linalg.norm(a) * np.linalg.norm(b)))
+            if index + 1 < count:
+                x, y = x._replace(left=x.left.without(a)), y._replace(left=y.left.without(b))
+
+        root, dtype = np.sqrt(data[0].freedom), x.whole.dtype
+        self.shrinkage_, self.correlations_ = (x.shrinkage, y.shrinkage), np.array(correlations)
+        self.y_components_ = (root * np.array(vs) * data[1].factors).astype(dtype)
+        self.y_support_ = self.y_components_.any(axis=0)
+        self.y_selected_features_ = selected_names(self._y_names, self.y_support_, "y")
+        self._keep(root * np.array(us) * data[0].factors, dtype)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.target_tags.multi_output = True
+        return tags

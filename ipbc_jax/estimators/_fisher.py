@@ -1,0 +1,86 @@
+"""Directions that separate groups of samples: classes for LDA, slices for SIR."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ipbc_jax._inputs import as_count
+from ipbc_jax.estimators._base import SparseProjection, too_many_components
+from ipbc_jax.estimators._centring import centre, varying
+from ipbc_jax.estimators._residuals import Residuals, rounding_level
+from ipbc_jax.estimators._shrinkage import chosen_shrinkage, shrunk_gram
+from ipbc_jax.operators import Gram
+
+# The least variance within groups, as a share of the total. It keeps the ratio of a feature
+# that separates perfectly finite, and leaves float64 the digits to weigh other features too.
+_LEAST_WITHIN = 1e-8
+
+
+class Groups(NamedTuple):
+    """Grouped samples, with each feature in units of its deviation within the groups."""
+
+    within: Residuals  # its Gram matrix is the pooled covariance
+    offsets: np.ndarray  # of the group means from `mean`
+    shares: np.ndarray
+    mean: np.ndarray  # in the user's units
+    factors: np.ndarray  # from the user's units to these; zero for constant features
+    freedom: int
+
+
+def grouped(X: Any, groups: np.ndarray, shares: np.ndarray) -> Groups:
+    """Standardise X, whose rows belong to groups numbered from 0 and weighted by `shares`."""
+    centred, freedom = centre(X, groups), len(groups) - len(shares)
+    offsets = centred.means - centred.means[0]  # exactly zero for a constant feature
+    mean, offsets = centred.means[0] + shares @ offsets, offsets - shares @ offsets
+    within = centred.squares / freedom
+    total = within + shares @ offsets**2
+    varies = varying(total, mean, X.dtype)
+    factors = varies / np.sqrt(np.where(varies, np.maximum(within, _LEAST_WITHIN * total), 1.0))
+    residuals = centred.into_residuals(factors / np.sqrt(freedom))
+    return Groups(residuals, offsets * factors, shares, mean, factors, freedom)
+
+
+class FisherProjection(SparseProjection):
+    """Maximises the variance between groups over the shrunk variance within them."""
+
+    shrinkage: float | str
+
+    def _directions(self, data: Groups, starts: dict[int, Any], noun: str) -> np.ndarray:
+        """A row for each direction, in standardised units.
+
+        Each separates a contrast of the group means that is orthogonal to the earlier contrasts.
+        """
+        k, dtype = as_count(self.n_nonzero, "n_nonzero"), data.within.dtype
+        n_varying, n_groups = int(np.count_nonzero(data.factors)), len(data.shares)
+        count = most = min(n_groups - 1, n_varying)
+        if self.n_components is not None:
+            count = as_count(self.n_components, "n_components")
+        if count > most:
+            cause = f"there are {n_groups} {noun} and {n_varying} varying features"
+            raise too_many_components(count, most, cause)
+        self.shrinkage_ = chosen_shrinkage(self.shrinkage, k, n_varying, data.freedom)
+        B = shrunk_gram(data.within, self.shrinkage_)
+        between = np.sqrt(data.shares)[:, None] * data.offsets
+        noise = rounding_level(dtype) * (1 + np.linalg.norm(between, axis=0))
+
+        directions: list[np.ndarray] = []
+        for index in range(count):
+            between = between * (np.linalg.norm(between, axis=0) > noise)
+            if not between.any():
+                break
+            x = self._leading_vector(Gram(between.astype(dtype)), B, k, starts.get(index), dtype)
+            starts[index] = np.where(data.factors > 0, x, 0.0)
+            directions.append(starts[index])
+            contrast = between @ starts[index]
+            between = between - np.outer(contrast, contrast @ between) / (contrast @ contrast)
+        if not directions:
+            raise ValueError(f"All {noun} have the same mean, so no direction separates them.")
+        if len(directions) < count and self.n_components is not None:
+            cause = f"the means of the {noun} span {len(directions)} dimensions"
+            raise too_many_components(count, len(directions), cause)
+        return np.array(directions)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags

@@ -1,0 +1,39 @@
+"""Zero padding, so that data of similar sizes share one compiled solver."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ipbc_jax.operators._sparse import Entries
+
+_SMALLEST_STEP = 64
+_ALIGNMENT = 64  # bytes; JAX on a CPU copies any array that is aligned less well
+
+
+def bucket(count: int) -> int:
+    """`count` rounded up to a multiple of 64 or, if it is large, by at most a quarter."""
+    step = max(1 << max(count.bit_length() - 3, 0), _SMALLEST_STEP)
+    return max(-(-count // step), 1) * step
+
+
+def padded_rows(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`matrix[order]`, followed by rows of zeros."""
+    size = bucket(len(order)) * matrix.shape[1] * matrix.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    padded = memory[start : start + size].view(matrix.dtype).reshape(-1, matrix.shape[1])
+    np.take(matrix, order, axis=0, out=padded[: len(order)], mode="clip")  # "raise" would buffer
+    padded[len(order) :] = 0
+    return padded
+
+
+def on_device(matrix: Any) -> Any:
+    """A dense matrix as it is, or a sparse one with its list of entries padded."""
+    if isinstance(matrix, np.ndarray):
+        return jax.device_put(matrix)
+    listed = matrix.tocoo()
+    parts = listed.data, listed.row.astype(np.int32), listed.col.astype(np.int32)
+    padding = (0, bucket(listed.nnz) - listed.nnz)
+    values, rows, columns = (jax.device_put(np.pad(part, padding)) for part in parts)
+    return Entries(values, rows, columns, listed.shape)

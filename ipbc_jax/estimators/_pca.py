@@ -1,0 +1,104 @@
+"""Sparse principal components."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from ipbc_jax._inputs import as_count
+from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
+from ipbc_jax.estimators._centring import centre, varying
+from ipbc_jax.estimators._residuals import Residuals
+
+
+class _Scaled(NamedTuple):
+    """The covariance is `unit` times Z'Z."""
+
+    Z: Residuals
+    unit: float
+    largest_rank: int
+
+
+class SparsePCA(SparseProjection):
+    """Principal components with at most `n_nonzero` features each.
+
+    Each component maximises the variance that is left after regression on the earlier scores.
+    Features are centred and not scaled.
+
+    Args:
+        n_nonzero: The most features in a component.
+        n_components: The number of components.
+        effort: Multiplies the number of restarts, as in `sparse_eig`.
+        tol: As in `sparse_eig`.
+        max_steps: As in `sparse_eig`.
+
+    Attributes:
+        components_: A row of unit length for each component.
+        explained_variance_: The variance that each score adds to the earlier ones, so that
+            correlated components count nothing twice.
+        explained_variance_ratio_: The same, over the total variance.
+        mean_: The mean of each feature.
+        support_: Whether any component uses each feature.
+        selected_features_: The names of those features.
+
+    >>> from sklearn.datasets import load_wine
+    >>> from sklearn.preprocessing import scale
+    >>> pca = SparsePCA(n_nonzero=5).fit(scale(load_wine().data))
+    >>> print(pca.selected_features_, pca.explained_variance_ratio_.round(3))
+    ['x5' 'x6' 'x7' 'x8' 'x11'] [0.265]
+    """
+
+    def __init__(
+        self,
+        n_nonzero: int = 10,
+        n_components: int = 1,
+        *,
+        effort: float = 1.0,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.n_nonzero = n_nonzero
+        self.n_components = n_components
+        self.effort = effort
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The share of X's variance that the components explain, counting nothing twice."""
+        X = self._checked(X)
+        total = centre(X).squares.sum()
+        if total == 0:
+            raise ValueError("X has no variance to explain. Score on two or more distinct samples.")
+        scores = project(X, self.mean_, self.components_)
+        added = np.diag(np.linalg.qr(scores - scores.mean(axis=0), mode="r"))
+        return float(added @ added / total)
+
+    def _prepare(self, X: Any, y: Any) -> _Scaled:
+        X = validate_data(self, X, ensure_min_samples=2, **TABLE)
+        centred, freedom = centre(X), X.shape[0] - 1
+        self.mean_ = centred.means[0]
+        varies = varying(centred.squares / freedom, self.mean_, X.dtype)
+        peak = centred.squares[varies].max()
+        Z = centred.into_residuals(varies / np.sqrt(peak))
+        return _Scaled(Z, peak / freedom, min(freedom, varies.sum()))
+
+    def _solve(self, data: _Scaled, starts: dict[int, Any]) -> None:
+        k = as_count(self.n_nonzero, "n_nonzero")
+        count = as_count(self.n_components, "n_components")
+        if count > data.largest_rank:
+            cause = f"centred X has rank {data.largest_rank} at most"
+            raise too_many_components(count, data.largest_rank, cause)
+        Z, rank = data.Z, len(data.Z.loadings) + count - 1
+        components, variances = np.zeros((count, len(Z.squares))), np.zeros(count)
+        for index in range(count):
+            if not Z.squares.any():
+                raise too_many_components(count, index, f"centred X has rank {index}")
+            x = self._leading_vector(Z.normalised_gram(rank), None, k, starts.get(index), Z.dtype)
+            components[index] = starts[index] = np.where(Z.squares > 0, x, 0.0)
+            score = Z.times(components[index])
+            variances[index] = score @ score
+            if index + 1 < count:
+                Z = Z.without(score)
+        self.explained_variance_ = data.unit * variances
+        self.explained_variance_ratio_ = variances / data.Z.squares.sum()
+        self._keep(components, Z.dtype)

@@ -1,0 +1,152 @@
+"""A path over `n_nonzero`, and the choice of a point on it."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone, is_classifier
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing, get_tags, indexable
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from ipbc_jax._inputs import as_count
+from ipbc_jax.estimators._base import SparseProjection
+
+
+def _checked_limits(estimator: Any, n_nonzero: Any) -> list[Any]:
+    if not isinstance(estimator, SparseProjection):
+        raise TypeError(
+            "estimator must be a SparseLDA, SparsePCA, SparseCCA or SparseSIR, got "
+            f"{type(estimator).__name__}. Search over a Pipeline with GridSearchCV."
+        )
+    limits = list(n_nonzero) if np.iterable(n_nonzero) else []
+    if not limits:
+        raise ValueError(f"n_nonzero must list the values to try, got {n_nonzero!r}.")
+    for limit in limits:
+        for count in limit if np.iterable(limit) else [limit]:
+            as_count(count, "n_nonzero")
+    return limits
+
+
+def sparsity_path(estimator: Any, X: Any, y: Any = None, *, n_nonzero: Iterable[Any]) -> list[Any]:
+    """A fitted copy of the estimator for each value of `n_nonzero`, in the order given.
+
+    The data are prepared once, and each fit tries the one before as a start beside its own.
+
+    >>> from ipbc_jax.estimators import SparsePCA
+    >>> X = [[2.0, 1.0, 0.0], [0.0, 0.0, 0.0], [-2.0, -1.0, 0.0]]
+    >>> path = sparsity_path(SparsePCA(), X, n_nonzero=[1, 2])
+    >>> [pca.explained_variance_.round(3).item() for pca in path]
+    [4.0, 5.0]
+    """
+    limits, prepared, path = _checked_limits(estimator, n_nonzero), clone(estimator), []
+    starts: dict[int, Any] = {}
+    with jax.enable_x64(True):
+        data = prepared._prepare(X, y)
+        for limit in limits:
+            path.append(copy.deepcopy(prepared).set_params(n_nonzero=limit))
+            path[-1]._solve(data, starts)
+    return path
+
+
+def _rows(X: Any, y: Any, indices: np.ndarray) -> tuple[Any, Any]:
+    return _safe_indexing(X, indices), None if y is None else _safe_indexing(y, indices)
+
+
+def _if_estimator_has(name: str) -> Callable[[Any], Any]:
+    return available_if(lambda self: hasattr(self.estimator, name))
+
+
+class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
+    """Choose `n_nonzero` by cross-validation along `sparsity_path`, then fit all the data.
+
+    Args:
+        estimator: One of this module's four estimators.
+        n_nonzero: The values to try, best given in rising order. Ties go to the first.
+        cv: The folds, as in `GridSearchCV`.
+        scoring: As in `GridSearchCV`. None is the estimator's `score`.
+
+    Attributes:
+        n_nonzero_: The value with the best mean score.
+        scores_: The held-out scores, with a row for each value and a column for each fold.
+        best_estimator_: The fit to all the data, to which the methods are passed on.
+
+    >>> from ipbc_jax.estimators import SparseLDA
+    >>> X = np.random.default_rng(0).normal(size=(60, 5))
+    >>> search = SparsityCV(SparseLDA(), n_nonzero=[1, 2]).fit(X, X[:, 0] > X[:, 3])
+    >>> print(search.n_nonzero_, search.best_estimator_.selected_features_)
+    2 ['x0' 'x3']
+    """
+
+    def __init__(self, estimator: Any, n_nonzero: Any, *, cv: Any = 5, scoring: Any = None) -> None:
+        self.estimator = estimator
+        self.n_nonzero = n_nonzero
+        self.cv = cv
+        self.scoring = scoring
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Score every value on every fold, and refit. `groups` goes to the splitter."""
+        limits = _checked_limits(self.estimator, self.n_nonzero)
+        scorer = check_scoring(self.estimator, self.scoring)
+        with jax.enable_x64(True):
+            clone(self.estimator)._prepare(X, y)  # bad data are named before they are split
+        X, y, groups = indexable(X, y, groups)
+        splitter, scores = check_cv(self.cv, y, classifier=is_classifier(self.estimator)), []
+        for train, test in splitter.split(X, y, groups):
+            path = sparsity_path(self.estimator, *_rows(X, y, train), n_nonzero=limits)
+            held_out = _rows(X, y, test)
+            scores.append([scorer(model, *held_out) for model in path])
+        if not scores or np.isnan(scores).any():
+            raise ValueError("A fold has no score. Choose cv and scoring that suit these data.")
+        self.scores_ = np.transpose(scores)
+        best = int(self.scores_.mean(axis=1).argmax())
+        self.n_nonzero_ = limits[best]
+        self.best_estimator_ = sparsity_path(self.estimator, X, y, n_nonzero=limits[: best + 1])[-1]
+        for name in ("n_features_in_", "feature_names_in_", "classes_"):
+            self.__dict__.pop(name, None)
+            if hasattr(self.best_estimator_, name):
+                setattr(self, name, getattr(self.best_estimator_, name))
+        return self
+
+    def _best(self) -> Any:
+        check_is_fitted(self)
+        return self.best_estimator_
+
+    def transform(self, X: Any) -> Any:
+        """The best estimator's scores of X."""
+        return self._best().transform(X)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The best estimator's score, by `scoring`."""
+        return check_scoring(self.estimator, self.scoring)(self._best(), X, y)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of `transform`'s columns."""
+        return self._best().get_feature_names_out(input_features)
+
+    @_if_estimator_has("predict")
+    def predict(self, X: Any) -> np.ndarray:
+        """As in `SparseLDA`."""
+        return self._best().predict(X)
+
+    @_if_estimator_has("predict_proba")
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """As in `SparseLDA`."""
+        return self._best().predict_proba(X)
+
+    @_if_estimator_has("predict_log_proba")
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """As in `SparseLDA`."""
+        return self._best().predict_log_proba(X)
+
+    @_if_estimator_has("decision_function")
+    def decision_function(self, X: Any) -> np.ndarray:
+        """As in `SparseLDA`."""
+        return self._best().decision_function(X)
+
+    def __sklearn_tags__(self) -> Any:
+        return get_tags(self.estimator)
