@@ -1,10 +1,13 @@
 """What every benchmark shares: timing, reference data and the shape of a report."""
 
 import dataclasses
+import importlib
+import multiprocessing
 import os
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +59,22 @@ def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
     """The median time of later calls; the first is left out, since it may compile."""
     timed(function)
     return statistics.median(timed(function)[1] for _ in range(repeats))
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Call in float64 with nothing compiled yet, so that first calls and peak memory are honest."""
+    context, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", True)
+    with ProcessPoolExecutor(1, context, _configure, setting) as pool:
+        return pool.submit(function, *args).result()
+
+
+def _configure(name: str, value: Any) -> None:
+    jax.config.update(name, value)
+
+
+def run_suite(name: str, quick: bool) -> Report:
+    """The report of one module of this package."""
+    return importlib.import_module(f"benchmarks.{name}").run(quick)
 
 
 def data_dir() -> Path:

@@ -21,7 +21,9 @@ LAYERS = {
     "l0": lambda M, X, t: ipbc.sparse_eig(Gram(M), Gram(X, 0.1), l0=3 * t),
     "l1": lambda M, X, t: ipbc.sparse_eig(Gram(M), Gram(X, 0.1), l1=20 * t, tol=1e-12),
     "no sparsity": lambda M, X, t: ipbc.sparse_eig(Gram(M), Gram(X, t)),
-    "ipbc": lambda M, X, t: ipbc.sparse_eig(Gram(M), Gram(X, t), k=4, method=ipbc.IPBC(), tol=1e-13),
+    "ipbc": lambda M, X, t: ipbc.sparse_eig(
+        Gram(M), Gram(X, t), k=4, method=ipbc.IPBC(), tol=1e-13
+    ),
 }
 
 
@@ -40,7 +42,9 @@ def test_both_modes_match_finite_differences(layer):
         moved = [value + step * change for value, change in zip(inputs, direction, strict=True)]
         found, forward = jax.linearize(outputs, *moved)
         gradients = jax.vmap(jax.linear_transpose(forward, *moved))(jnp.eye(2))
-        reverse = sum(jnp.tensordot(g, d, d.ndim) for g, d in zip(gradients, direction, strict=True))
+        reverse = sum(
+            jnp.tensordot(g, d, d.ndim) for g, d in zip(gradients, direction, strict=True)
+        )
         return found, forward(*direction), reverse
 
     difference = (at(1e-5)[0] - at(-1e-5)[0]) / 2e-5
@@ -65,7 +69,9 @@ def test_a_large_eigenvector_matches_perturbation_theory():
     x, found = jax.jvp(lambda A: ipbc.sparse_eig(A, tol=1e-11).x, (A,), (change,))
     values, vectors = np.linalg.eigh(A)
     rest = vectors[:, :-1]
-    np.testing.assert_allclose(found, rest / (values[-1] - values[:-1]) @ rest.T @ change @ x, atol=1e-9)
+    np.testing.assert_allclose(
+        found, rest / (values[-1] - values[:-1]) @ rest.T @ change @ x, atol=1e-9
+    )
 
 
 def test_a_repeated_eigenvalue_gives_a_finite_gradient():

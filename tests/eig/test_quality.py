@@ -65,9 +65,7 @@ def test_the_answer_is_the_signed_eigenvector_of_its_support(dtype):
 @pytest.mark.parametrize("scales", [(1e-12, 1), (1e12, 1), (1, 1e-12), (1, 1e12), (1e12, 1e-12)])
 def test_units_do_not_matter(scales, dtype):
     A, B = random_pencil(1, 20, dtype=dtype)
-    plain, scaled = (
-        ipbc.sparse_eig(dtype(a) * A, dtype(b) * B, k=5) for a, b in ((1, 1), scales)
-    )
+    plain, scaled = (ipbc.sparse_eig(dtype(a) * A, dtype(b) * B, k=5) for a, b in ((1, 1), scales))
     assert scaled.converged
     np.testing.assert_allclose(scaled.x, plain.x, atol=200 * np.finfo(dtype).eps)
 

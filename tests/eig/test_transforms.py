@@ -34,7 +34,9 @@ def mesh():
 @pytest.mark.parametrize("route", [ROUTES[i] for i in (0, 1, 2, 4)], ids=str)
 def test_a_batch_on_a_mesh_gives_what_a_loop_gives(route):
     solve = functools.partial(ipbc.sparse_eig, **route)
-    spread = jax.shard_map(jax.vmap(solve), mesh=mesh(), in_specs=P("trials"), out_specs=P("trials"))
+    spread = jax.shard_map(
+        jax.vmap(solve), mesh=mesh(), in_specs=P("trials"), out_specs=P("trials")
+    )
     batch = jax.jit(spread)(LEFTS, RIGHTS)
     assert batch.converged.all()
     np.testing.assert_allclose(batch.x, [r.x for r in map(solve, LEFTS, RIGHTS)], atol=1e-6)

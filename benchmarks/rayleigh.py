@@ -1,0 +1,81 @@
+"""A quadratic plus a Rayleigh quotient on the sphere, d = 500, against pymanopt."""
+
+import functools
+import statistics
+
+import jax.numpy as jnp
+import numpy as np
+import pymanopt
+
+import ipbc_jax as ipbc
+from benchmarks.harness import Report, Row, Target, median_time, timed
+
+SIZE = 500
+OPTIMIZERS = ("ConjugateGradient", "TrustRegions", "SteepestDescent")
+
+
+def instance(seed: int) -> tuple[np.ndarray, ...]:
+    rng = np.random.default_rng(seed)
+    M, X, W = (rng.normal(size=(n, SIZE)) / n**0.5 for n in (SIZE, 2 * SIZE, SIZE))
+    x0 = rng.normal(size=SIZE)
+    return M.T @ M, X.T @ X + 0.1 * np.eye(SIZE), W + W.T, x0 / np.linalg.norm(x0)
+
+
+def with_pymanopt(name: str, A: np.ndarray, B: np.ndarray, W: np.ndarray, x0: np.ndarray) -> float:
+    """With exact derivatives that share their products with the cost."""
+    sphere = pymanopt.manifolds.Sphere(SIZE)
+
+    @functools.lru_cache(4)
+    def parts(point: bytes) -> tuple:
+        x = np.frombuffer(point)
+        Ax, Bx, Wx = A @ x, B @ x, W @ x
+        g = x @ Bx
+        rho = x @ Ax / g
+        return Bx, Wx, g, rho, 2 * (Ax - rho * Bx) / g
+
+    @pymanopt.function.numpy(sphere)
+    def cost(x: np.ndarray) -> float:
+        _, Wx, _, rho, _ = parts(x.tobytes())
+        return -(x @ Wx + rho)
+
+    @pymanopt.function.numpy(sphere)
+    def gradient(x: np.ndarray) -> np.ndarray:
+        _, Wx, _, _, slope = parts(x.tobytes())
+        return -(2 * Wx + slope)
+
+    @pymanopt.function.numpy(sphere)
+    def hessian(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        Bx, _, g, rho, slope = parts(x.tobytes())
+        return -2 * (W @ v + (A @ v - rho * (B @ v) - (slope @ v) * Bx - (Bx @ v) * slope) / g)
+
+    problem = pymanopt.Problem(sphere, cost, euclidean_gradient=gradient, euclidean_hessian=hessian)
+    optimizer = getattr(pymanopt.optimizers, name)(verbosity=0, max_iterations=10_000)
+    return -optimizer.run(problem, initial_point=x0).cost
+
+
+def with_solve(A: np.ndarray, B: np.ndarray, W: np.ndarray, x0: np.ndarray) -> float:
+    return float(ipbc.solve(ipbc.problems.rayleigh_plus_quadratic(A, B, W), x0).value)
+
+
+def run(quick: bool = False) -> Report:
+    instances = [instance(seed) for seed in range(2 if quick else 8)]
+    held = [tuple(map(jnp.asarray, each)) for each in instances]
+
+    def measure(name: str, solve: functools.partial, cases: list, first: float | None) -> Row:
+        seconds = statistics.mean(median_time(functools.partial(solve, *case)) for case in cases)
+        value = statistics.mean(solve(*case) for case in cases)
+        return Row("Quadratic plus quotient", name, seconds, first, value, "mean objective")
+
+    ours = measure("solve", functools.partial(with_solve), held, timed(with_solve, *held[0])[1])
+    peers = [
+        measure(f"pymanopt {name}", functools.partial(with_pymanopt, name), instances, None)
+        for name in OPTIMIZERS
+    ]
+    best = min(peers, key=lambda row: row.seconds)
+    share = round(ours.quality / best.quality, 9)
+    return [
+        ours,
+        *peers,
+        Target("Quadratic plus quotient: speed over pymanopt", best.seconds / ours.seconds, 5),
+        Target("Quadratic plus quotient: objective over pymanopt", share, 1),
+    ]
