@@ -15,11 +15,16 @@ def scatter_matrices(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return means.T * (np.bincount(y) / len(y)) @ means, centred.T @ centred / len(y)
 
 
-def algorithm_3_3(A: np.ndarray, B: np.ndarray, k: int, rows_only: bool) -> np.ndarray:
+def largest_eigenvalue(B: np.ndarray) -> float:
+    return scipy.sparse.linalg.eigsh(B, 1, v0=np.ones(len(B)))[0][0]
+
+
+def algorithm_3_3(
+    A: np.ndarray, B: np.ndarray, largest: float, k: int, rows_only: bool
+) -> np.ndarray:
     """The solution from the paper's start, with dense products or only the support's rows."""
     x = x_prev = papers_start(len(A), k)
     support = np.arange(k)
-    largest = scipy.sparse.linalg.eigsh(B, 1, v0=np.ones(len(B)), tol=1e-6)[0][0]
     for _ in range(6000):
         Ax, Bx = (x[support] @ M[support] if rows_only else M @ x for M in (A, B))
         f, g = x @ Ax, x @ Bx

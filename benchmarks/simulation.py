@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ipbc_jax as ipbc
-from benchmarks.baselines import algorithm_3_3, papers_start, scatter_matrices
+from benchmarks.baselines import algorithm_3_3, largest_eigenvalue, papers_start, scatter_matrices
 from benchmarks.harness import Report, Row, Target, median_time, timed
 from ipbc_jax.estimators import SparseLDA
 
@@ -57,7 +57,8 @@ def run(quick: bool = False) -> Report:
         A, B = scatter_matrices(X, y)
         seconds[FORM].append(median_time(lambda: scatter_matrices(X, y), 1))
         held = jax.block_until_ready((jnp.asarray(A), jnp.asarray(B)))
-        start = papers_start(len(A))
+        # NumPy is given lambda_max(B) for nothing; IPBC finds it within its time.
+        start, largest = papers_start(len(A)), largest_eigenvalue(B)
 
         def ratio(x: Any) -> float:
             x = np.ravel(x)
@@ -68,8 +69,8 @@ def run(quick: bool = False) -> Report:
         measure(THOROUGH, lambda: ipbc.sparse_eig(*held, k=K, effort=8).x, ratio)
         measure(PRINTED, lambda: ipbc.sparse_eig(*held, k=K, x0=start, method=ipbc.IPBC()).x, ratio)
         measure(FIT, lambda: SparseLDA(n_nonzero=K).fit(X, y).components_, ratio)
-        measure(DENSE, lambda: algorithm_3_3(A, B, K, rows_only=False), ratio)
-        measure(ROWS, lambda: algorithm_3_3(A, B, K, rows_only=True), ratio)
+        measure(DENSE, lambda: algorithm_3_3(A, B, largest, K, rows_only=False), ratio)
+        measure(ROWS, lambda: algorithm_3_3(A, B, largest, K, rows_only=True), ratio)
         if seed == 0:
             jax.block_until_ready((_loss(start, held), _gradient(start, held)))
         measure(SCOPE, lambda: scope(*held), ratio)
