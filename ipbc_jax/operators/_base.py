@@ -99,7 +99,9 @@ def _streamed_sum(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> 
 
     def add_rows(total: jax.Array, group: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         for j in range(_ROWS_AT_ONCE):
-            row = lax.dynamic_index_in_dim(matrix, group[0][j], 0, False, allow_negative_indices=False)
+            row = lax.dynamic_index_in_dim(
+                matrix, group[0][j], 0, False, allow_negative_indices=False
+            )
             total += group[1][j] * row
         return total, None
 
