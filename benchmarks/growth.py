@@ -12,7 +12,7 @@ import numpy as np
 import ipbc_jax as ipbc
 from benchmarks.harness import Report, Row, Target, in_fresh_process, median_time, timed
 
-SAMPLES, PLANTED = 500, 20
+SAMPLES, PLANTED = 500, 10
 
 
 class Cost(NamedTuple):

@@ -29,6 +29,7 @@ from ipbc_jax._numerics import all_finite, full_precision, reduce_together
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
+from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._base import Identity, Operator, take
 from ipbc_jax.operators._matvec import MatVec
@@ -100,7 +101,7 @@ def sparse_eig(
     # Only a traced input can have a derivative, though a function may close over one.
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
-    result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort, traced)
+    result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort, traced=traced)
     raise_for_matrices(result.status, A=A, B=B)
     raise_for_error(result.status, x0=x0)
     penalised = sparsity.penalty is not None and not isinstance(B, Identity)
@@ -115,6 +116,7 @@ def sparse_eig(
 
 
 @functools.partial(jax.jit, static_argnames="traced")
+@automatic_sharding
 @full_precision
 def _sparse_eig(
     A: Operator,
@@ -177,6 +179,7 @@ def _signed_unit(x: jax.Array) -> jax.Array:
 
 
 @jax.jit
+@automatic_sharding
 @full_precision
 def _is_unbounded(A: Operator, B: Operator) -> jax.Array:
     """Whether a vector turns up with x'Bx = 0 and x'Ax > 0."""

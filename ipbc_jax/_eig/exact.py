@@ -78,6 +78,7 @@ def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = No
     status = first_of(
         (jnp.logical_not(definite), Status.NONPOSITIVE_DENOMINATOR),
         (ridge * squares > 0.2, Status.UNBOUNDED),
+        (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
     residual = miss / ((1 + jnp.abs(rho)) * spread)
     return Fit(polished * lax.rsqrt(g), rho * unit, gamma * unit, inverse, residual, status)

@@ -113,7 +113,8 @@ def search(pencil: Pencil, support: Support, max_steps: jax.Array, price: Any = 
     def keep_going(carry: tuple[Any, ...]) -> jax.Array:
         best, _, _, failures, _ = carry
         more = (failures < allowed_failures) & (best.num_steps < max_steps) & ~is_error(best.status)
-        return more | (best.num_steps == 0)
+        # Under vmap, a trial with bad input is searched again at each restart of the others.
+        return (more & ~is_error(pencil.status)) | (best.num_steps == 0)
 
     slots, zero, count = support.indices.size, jnp.zeros((), dtype), jnp.int32(0)
     x = jnp.zeros(slots, dtype)

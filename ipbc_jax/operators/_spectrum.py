@@ -36,7 +36,8 @@ def largest_eigenvalue(matrix: Operator, diagonal: jax.Array) -> jax.Array:
         recurrence, bands, done, _, _ = carry
         recurrence, new = scan(lanczos_step, recurrence, length=_STEPS_A_CHECK)
         bands, done = lax.dynamic_update_slice_in_dim(bands, new, done, 0), done + _STEPS_A_CHECK
-        a, b = bands[:, 0], jnp.where(jnp.arange(_LANCZOS_STEPS) < done - 1, bands[:, 1], 0.0)[:-1]
+        filled = jnp.arange(1, _LANCZOS_STEPS, dtype=done.dtype) < done
+        a, b = bands[:, 0], jnp.where(filled, bands[:-1, 1], 0.0)
         ritz, vectors = jnp.linalg.eigh(jnp.diag(a) + jnp.diag(b, 1) + jnp.diag(b, -1))
         second, first = jnp.abs(recurrence[2] * vectors[done - 1, -2:])
         gap = ritz[-1] - ritz[-2] - second

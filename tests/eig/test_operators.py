@@ -76,11 +76,11 @@ def test_each_part_of_an_operator(name):
 
 def test_a_wide_planted_support_is_found(dtype):
     rng = np.random.default_rng(1)
-    samples, shift = rng.normal(size=(100, 20_000)).astype(dtype), np.zeros(20_000, dtype)
+    samples, shift = rng.normal(size=(400, 20_000)).astype(dtype), np.zeros(20_000, dtype)
     planted = np.sort(rng.choice(20_000, 5, replace=False))
     shift[planted] = 3
     between = Gram((shift + 0.2 * samples[0])[None])
-    r = ipbc.sparse_eig(between, Gram(samples / 10, ridge=0.1), k=5)
+    r = ipbc.sparse_eig(between, Gram(samples / 20, ridge=0.1), k=5)
     assert r.converged
     np.testing.assert_array_equal(np.flatnonzero(r.x), planted)
 

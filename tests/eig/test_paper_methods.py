@@ -61,7 +61,7 @@ def test_ipbc_stops_at_the_first_short_step():
     lengths = np.linalg.norm(np.diff(algorithm_3_3(A, B, start(30), 400, k=6), axis=0), axis=1)
     r = ipbc.sparse_eig(A, B, k=6, x0=start(30), method=ipbc.IPBC(), tol=1e-4)
     assert r.converged
-    assert r.num_steps == 1 + np.argmax(lengths < 1e-4)
+    assert int(r.num_steps) == 1 + np.argmax(lengths < 1e-4)
     cut_short = ipbc.sparse_eig(A, B, k=6, x0=start(30), method=ipbc.IPBC(), tol=1e-4, max_steps=3)
     assert cut_short.status == ipbc.Status.MAX_STEPS
 

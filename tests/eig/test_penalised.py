@@ -18,7 +18,7 @@ def test_l0_matches_enumeration(dtype):
             r = ipbc.sparse_eig(A, B, l0=l0)
             assert r.converged
             assert r.value == pytest.approx(ratio(A, B, r.x) - penalty(r.x, l0=l0), rel=1e-4)
-            misses += r.value < np.max(by_size - l0 * np.arange(1, 11)) - 1e-4
+            misses += float(r.value) < np.max(by_size - l0 * np.arange(1, 11)) - 1e-4
     assert misses <= 1
 
 
@@ -65,7 +65,7 @@ def test_a_support_may_outgrow_the_search(simulation):
     r = ipbc.sparse_eig(A, B, l0=1e-4)
     assert r.converged
     assert np.count_nonzero(r.x) > 200
-    assert r.value > top_pair(A, B)[0] - 400 * 1e-4
+    assert r.value == pytest.approx(top_pair(A, B)[0] - 400 * 1e-4, rel=1e-4)
 
 
 def test_a_singular_b_is_reported_and_a_ridge_cures_it():

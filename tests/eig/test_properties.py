@@ -35,6 +35,6 @@ def test_answers_survive_permutation_and_new_units(seed, order, spread):
     change = np.eye(9)[:, order] * 10 ** (spread * np.linspace(-0.5, 0.5, 9))
     plain = ipbc.sparse_eig(A, B, k=3)
     changed = ipbc.sparse_eig(change.T @ A @ change, change.T @ B @ change, k=3)
-    back = change @ changed.x
-    assert changed.value == pytest.approx(plain.value, rel=1e-10)
-    assert abs(back @ plain.x) == pytest.approx(np.linalg.norm(back), rel=1e-10)
+    back = change @ np.asarray(changed.x)
+    assert changed.value == pytest.approx(float(plain.value), rel=1e-10)
+    assert abs(back @ np.asarray(plain.x)) == pytest.approx(np.linalg.norm(back), rel=1e-10)

@@ -57,7 +57,7 @@ def test_the_answer_is_the_signed_eigenvector_of_its_support(dtype):
     assert r.converged
     assert r.x.dtype == r.value.dtype == dtype
     assert r.value == pytest.approx(enumerated(A, B, 5), rel=1e-5)
-    assert r.value == pytest.approx(value, rel=100 * np.finfo(dtype).eps)
+    assert r.value == pytest.approx(value, rel=100 * float(np.finfo(dtype).eps))
     np.testing.assert_allclose(r.x, x, atol=200 * np.finfo(dtype).eps)
     np.testing.assert_array_equal(r.x, ipbc.sparse_eig(A, B, k=5).x)
 
