@@ -21,7 +21,7 @@ def automatic_sharding(function: Callable[Params, Output]) -> Callable[Params, O
     def wrapped(*args: Any, **static: Any) -> Output:
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        compute = functools.partial(function, **static)
+        compute: Callable[..., Output] = functools.partial(function, **static)
         if mesh is None:
             return compute(*args)
         with jax.sharding.use_abstract_mesh(mesh):
