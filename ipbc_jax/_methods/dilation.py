@@ -2,7 +2,8 @@
 
 Proximal steps jam where the objective has a ridge, since each side's gradient points across
 it. Shrinking space along differences of gradients turns the steps along the ridge. The set
-enters through its projection P: the function climbed is F(P(u)) - c ||u - P(u)||^2.
+enters through its projection P: the function climbed is F(P(u)) - ||u - P(u)||. A squared
+distance would be flat just outside the set, where any point would then pass for stationary.
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.penalties import L0
 from ipbc_jax.sets import Projection
+from ipbc_jax.sets._vectors import polar
 
 _MOST_VARIABLES = 256
 _SHRINK = 1 / 3
@@ -53,7 +55,7 @@ class SpaceDilation(Method):
     def _climbed(self, problem: Problem, u: jax.Array, like: Any) -> tuple[jax.Array, Any]:
         x = problem._project(ravel_pytree(like)[1](u * self.size))
         value, outside = problem._objective(x), u - ravel_pytree(x)[0] / self.size
-        return problem._sign * value / self.magnitude - jnp.sum(outside**2), (x, value)
+        return problem._sign * value / self.magnitude - polar(outside)[0], (x, value)
 
     def _refresh(self, problem: Problem, state: State) -> State:
         u = ravel_pytree(state.x)[0] / self.size

@@ -61,7 +61,7 @@ class Polyhedron(Set):
     lower: Any = None
     upper: Any = None
 
-    _stretch_freedom = 0.125
+    _stretch_freedom = 0.25
 
     def __post_init__(self) -> None:
         A_ub, b_ub = _as_system(self.A_ub, self.b_ub, "ub")

@@ -1,0 +1,63 @@
+"""Known global optima, from 32 starts."""
+
+import json
+
+import jax
+import numpy as np
+
+import ipbc_jax as ipbc
+from ipbc_jax import problems, sets
+from tests.solve.families import KEY
+
+
+def linear(x, args):
+    return tuple(rows[:, :-1] @ x + rows[:, -1] for rows in args)
+
+
+def test_linear_ratios(data_dir):
+    cases = json.loads((data_dir / "linear_ratios.json").read_text())["problems"]
+    assert len(cases) == 4
+    for case in cases:
+        rows = sets.Polyhedron(*(case[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")))
+        args = np.array(case["num"], float), np.array(case["den"], float)
+        problem = problems.sum_of_ratios(linear, rows, args, case["weights"])
+        r = ipbc.multistart(problem, case["lb"], KEY)
+        assert r.converged
+        np.testing.assert_allclose(r.value, case["optimum"], rtol=1e-6)
+
+
+def test_rayleigh(data_dir):
+    cases = json.loads((data_dir / "rayleigh.json").read_text())["problems"]
+    assert len(cases) == 2
+    for case in cases:
+        problem = problems.rayleigh_plus_quadratic(case["A"], case["B"], case["W"])
+        r = ipbc.multistart(problem, np.ones(len(case["A"])), KEY)
+        assert r.converged
+        np.testing.assert_allclose(r.value, case["optimum"], atol=1e-4)
+
+
+def test_weighted_sum_energy_efficiency(data_dir, dtype):
+    data = json.loads((data_dir / "wsee.json").read_text())
+    reached = []
+    for network in data["instances"]:
+        gains = np.array(network["G"], dtype)
+        for case in network["cases"]:
+            p_max = 10 ** (case["Pmax_dBW"] / 10)
+            problem = problems.energy_efficiency(gains, p_max, 1.0, data["mu"], data["Pc"])
+            r = ipbc.multistart(problem, np.full(len(gains), p_max, dtype), KEY)
+            assert r.converged
+            assert float(r.value) <= case["optimum"] * (1 + 1e-5)
+            reached.append(float(r.value) >= case["optimum"] * (1 - 1e-4))
+    assert len(reached) == 78
+    assert sum(reached) >= 76
+
+
+def test_global_energy_efficiency(data_dir):
+    def bits_per_joule(gains):
+        problem = problems.global_energy_efficiency(gains, 1.0, inefficiency=15.0)
+        return ipbc.multistart(problem, np.ones(10), KEY).value / float(np.log(2))
+
+    with np.load(data_dir / "global_energy_efficiency.npz") as data:
+        found = np.asarray(jax.lax.map(bits_per_joule, data["G"]))
+        assert np.sum(found >= data["published"] * (1 - 1e-9)) >= 98
+        assert np.all(found <= data["published"] + 0.011)
