@@ -1,5 +1,6 @@
 import re
 
+import jax
 import numpy as np
 
 from examples import demo, train_layer
@@ -15,6 +16,7 @@ def test_the_demo_names_its_features(capsys):
 
 
 def test_training_through_the_layer_learns_the_gains():
-    log_gains, losses = train_layer.train()
+    with jax.numpy_dtype_promotion("standard"):  # optax.adam mixes integers and floats
+        log_gains, losses = train_layer.train()
     assert losses[-1] < losses[0] / 20
     np.testing.assert_allclose(log_gains - log_gains.mean(), train_layer.TRUE_LOG_GAINS, atol=0.05)
