@@ -42,7 +42,12 @@ def test_no_module_imports_from_a_layer_above():
 
 
 def test_sweeps_know_nothing_of_solvers():
-    used = {inner[0] for path in PACKAGE.glob("_sweep/*.py") for top, *inner in imports(path) if top == "ipbc_jax"}
+    used = {
+        inner[0]
+        for path in PACKAGE.glob("_sweep/*.py")
+        for top, *inner in imports(path)
+        if top == "ipbc_jax"
+    }
     assert not used & {"_problem", "_methods", "_driver", "_eig", "problems", "sets"}
 
 
@@ -52,6 +57,8 @@ def test_a_missing_extra_is_named(module, extra):
         "import sys; sys.modules.update(sklearn=None, matplotlib=None, pandas=None)\n"
         f"import ipbc_jax; print('imported'); import ipbc_jax.{module}"
     )
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=PACKAGE.parent)
+    run = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, cwd=PACKAGE.parent
+    )
     assert run.stdout == "imported\n"
     assert f"`{extra}` extra" in run.stderr.splitlines()[-1]
