@@ -4,7 +4,6 @@ import abc
 import warnings
 from typing import Any, Self
 
-import jax
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -12,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ipbc_jax._eig.api import sparse_eig
+from ipbc_jax.estimators._device import precision_of
 from ipbc_jax.operators import Gram
 
 TABLE: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
@@ -64,8 +64,7 @@ class SparseProjection(
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, a dense or sparse table with a row for each sample."""
         self.__dict__.pop("components_", None)  # a fit that fails must not pass for the last one
-        with jax.enable_x64(True):
-            self._solve(self._prepare(X, y), {})
+        self._solve(self._prepare(X, y), {})
         return self
 
     def transform(self, X: Any) -> Any:
@@ -89,9 +88,10 @@ class SparseProjection(
         """`sparse_eig` with this estimator's settings."""
         x0 = None if start is None else start.astype(dtype)
         try:
-            result = sparse_eig(
-                A, B, k=k, x0=x0, tol=self.tol, max_steps=self.max_steps, effort=self.effort
-            )
+            with precision_of(dtype):
+                result = sparse_eig(
+                    A, B, k=k, x0=x0, tol=self.tol, max_steps=self.max_steps, effort=self.effort
+                )
         except ValueError as error:
             if B is None or "ridge" not in str(error):
                 raise

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ipbc_jax.estimators._padding import bucket, on_device, padded_rows
+from ipbc_jax.estimators._device import bucket, on_device, padded_rows
 from ipbc_jax.estimators._residuals import Residuals
 
 

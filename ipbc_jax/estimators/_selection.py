@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone, is_classifier
 from sklearn.metrics import check_scoring
@@ -45,11 +44,10 @@ def sparsity_path(estimator: Any, X: Any, y: Any = None, *, n_nonzero: Iterable[
     """
     limits, prepared, path = _checked_limits(estimator, n_nonzero), clone(estimator), []
     starts: dict[int, Any] = {}
-    with jax.enable_x64(True):
-        data = prepared._prepare(X, y)
-        for limit in limits:
-            path.append(copy.deepcopy(prepared).set_params(n_nonzero=limit))
-            path[-1]._solve(data, starts)
+    data = prepared._prepare(X, y)
+    for limit in limits:
+        path.append(copy.deepcopy(prepared).set_params(n_nonzero=limit))
+        path[-1]._solve(data, starts)
     return path
 
 
@@ -92,8 +90,7 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """Score every value on every fold, and refit. `groups` goes to the splitter."""
         limits = _checked_limits(self.estimator, self.n_nonzero)
         scorer = check_scoring(self.estimator, self.scoring)
-        with jax.enable_x64(True):
-            clone(self.estimator)._prepare(X, y)  # bad data are named before they are split
+        clone(self.estimator)._prepare(X, y)  # bad data are named before they are split
         X, y, groups = indexable(X, y, groups)
         splitter, scores = check_cv(self.cv, y, classifier=is_classifier(self.estimator)), []
         for train, test in splitter.split(X, y, groups):

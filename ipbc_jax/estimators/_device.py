@@ -1,4 +1,4 @@
-"""Zero padding, so that data of similar sizes share one compiled solver."""
+"""Data on their way to JAX: in their own precision, and padded to share compilations."""
 
 from typing import Any
 
@@ -28,12 +28,19 @@ def padded_rows(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
     return padded
 
 
+def precision_of(dtype: Any) -> Any:
+    """A context in which JAX computes in this dtype, however the user has configured it."""
+    return jax.enable_x64(dtype == np.float64)
+
+
 def on_device(matrix: Any) -> Any:
     """A dense matrix as it is, or a sparse one with its list of entries padded."""
-    if isinstance(matrix, np.ndarray):
+    dtype = matrix.dtype
+    if not isinstance(matrix, np.ndarray):
+        listed = matrix.tocoo()
+        parts = listed.data, listed.row.astype(np.int32), listed.col.astype(np.int32)
+        padding = (0, bucket(listed.nnz) - listed.nnz)
+        values, rows, columns = (np.pad(part, padding) for part in parts)
+        matrix = Entries(values, rows, columns, listed.shape)
+    with precision_of(dtype):
         return jax.device_put(matrix)
-    listed = matrix.tocoo()
-    parts = listed.data, listed.row.astype(np.int32), listed.col.astype(np.int32)
-    padding = (0, bucket(listed.nnz) - listed.nnz)
-    values, rows, columns = (jax.device_put(np.pad(part, padding)) for part in parts)
-    return Entries(values, rows, columns, listed.shape)

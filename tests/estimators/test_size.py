@@ -1,0 +1,51 @@
+"""Wide and sparse tables, and what is compiled for them."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from ipbc_jax.estimators import SparseCCA, SparseLDA, SparsePCA
+from tests.estimators.cases import KINDS, K, case
+
+PLANTED = [7, 1234, 199_999]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_folds_of_similar_size_share_a_compilation(kind, compilations):
+    model, X, y = case(kind)
+    model.fit(X, y)
+    compilations.clear()
+    for n in (47, 48, 49):
+        model.fit(X[:n], y if y is None else y[:n])
+    assert not compilations
+
+
+def test_far_more_features_than_samples():
+    """A 200,000 x 200,000 matrix would take 320 GB."""
+    X, y = np.random.default_rng(0).normal(size=(40, 200_000)), np.arange(40) % 2
+    X[:, PLANTED] += 5 * y[:, None]
+    assert np.flatnonzero(SparseLDA(K).fit(X, y).support_).tolist() == PLANTED
+
+
+@pytest.mark.parametrize("model", [SparseLDA(K), SparsePCA(K), SparseCCA(K)], ids=str)
+def test_sparse_input_stays_sparse(model, compilations):
+    """Dense, this table would take 32 GB."""
+    rng, shape = np.random.default_rng(0), (20_000, 200_000)
+    X, y = sparse.random_array(shape, density=2e-5, rng=rng), np.arange(shape[0]) % 2
+    rows, columns = np.repeat(np.flatnonzero(y), K), np.tile(PLANTED, shape[0] // 2)
+    X = X + sparse.coo_array((rng.uniform(1, 2, len(rows)), (rows, columns)), shape)
+    tracemalloc.start()
+    try:
+        scores = model.fit_transform(X, y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2e8
+    assert np.flatnonzero(model.support_).tolist() == PLANTED
+    assert abs(np.corrcoef(scores[:, 0], y)[0, 1]) > 0.95
+    assert compilations
+    compilations.clear()
+    model.fit(X[:-5], y[:-5])
+    assert not compilations
