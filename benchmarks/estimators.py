@@ -99,7 +99,7 @@ def simulation(quick: bool) -> Report:
 
 
 def _scikit_learn_component(X: np.ndarray, k: int) -> np.ndarray:
-    """The component whose count of non-zeros a bisection on the penalty brings nearest to k."""
+    """The sparsest component with k or more non-zeros that a bisection on the penalty finds."""
     low, high, found = 0.0, np.sqrt(len(X)), []
     for _ in range(14):
         alpha = (low + high) / 2
@@ -108,7 +108,7 @@ def _scikit_learn_component(X: np.ndarray, k: int) -> np.ndarray:
         if np.count_nonzero(found[-1]) == k:
             break
         low, high = (alpha, high) if np.count_nonzero(found[-1]) > k else (low, alpha)
-    return min(filter(np.any, found), key=lambda x: abs(np.count_nonzero(x) - k))
+    return min((x for x in found if np.count_nonzero(x) >= k), key=np.count_nonzero)
 
 
 def principal_components(quick: bool, abess: Any) -> Report:
@@ -123,11 +123,15 @@ def principal_components(quick: bool, abess: Any) -> Report:
         X = scale(X[:, X.std(axis=0) > 0])
         theirs = _scikit_learn_component(X, wanted)
         k = int(np.count_nonzero(theirs))
+        # abess refuses a singular matrix; a ridge changes no maximiser.
+        covariance = np.cov(X.T) + 1e-8 * np.eye(X.shape[1])
         components = {
             "SparsePCA": SparsePCA(n_nonzero=k).fit(X).components_[0],
             "scikit-learn": theirs,
-            "abess": np.ravel(abess.SparsePCA(support_size=k).fit(X).coef_),
+            "abess": np.ravel(abess.SparsePCA(support_size=k).fit(Sigma=covariance).coef_),
         }
+        if any(np.count_nonzero(x) > k for x in components.values()):
+            raise RuntimeError(f"A solver used more than {k} non-zeros on {name}.")
         variances = {solver: float(np.var(X @ x) / (x @ x)) for solver, x in components.items()}
         work = f"{name}, {k} non-zeros"
         report += [Row(work, s, quality=v, measure="variance") for s, v in variances.items()]

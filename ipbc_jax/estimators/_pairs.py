@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ipbc_jax.estimators._guesses import first_guesses
 from ipbc_jax.estimators._residuals import Residuals, rounding_level
 from ipbc_jax.estimators._shrinkage import shrunk_gram
 from ipbc_jax.operators import Gram
 
 _MOST_TURNS = 200
-_POWER_STEPS = 20
-_SCAN_WORK = 2e9  # multiplications spent on looking for the most correlated two features
-_SCANNED_AT_ONCE = 64
 
 
 class View(NamedTuple):
@@ -36,31 +34,6 @@ class Pair(NamedTuple):
     u: np.ndarray
     v: np.ndarray
     value: float
-
-
-def _largest(weights: np.ndarray, k: int) -> np.ndarray:
-    kept = np.zeros_like(weights)
-    top = np.argsort(-np.abs(weights), kind="stable")[:k]
-    kept[top] = weights[top]
-    return kept
-
-
-def first_guesses(x: View, y: View) -> list[np.ndarray]:
-    """Weights for y from a signal spread over many features, and from the best two features."""
-    v = np.random.default_rng(0).normal(size=len(y.left.squares))
-    for _ in range(_POWER_STEPS):
-        v = y.left.back(x.left.times(x.left.back(y.left.times(v))))
-        if not v.any():
-            return []
-        v /= np.linalg.norm(v)
-    affordable = max(int(_SCAN_WORK / x.left.stored.size), _SCANNED_AT_ONCE)
-    scanned = np.argsort(-np.abs(v), kind="stable")[:affordable]
-    peaks = np.zeros(len(x.left.squares))
-    for start in range(0, len(scanned), _SCANNED_AT_ONCE):
-        block = x.left.back(y.left.columns(scanned[start : start + _SCANNED_AT_ONCE]))
-        peaks = np.maximum(peaks, np.abs(block).max(axis=0))
-    partners = y.left.back(x.left.columns(np.array([peaks.argmax()]))[:, 0])
-    return [_largest(v, y.k), _largest(partners, 1)]
 
 
 def _respond(free: View, held: View, pair: Pair, solve: Callable[..., np.ndarray]) -> Pair:
@@ -85,7 +58,7 @@ def _swapped(pair: Pair) -> Pair:
     return Pair(pair.v, pair.u, pair.value)
 
 
-def alternate(x: View, y: View, start: Pair, solve: Callable[..., np.ndarray]) -> Pair:
+def _alternate(x: View, y: View, start: Pair, solve: Callable[..., np.ndarray]) -> Pair:
     """Take turns until neither view's support improves."""
     pair, margin = start, 1 + rounding_level(x.whole.dtype)
     for turn in range(_MOST_TURNS):
@@ -108,9 +81,9 @@ def alternate(x: View, y: View, start: Pair, solve: Callable[..., np.ndarray]) -
 def best_pair(x: View, y: View, warm: Pair | None, solve: Callable[..., np.ndarray]) -> Pair | None:
     """The best outcome of the starts, or None if what is left of the views is uncorrelated."""
     noise = rounding_level(x.whole.dtype)
-    guesses = [(x.left.back(y.left.times(v)), v) for v in first_guesses(x, y)]
+    guesses = [(x.left.back(y.left.times(v)), v) for v in first_guesses(x.left, y.left, x.k, y.k)]
     starts = [Pair(u, v, 0.0) for u, v in guesses if np.abs(u).max() > noise * np.abs(v).max()]
     if starts and warm is not None and (warm.v * y.left.squares).any():
         starts.insert(0, warm._replace(value=0.0))
-    found = [alternate(x, y, start, solve) for start in starts]
+    found = [_alternate(x, y, start, solve) for start in starts]
     return max(found, key=lambda pair: pair.value, default=None)

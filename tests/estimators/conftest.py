@@ -11,6 +11,14 @@ def _release_compiled_programs():
 
 
 @pytest.fixture
+def quick_compiler():
+    """For tests that compile many shapes and run each on tiny data."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one whenever JAX compiles."""
     seen = []
