@@ -30,7 +30,8 @@ _MESSAGES = {
     ),
     "UNBOUNDED": (
         "The objective is unbounded: a denominator vanishes, as when B is singular on the "
-        "support, or x runs off to infinity. Add a ridge (B + ridge * I) or bound x."
+        "support, or x runs off to infinity. Add a ridge (B + ridge * I) or bound x. "
+        "In float32, rescale variables that exceed 1e15."
     ),
     "NEGATIVE_NUMERATOR": (
         "A weighted numerator is negative, so the assumption f >= 0 of IPBC and TRFM fails. "

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._driver.linear_solve import solve_linear
-from ipbc_jax._numerics import full_precision
+from ipbc_jax._numerics import all_finite, full_precision
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
 
@@ -41,6 +42,7 @@ def with_derivatives(
 
     A solution is a fixed point of the proximal step T, so dx = (I - dT/dx)^-1 dT. The value
     needs no such solve: by the envelope theorem, F(T(x)) with x held fixed has its derivative.
+    A NaN value or tau marks a solution with no derivative, which then comes out as NaN.
     """
     flat, unravel = ravel_pytree(x)
 
@@ -49,13 +51,13 @@ def with_derivatives(
         return ravel_pytree(moved)[0], problem._objective(moved)
 
     pure, captured = _hoist(step_and_value, flat)
-    flat, value = _fixed_point(pure, captured, flat, value)
+    flat, value = _fixed_point(pure, captured, flat, value, all_finite((value, taus)))
     return unravel(flat), value
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _fixed_point(
-    step: Callable[..., Any], captured: list[Any], x: jax.Array, value: jax.Array
+    step: Callable[..., Any], captured: list[Any], x: jax.Array, value: jax.Array, exists: Any
 ) -> tuple[jax.Array, jax.Array]:
     return x, value
 
@@ -75,4 +77,5 @@ def _fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> t
         step_given, [captured[i] for i in moving], [changes[i] for i in moving]
     )
     _, response = jax.linearize(lambda point: point - step(captured, point)[0], x)
-    return (x, value), (solve_linear(response, push, like=x), value_change)
+    mark = jnp.where(primals[3], jnp.ones_like(value), jnp.nan)
+    return (x, value), (mark * solve_linear(response, push, like=x), mark * value_change)

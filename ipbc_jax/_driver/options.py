@@ -37,8 +37,7 @@ def checked_method(method: Any) -> Method:
         return AdaptiveIPBC()
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as ipbc_jax.IPBC(), got {method!r}.")
-    if any(np.ndim(leaf) for leaf in jax.tree.leaves(method)):
-        raise ValueError("The method's parameters must be scalars. Use jax.vmap to try several.")
+    method._check_scalars()
     return method
 
 

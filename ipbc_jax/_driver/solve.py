@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ipbc_jax._driver.derivatives import with_derivatives, without_derivatives
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
+from ipbc_jax._driver.smoothness import sits_on_kink
 from ipbc_jax._driver.starts import draw_starts
 from ipbc_jax._inputs import as_count, as_key, working_dtype
 from ipbc_jax._memory import refuse_if_too_large
@@ -95,6 +96,8 @@ def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
 
 
 def _differentiable(problem: Problem, result: Result, taus: list[jax.Array]) -> Result:
+    kinked = without_derivatives(lambda: sits_on_kink(problem, result.x))
+    taus = [jnp.where(kinked, jnp.nan, tau) for tau in taus]
     x, value = with_derivatives(problem, result.x, result.value, taus)
     return result._replace(x=x, value=value)
 

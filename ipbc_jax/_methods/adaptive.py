@@ -8,7 +8,7 @@ from optax import tree
 
 from ipbc_jax._methods import curvature, dilation
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._methods.stationarity import Progress, stride_bound
+from ipbc_jax._methods.stationarity import Progress, relative_stride
 from ipbc_jax._numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
@@ -54,6 +54,7 @@ class AdaptiveIPBC(Method):
     """
 
     _default_max_steps: ClassVar[int] = 10_000
+    _follows_changes: ClassVar[bool] = True
 
     def _advance(self, problem: Problem, state: State) -> State:
         blocks = sum(count for count, _ in problem._layout(state.x))
@@ -83,9 +84,6 @@ class AdaptiveIPBC(Method):
         _, outputs = gauss_seidel(problem, visit, state.x, state._memory)
         memories, statuses = map(list, zip(*outputs, strict=True))
         return _summarized(problem, state, memories)._replace(status=worst(statuses))
-
-    def _forget(self, state: State) -> State:
-        return state  # the curvature is only a guess, which the next step tests
 
     def _finish(self, problem: Problem, first: State, last: State) -> State:
         # The test allows for rounding, so a run from an optimum may end a hair below it.
@@ -146,8 +144,10 @@ def _step_block(
     drifting = secant.sy <= 0
     if others_moved:
         drifting = inner(step, memory.last_step) > 0.5 * length(step) * length(memory.last_step)
-    stride = stride_bound(tree.mul(x, by), secant.step, tree.mul(inertia, by), pull(at))
-    progress = progress.after(stride, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
+    reach = relative_stride(
+        tree.mul(x, by), secant.step, tree.mul(inertia, by), pull(at), progress.size
+    )
+    progress = progress.after(reach, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
     x, at, step, accepted_tau = select(
         accepted, (trial, there, step, tau), (x, at, tree.zeros_like(x), memory.accepted_tau)
     )
@@ -164,6 +164,10 @@ def _step_block(
     status = first_of(
         (jnp.any(there.g < 0), Status.NONPOSITIVE_DENOMINATOR),
         ((there.value == jnp.inf) | progress.has_run_off(), Status.UNBOUNDED),
+        (
+            progress.is_stuck(n) & progress.has_vanished(at.g) & ~(progress.residual < 1),
+            Status.UNBOUNDED,
+        ),
     )
     return x, (memory, status)
 

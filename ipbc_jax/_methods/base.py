@@ -9,7 +9,8 @@ from ipbc_jax._inputs import cast, cast_floats, working_dtype
 from ipbc_jax._numerics import full_precision, select
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._pytree import PyTree
+from ipbc_jax._problem.varying import varying_like
+from ipbc_jax._pytree import PyTree, static
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 
 
@@ -34,40 +35,58 @@ class State(PyTree):
     num_steps: jax.Array
     status: Status
     _memory: Any
+    _method: type | None = static(default=None)
 
 
 class Method(PyTree):
     """The base of `AdaptiveIPBC`, `IPBC` and `TRFM`: two pure functions, `init` and `step`."""
 
     _default_max_steps: ClassVar[int] = 6000
+    # Whether `_refresh` keeps nothing that another problem would make wrong.
+    _follows_changes: ClassVar[bool] = False
 
     def init(self, problem: Problem, x0: Any) -> State:
         """The state at x0, projected on the feasible set."""
         x0 = checked_start(problem, x0)
+        self._check_scalars()
         state = _init(self, problem, x0)
         raise_for_error(state.status, problem=problem, x0=x0)
         return state
 
     def step(self, problem: Problem, state: State) -> State:
-        """The state after one pass over the blocks. A state in error stays as it is."""
-        return _step(self, problem, state)
+        """The state after one pass over the blocks. A state in error stays as it is.
+
+        The default method follows a problem whose numbers change between steps. `IPBC` and
+        `TRFM` keep the constants found by `init`, so they need the same problem.
+        """
+        self._check_scalars()
+        if not isinstance(state, State) or state._method is not type(self):
+            raise TypeError(f"state must come from {type(self).__name__}'s own init or step.")
+        return _step(self, checked_problem(problem), state)
+
+    def _check_scalars(self) -> None:
+        if any(map(jnp.ndim, jax.tree.leaves(self))):
+            raise ValueError(
+                "The method's parameters must be scalars. Use jax.vmap to try several."
+            )
 
     def _start(self, problem: Problem, x0: Any) -> State:
         """`init` for arrays already in the working precision."""
         x = problem._project(x0)
         zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
-        blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None)
+        blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None, type(self))
         return self._checked_refresh(problem, blank, x0)
 
     def _checked_refresh(self, problem: Problem, state: State, x0: Any) -> State:
         """`_refresh`, with any fault in the input named first. `state.x` is x0 projected."""
-        state = self._refresh(problem, state)
+        x = varying_like(state.x, lambda: (self, problem, problem._objective(state.x)))
+        refreshed = self._refresh(problem, state._replace(x=x))
         status = first_of(
             (self._is_invalid(), Status.INVALID_PARAMETER),
             unless_running(input_status(problem, x0)),
-            default=state.status,
+            default=refreshed.status,
         )
-        return state._replace(status=status)
+        return refreshed._replace(status=status)
 
     def _refresh(self, problem: Problem, state: State) -> State:
         """Evaluate the problem at `state.x`, filling in the value, tau, status and memory."""
@@ -75,7 +94,7 @@ class Method(PyTree):
 
     def _forget(self, state: State) -> State:
         """The state without what `_refresh` would wrongly keep for another problem."""
-        return state._replace(_memory=None)
+        return state if self._follows_changes else state._replace(_memory=None)
 
     def _advance(self, problem: Problem, state: State) -> State:
         """One step."""
@@ -133,4 +152,6 @@ def _init(method: Method, problem: Problem, x0: Any) -> State:
 @full_precision
 def _step(method: Method, problem: Problem, state: State) -> State:
     method, problem = cast(method, state.value.dtype), cast_floats(problem, state.value.dtype)
-    return select(is_error(state.status), state, method._advance(problem, state))
+    here = method._refresh(problem, state) if method._follows_changes else state
+    here = select(is_error(state.status), state, here)
+    return select(is_error(here.status), here, method._advance(problem, here))

@@ -75,8 +75,13 @@ def first_tau(w: Any, magnitude: jax.Array, size: jax.Array) -> jax.Array:
     return jnp.where(slope > 0, 5 * slope, jnp.where(magnitude > 0, magnitude, 1.0) / size) / size
 
 
+def largest_tau(dtype: Any) -> float:
+    """The ceiling on tau, which leaves room to multiply by it."""
+    return float(jnp.finfo(dtype).max * jnp.finfo(dtype).eps)
+
+
 def usable_tau(tau: jax.Array, w: Any, size: jax.Array) -> jax.Array:
     """tau, kept where the step neither overflows nor drowns x in rounding."""
     info = jnp.finfo(tau.dtype)
     floor = info.eps**0.5 * largest_magnitude(w) / size
-    return jnp.clip(jnp.maximum(tau, floor), info.tiny / info.eps, info.max * info.eps)
+    return jnp.clip(jnp.maximum(tau, floor), info.tiny / info.eps, largest_tau(tau.dtype))

@@ -16,7 +16,6 @@ from ipbc_jax._loops import run_if, scan
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._numerics import all_finite, divide, length, select
 from ipbc_jax._problem.gauss_seidel import proximal_pass
-from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.penalties import L0
@@ -87,7 +86,8 @@ class SpaceDilation(Method):
             (problem._sign * value > self.magnitude / eps, Status.UNBOUNDED),
             (frozen | (walk.stride < eps**2), Status.STALLED),
         )
-        return State(x, state.x, state.tau, value, residual, state.num_steps + 1, status, walk)
+        moved = state._replace(x=x, x_prev=state.x, value=value, residual=residual)
+        return moved._replace(num_steps=state.num_steps + 1, status=status, _memory=walk)
 
     def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
         """NaN at a kink, where one piece's gradient would give wrong derivatives silently."""
@@ -152,9 +152,5 @@ def applies(problem: Problem, x: Any) -> bool:
         for b in blocks
     ):
         return False
-
-    def own_terms(point: Any) -> Any:
-        return problem._map(lambda view, part, _: view.block._suspect_terms(part), point)
-
     small = sum(leaf.size for leaf in jax.tree.leaves(x)) <= _MOST_VARIABLES
-    return small and may_have_kinks(lambda point: (own_terms(point), problem._h(point)), x)
+    return small and problem._may_have_kinks(x)

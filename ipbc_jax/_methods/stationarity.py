@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
+from ipbc_jax._methods.curvature import largest_tau
 from ipbc_jax._numerics import divide, largest_magnitude, length
 from ipbc_jax._problem.view import Evaluation
 
@@ -29,6 +30,7 @@ class Progress(NamedTuple):
     idle_steps: jax.Array
     lowest_residual: jax.Array
     steps_since_lowest: jax.Array
+    first_g: jax.Array
 
     @staticmethod
     def start(x: Any, at: Evaluation) -> "Progress":
@@ -36,7 +38,7 @@ class Progress(NamedTuple):
         doubling = divide(at.magnitude, largest_magnitude(at.w))
         size = jnp.where(length(x) > 0, length(x), jnp.where(doubling > 0, doubling, 1.0))
         unknown, none = jnp.full_like(size, jnp.inf), jnp.int32(0)
-        return Progress(unknown, size, tree.zeros_like(x), at.magnitude, none, unknown, none)
+        return Progress(unknown, size, tree.zeros_like(x), at.magnitude, none, unknown, none, at.g)
 
     def scaled_to(self, x: Any, stretch: Any, magnitude: jax.Array) -> "Progress":
         """The scales at x."""
@@ -50,14 +52,13 @@ class Progress(NamedTuple):
 
     def after(
         self,
-        stride: jax.Array,
+        reach: jax.Array,
         tau: jax.Array,
         tau_factor: jax.Array,
         magnitude: jax.Array,
         changed: jax.Array,
     ) -> "Progress":
-        """The progress, given a bound on the length of the plain proximal step."""
-        reach = stride / self.size
+        """The progress, given the `relative_stride` of the plain proximal step."""
         idle_steps = jnp.where(
             changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
         )
@@ -66,7 +67,9 @@ class Progress(NamedTuple):
         slope = jnp.where(reach == 0, 0.0, reach * (2 * tau * self.size) * (self.size / magnitude))
         distance = reach / jnp.minimum(tau_factor, 1.0)
         residual = jnp.where(settled, slope, jnp.maximum(slope, distance))
-        residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
+        # A tau held at its ceiling is too small for the problem, and would hide the slope.
+        unknown = jnp.isnan(residual) | ((tau >= largest_tau(tau.dtype)) & (reach > 0))
+        residual = jnp.where(unknown, jnp.inf, residual)
         is_lowest = residual < 0.9 * self.lowest_residual
         return self._replace(
             residual=residual,
@@ -89,16 +92,21 @@ class Progress(NamedTuple):
         """Whether progress ended long ago. A slow run has earned more patience."""
         return self.steps_since_lowest >= jnp.maximum(_PATIENCE, num_steps // 2)
 
+    def has_vanished(self, g: jax.Array) -> jax.Array:
+        """Whether a denominator is lost in the rounding of its first value."""
+        return jnp.any(g < jnp.finfo(g.dtype).eps * self.first_g)
+
     def has_run_off(self) -> jax.Array:
         """Whether x is about to overflow when squared."""
         return largest_magnitude(self.peak) > jnp.finfo(self.size.dtype).max ** 0.4
 
 
-def stride_bound(x: Any, step: Any, inertia: Any, pull: Any) -> jax.Array:
-    """The length of the step without its inertia, counting what rounding x would swallow."""
+def relative_stride(x: Any, step: Any, inertia: Any, pull: Any, size: jax.Array) -> jax.Array:
+    """The step's length over `size`, without inertia and with what rounding x would swallow."""
 
     def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, pulled: jax.Array) -> Any:
         swallowed = jnp.minimum(jnp.abs(pulled), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
-        return jnp.abs(moved) + jnp.abs(carried) + swallowed
+        # Dividing first keeps the square of a tiny step from passing for no step.
+        return (jnp.abs(moved) + jnp.abs(carried) + swallowed) / size
 
     return length(jax.tree.map(bound, x, step, inertia, pull))

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_nonnegative, as_real, as_real_tree
+from ipbc_jax._inputs import as_nonnegative, as_real, as_real_tree, cast
+from ipbc_jax._problem.varying import varying_like
 from ipbc_jax._pytree import PyTree, as_pytree_function, static
 from ipbc_jax.penalties import Penalty
 from ipbc_jax.sets._base import Set, Unconstrained
+from ipbc_jax.sets._points import as_args
 
 
 class Block(PyTree):
@@ -56,7 +58,7 @@ class Block(PyTree):
         self._set(
             ratios=as_pytree_function(self.ratios, "ratios"),
             constraint=constraint,
-            args=as_real_tree(self.args, "args"),
+            args=as_args(self.args),
         )
         if self.gradient is not None:
             self._set(gradient=as_pytree_function(self.gradient, "gradient"))
@@ -79,8 +81,7 @@ class Block(PyTree):
                 f"The numerators have shape {f.shape} and the denominators {g.shape}. "
                 "Return one denominator for each numerator, or a scalar."
             )
-        f, g = jnp.broadcast_arrays(f, g)
-        return f, g
+        return varying_like(tuple(jnp.broadcast_arrays(f, g)), lambda: (f, g, x))
 
     def _suspect_terms(self, x: Any) -> Any:
         """The terms that may have kinks."""
@@ -109,6 +110,15 @@ def per_ratio(value: Any, name: str, f: jax.Array) -> jax.Array:
             "Give one for each ratio, or a scalar."
         )
     return jnp.broadcast_to(value.reshape(()) if value.size == 1 else value, f.shape)
+
+
+def shaped_like(x: Any, returned: Any, name: str) -> Any:
+    """What a user's function returned for the block x, in its precision."""
+    returned = as_real_tree(returned, f"The result of {name}")
+    found, wanted = jax.tree.map(jnp.shape, returned), jax.tree.map(jnp.shape, x)
+    if found != wanted:
+        raise ValueError(f"{name} returned shape {found}. Return the block's shape, {wanted}.")
+    return cast(returned, jax.tree.leaves(x)[0].dtype)
 
 
 class SmoothBlock(Block):

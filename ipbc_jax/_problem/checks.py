@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import is_concrete, is_float, working_dtype
+from ipbc_jax._inputs import cast_floats, is_concrete, is_float, working_dtype
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Checked, Status, first_of, is_error, worst
@@ -60,4 +60,11 @@ def raise_for_error(status: Status, **inputs: Any) -> None:
         for label, bad in _bad_leaves(inputs):
             if bad:
                 raise ValueError(f"{label} holds NaN or infinity. Remove or fill those entries.")
+    coupling = getattr(inputs.get("problem"), "coupling", None)
+    if (
+        status == Status.ASYMMETRIC
+        and coupling is not None
+        and cast_floats(coupling, dtype := working_dtype(inputs))._status(dtype) == status
+    ):
+        raise ValueError("W is not symmetric. Pass (W + W.T) / 2 if that is what you mean.")
     raise ValueError(status.message)

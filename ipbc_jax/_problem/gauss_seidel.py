@@ -9,10 +9,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
-from ipbc_jax._inputs import cast
 from ipbc_jax._loops import scan
 from ipbc_jax._numerics import divide, largest_magnitude, length
-from ipbc_jax._problem.block import Block
+from ipbc_jax._problem.block import Block, shaped_like
 from ipbc_jax._problem.problem import Problem, Visit
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax.couplings._base import Place
@@ -103,6 +102,6 @@ def _exact_step(
         new = problem.coupling._maximize(
             problem._for_coupling(x), place, target, tau, problem.args, problem._sign, factors
         )
-        return place.unravel(new) if flat else cast(new, tau.dtype)
+        return place.unravel(new) if flat else shaped_like(point, new, "maximize_block")
 
     return maximize

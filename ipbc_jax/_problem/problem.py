@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._inputs import as_real, as_real_tree, cast, cast_floats, working_dtype
 from ipbc_jax._numerics import full_precision
 from ipbc_jax._problem.block import Block, Stack
+from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._problem.view import BlockView, Tilt
 from ipbc_jax._pytree import PyTree, static
 from ipbc_jax.couplings._base import Coupling, Smooth
+from ipbc_jax.sets._points import as_args
 
 Visit = Callable[[BlockView, Any, Any], Any]
 
@@ -55,7 +58,9 @@ class Problem(PyTree):
             raise TypeError("blocks must be a Block, a Stack, or a tuple, list or dict of them.")
         if self.coupling is not None and not isinstance(self.coupling, Coupling):
             self._set(coupling=Smooth(self.coupling))
-        self._set(args=as_real_tree(self.args, "args"), minimize=bool(self.minimize), _tilt=None)
+        if not isinstance(self.minimize, bool | np.bool_):
+            raise TypeError(f"minimize must be True or False, got {self.minimize!r}.")
+        self._set(args=as_args(self.args), minimize=bool(self.minimize), _tilt=None)
 
     @full_precision
     def objective(self, x: Any) -> jax.Array:
@@ -128,6 +133,13 @@ class Problem(PyTree):
 
     def _objective(self, x: Any) -> jax.Array:
         return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))
+
+    def _may_have_kinks(self, x: Any) -> bool:
+        def terms(point: Any) -> Any:
+            own = self._map(lambda view, part, _: view.block._suspect_terms(part), point)
+            return own, self._h(point)
+
+        return may_have_kinks(terms, x)
 
     def _project(self, x: Any) -> Any:
         return self._join(self._map(lambda view, part, _: view.block.constraint.project(part), x))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
-from ipbc_jax._inputs import cast
-from ipbc_jax._loops import run_if
+from ipbc_jax._loops import while_loop
 from ipbc_jax._numerics import all_finite, inner, irregular
-from ipbc_jax._problem.block import Block, per_ratio
+from ipbc_jax._problem.block import Block, per_ratio, shaped_like
 from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._status import Status, first_of
+from ipbc_jax.sets._vectors import scale_of
 
 
 class Evaluation(NamedTuple):
@@ -68,9 +68,12 @@ class BlockView(NamedTuple):
     def penalty(self, x: Any) -> Any:
         return 0.0 if self.block.penalty is None else self.block.penalty.value(x)
 
-    def own_value(self, x: Any) -> jax.Array:
+    def ratios_value(self, x: Any) -> jax.Array:
         f, g = self.block._terms(x)
-        return jnp.sum(self.weights(f) * (f / g)) - self.penalty(x)
+        return jnp.sum(self.weights(f) * (f / g))
+
+    def own_value(self, x: Any) -> jax.Array:
+        return self.ratios_value(x) - self.penalty(x)
 
     def evaluate(self, x: Any) -> Evaluation:
         """The value and a subgradient."""
@@ -79,16 +82,20 @@ class BlockView(NamedTuple):
             return found
 
         # Autodiff gives NaN for a norm at zero. A gradient next door is a limiting subgradient.
-        def gradient_next_door(_: Any) -> Any:
-            flat, unravel = ravel_pytree(x)
-            scale = jnp.max(jnp.abs(flat))
-            reach = jnp.finfo(flat.dtype).eps * jnp.where(scale > 0, scale, 1.0)
-            return self.differentiate(
-                unravel(flat + reach * (3 + irregular(flat.size, flat.dtype)))
-            ).w
+        flat, unravel = ravel_pytree(x)
 
-        at_kink = jnp.isfinite(found.value) & ~all_finite(found.w)
-        return found._replace(w=run_if(at_kink, gradient_next_door, found.w))
+        def try_next_door(carry: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, ...]:
+            _, side, tries = carry
+            reach = jnp.finfo(flat.dtype).eps * scale_of(flat)
+            w = self.differentiate(unravel(flat + reach * side)).w
+            # That side may be outside the function's domain, as above 1 for sqrt(1 - x).
+            return w, jnp.where(jnp.isfinite(ravel_pytree(w)[0]), side, -side), tries + 1
+
+        def at_kink(carry: tuple[Any, jax.Array, jax.Array]) -> jax.Array:
+            return jnp.isfinite(found.value) & ~all_finite(carry[0]) & (carry[2] < 2)
+
+        start = (found.w, 3 + irregular(flat.size, flat.dtype), jnp.int32(0))
+        return found._replace(w=while_loop(at_kink, try_next_door, start)[0])
 
     def differentiate(self, x: Any) -> Evaluation:
         """The value and the gradient, at a point where there is one."""
@@ -99,7 +106,9 @@ class BlockView(NamedTuple):
             (w,) = pull_back((slope, -slope * (f / g)))
         else:
             f, g = self.block._terms(x)
-            w = tree.scale(self.sign, cast(self.block.gradient(x, self.block.args), f.dtype))
+            w = tree.scale(
+                self.sign, shaped_like(x, self.block.gradient(x, self.block.args), "gradient")
+            )
         terms, penalty = self.weights(f) * (f / g), self.penalty(x)
         own, h = jnp.sum(terms) - penalty, jnp.zeros((), f.dtype)
         if self.h is not None and self.maximize is None:

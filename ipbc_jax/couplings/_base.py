@@ -70,6 +70,12 @@ class Exact(Coupling):
             maximises h(x) - tau ||x_i - point||^2, with the other blocks as they are in `x`.
             The block's number `i` is traced within a `Stack`. With `minimize=True` it
             maximises -h(x) - tau ||x_i - point||^2.
+
+    >>> import ipbc_jax as ipbc
+    >>> ridge = Exact(lambda x, args: -(x**2), lambda x, i, point, tau, args: point / (1 + 1 / tau))
+    >>> block = ipbc.Block(lambda x, args: (x, 1.0))
+    >>> round(float(ipbc.solve(ipbc.Problem(block, ridge), 3.0).x), 4)
+    0.5
     """
 
     fn: Callable[[Any, Any], Any]

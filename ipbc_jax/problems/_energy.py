@@ -10,8 +10,10 @@ from ipbc_jax._inputs import as_floats, as_nonnegative, is_concrete, working_dty
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax.problems._network import Network, NetworkBlock, rates_and_consumption
 from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set
+from ipbc_jax.sets._points import densified
 
 _POSITIVE = ("noise", "circuit_power")
+_OPTIONAL = ("budget", "min_rates")
 
 
 def energy_efficiency(
@@ -102,7 +104,9 @@ def affine_energy_efficiency(
 
 def _named(arguments: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: value for name, value in arguments.items() if name != "weights" and value is not None
+        name: densified(value, name)
+        for name, value in arguments.items()
+        if name != "weights" and not (value is None and name in _OPTIONAL)
     }
 
 
@@ -115,7 +119,9 @@ def _problem(model: str, weights: Any, **given: Any) -> Problem:
     xp: Any = np if is_concrete(given) else jnp
     dtype = working_dtype(given)
     values = _broadcast(model, given, xp, np.float64 if xp is np else dtype)
-    gains = values["gains"] / values["noise"][:, None]
+    # A traced noise that is out of range must reach the solver's checks as what it is.
+    noise = xp.where(values["noise"] <= 0, 1.0, values["noise"])
+    gains = values["gains"] / xp.where(xp.isinf(noise), np.nan, noise)[:, None]
     signal, interference = gains, None
     if model != "affine":
         signal, interference = xp.diag(gains), xp.where(np.eye(len(gains), dtype=bool), 0.0, gains)

@@ -66,8 +66,8 @@ def fractional_quadratic(A: Any, B: Any, W: Any, w: Any = None) -> Problem:
     6.0
     """
     if isinstance(A, list | tuple):
-        if not A or len(A) != len(B):
-            raise ValueError(f"A and B must list a matrix a block, got {len(A)} and {len(B)}.")
+        if not A or not hasattr(B, "__len__") or len(A) != len(B):
+            raise ValueError("A and B must have the same length, with a matrix for each block.")
         pencils = [_pencil(a, b) for a, b in zip(A, B, strict=True)]
         size = sum(pencil.A.shape[0] for pencil in pencils)
         return _with_quadratic(type(A)(map(quotient_block, pencils)), size, W, w)

@@ -1,5 +1,6 @@
 """Points as flat vectors, and a set's parameters laid out to match them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import keystr
 
 from ipbc_jax._inputs import as_real_tree, cast, is_concrete, working_dtype
+from ipbc_jax._memory import refuse_if_too_large
 
 
 def as_point(x: Any) -> Any:
@@ -35,6 +38,24 @@ def as_parameter(value: Any, name: str, *, allow_infinite: bool = False) -> Any:
         if not allow_infinite and np.any(np.isinf(np.asarray(leaf))):
             raise ValueError(f"{name} holds infinity. Replace it with a finite number.")
     return value
+
+
+def densified(value: Any, name: str) -> Any:
+    """A SciPy sparse matrix as an array; anything else as it is."""
+    if not hasattr(value, "toarray"):
+        return value
+    needed = math.prod(value.shape) * value.dtype.itemsize
+    refuse_if_too_large(needed, f"{name} as a dense array", "In args, pass a JAX BCOO matrix.")
+    return value.toarray()
+
+
+def as_args(args: Any) -> Any:
+    """Data for a user's function. A list of numbers is an array, and a tuple stays a tuple."""
+    return jax.tree_util.tree_map_with_path(
+        lambda path, node: as_real_tree(densified(node, "args"), "args" + keystr(path)),
+        args,
+        is_leaf=lambda node: type(node) is list,
+    )
 
 
 def scalar(value: Any, name: str, dtype: Any) -> jax.Array:

@@ -11,7 +11,7 @@ from ipbc_jax._inputs import as_real, is_concrete, working_dtype
 from ipbc_jax.sets._active_set import Rows, normalized, project_on_rows
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._box import Box, as_bounds
-from ipbc_jax.sets._points import as_parameter, flatten
+from ipbc_jax.sets._points import as_parameter, densified, flatten
 from ipbc_jax.sets._sampling import draw, sample_box, to_log_spread, to_normal
 from ipbc_jax.sets._vectors import clip, scale_of, with_derivative_of
 
@@ -23,7 +23,7 @@ def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
         raise ValueError(f"{a} and {b} go together. Pass both or neither.")
     if matrix is None:
         return None, None
-    matrix = as_parameter(as_real(matrix, a), a)
+    matrix = as_parameter(as_real(densified(matrix, a), a), a)
     limits = as_parameter(as_real(limits, b), b, allow_infinite=kind == "ub")
     if np.size(matrix) == 0 and np.size(limits) == 0:
         return None, None
@@ -61,7 +61,7 @@ class Polyhedron(Set):
     lower: Any = None
     upper: Any = None
 
-    _stretch_freedom = 0.25
+    _stretch_freedom = 0.375
 
     def __post_init__(self) -> None:
         A_ub, b_ub = _as_system(self.A_ub, self.b_ub, "ub")

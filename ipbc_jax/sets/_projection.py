@@ -10,7 +10,7 @@ from ipbc_jax._inputs import as_real_tree, cast, cast_floats, working_dtype
 from ipbc_jax._numerics import full_precision
 from ipbc_jax._pytree import as_pytree_function
 from ipbc_jax.sets._base import Set
-from ipbc_jax.sets._points import as_point
+from ipbc_jax.sets._points import as_args, as_point
 
 
 class Projection(Set):
@@ -28,7 +28,7 @@ class Projection(Set):
     args: Any = None
 
     def __post_init__(self) -> None:
-        self._set(fn=as_pytree_function(self.fn, "fn"), args=as_real_tree(self.args, "args"))
+        self._set(fn=as_pytree_function(self.fn, "fn"), args=as_args(self.args))
 
     @full_precision
     def project(self, x: Any) -> Any:

@@ -61,6 +61,11 @@ def test_a_kink_in_the_coupling_does_not_jam_the_blocks():
     np.testing.assert_allclose(r.value, np.max(grid / (1 + grid**2) + grid / (9 + grid**2)))
 
 
+def test_starts_on_either_edge_of_a_square_roots_domain():
+    problem = problems.sum_of_ratios(lambda x, _: (jnp.sqrt(x * (1 - x)), 1.0), sets.Box(0, 1))
+    np.testing.assert_allclose(ipbc.solve(problem, [0.0, 1.0]).x, 0.5, rtol=1e-7)
+
+
 def test_ipbc_takes_subgradients_of_a_maximum():
     def ratio(x, _):
         return jnp.max(jnp.array([1.0, 3.0]) * x**2), x @ x
