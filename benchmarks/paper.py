@@ -51,7 +51,8 @@ def simulation_figures(key: jax.Array, shape: tuple[int, int], out: Path) -> Non
         runs = {
             name: ipbc.solve(problem, papers_start(len(A)), method, 1e-6, 6000, "iterates")
             for name, method in methods.items()
-            if number == 3 or name != "TRFM"
+            # TRFM takes no penalty, and adaptive steps discover that this problem is unbounded.
+            if number == 3 or name == "IPBC"
         }
         save(plots.convergence(runs, "distance"), out / f"figure{number}.png")
 
