@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 # Compiling is most of the suite's time. To test fully optimised code, set XLA_FLAGS to "".
-QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# Level 0 is quicker still, but in JAX 0.10 it miscompiles some vmapped loops, which never end.
+QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)

@@ -2,13 +2,15 @@
 
 import functools
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ipbc_jax._sweep import threads
+from ipbc_jax._sweep.batch_size import Batching
 from ipbc_jax._sweep.fingerprint import digest_of
 from ipbc_jax._sweep.program import Program
 from ipbc_jax._sweep.trials import to_host, unwrap_key
@@ -23,21 +25,34 @@ _executables: OrderedDict[Any, Any] = OrderedDict()
 class Runner:
     """Runs any trials of `rows`, up to `batch_size` at a time, through one compiled program."""
 
-    def __init__(self, program: Program, rows: Sequence[np.ndarray], per_device: int) -> None:
-        self._program, self._rows, self._per_device = program, rows, per_device
+    def __init__(self, program: Program, rows: Sequence[np.ndarray], batching: Batching) -> None:
+        self._program, self._rows, self._batching = program, rows, batching
         self._devices = tuple(jax.devices())
-        self.batch_size = per_device * len(self._devices)
+        self.batch_size = batching.size * len(self._devices)
         self._mesh = Mesh(np.array(self._devices), (_AXIS,))
         self._split = NamedSharding(self._mesh, PartitionSpec(_AXIS))
         self._copied = NamedSharding(self._mesh, PartitionSpec())
 
     def __call__(self, trials: np.ndarray) -> list[np.ndarray]:
         """The flat outputs of these trials, in host memory."""
+        return self._prepared(trials)()
+
+    def in_batches(self, trials: np.ndarray) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """Each batch of these trials with its flat outputs, as it finishes."""
+        batches = [
+            trials[at : at + self.batch_size] for at in range(0, len(trials), self.batch_size)
+        ]
+        count = min(self._batching.threads, len(batches))
+        if count > 1 and threads.may_overlap(self._executable):
+            return threads.as_finished(self._prepared, batches, count)
+        return ((batch, self(batch)) for batch in batches)
+
+    def _prepared(self, trials: np.ndarray) -> Callable[[], list[np.ndarray]]:
         # Repeating a real trial fills the batch with input that fn is known to accept.
         padded = trials[np.minimum(np.arange(self.batch_size), len(trials) - 1)]
         batch = [_place(array[padded], self._split) for array in self._rows]
-        outputs = self._executable(self._shared, batch)
-        return [np.asarray(output)[: len(trials)] for output in outputs]
+        compute = functools.partial(self._executable, self._shared, batch)
+        return lambda: [np.asarray(output)[: len(trials)] for output in compute()]
 
     @functools.cached_property
     def _shared(self) -> list[jax.Array]:
@@ -53,7 +68,7 @@ class Runner:
             digest_of("", _embedded_constants(program)),
             tuple(program.fingerprint.objects),
             tuple(jax.typeof(array) for array in self._shared),
-            self._per_device,
+            self._batching[:2],
             self._devices,
             jax.enable_x64.value,
         )
@@ -63,13 +78,15 @@ class Runner:
         return executable
 
     def _compile(self) -> Any:
-        program, per_device = self._program, self._per_device
+        program, (size, width, _) = self._program, self._batching
 
         def run_batch(shared: list[Any], batch: list[Any]) -> list[Any]:
             run_trial = functools.partial(program.evaluate, shared)
             # Without vmap a branch not taken costs nothing.
-            if per_device == 1 or program.fingerprint.dtypes & _UNBATCHABLE_KEYS:
+            if width == 1 or program.fingerprint.dtypes & _UNBATCHABLE_KEYS:
                 return jax.lax.map(run_trial, batch)
+            if width < size:
+                return jax.lax.map(run_trial, batch, batch_size=width)
             return jax.vmap(run_trial)(batch)
 
         run: Any = run_batch

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from ipbc_jax._inputs import as_count
-from ipbc_jax._sweep import hosts
-from ipbc_jax._sweep.batch_size import trials_per_device
+from ipbc_jax._sweep import hosts, threads
+from ipbc_jax._sweep.batch_size import Batching, choose_batching
 from ipbc_jax._sweep.checkpoint import resume
 from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.fingerprint import digest_of
@@ -58,15 +58,14 @@ def sweep(
         outputs = [np.zeros((num_trials, *leaf.shape), leaf.dtype) for leaf in program.outputs]
         if num_trials == 0:
             return program.assemble(outputs)
-        run = Runner(program, rows, _per_device(program, num_trials, batch_size))
+        run = Runner(program, rows, _batching(program, num_trials, batch_size))
         done, save = np.zeros(num_trials, bool), None
         if checkpoint is not None:
             done, save = resume(Path(checkpoint), program, rows, run, outputs)
         missing = np.flatnonzero(~done)
         with progress_bar(progress, num_trials - len(missing), num_trials) as advance:
-            for start in range(0, len(missing), run.batch_size):
-                trials = missing[start : start + run.batch_size]
-                _store(outputs, trials, run(trials))
+            for trials, results in run.in_batches(missing):
+                _store(outputs, trials, results)
                 if save is not None:
                     save(trials, [output[trials] for output in outputs])
                 advance(len(trials))
@@ -78,12 +77,15 @@ def _store(outputs: list[np.ndarray], trials: np.ndarray, results: list[np.ndarr
         output[trials] = result
 
 
-def _per_device(program: Program, num_trials: int, batch_size: int | None) -> int:
+def _batching(program: Program, num_trials: int, batch_size: int | None) -> Batching:
     if batch_size is not None:
-        return math.ceil(min(batch_size, num_trials) / jax.device_count())
+        size = math.ceil(min(batch_size, num_trials) / jax.device_count())
+        return Batching(size, size)
     share = math.ceil(num_trials / jax.device_count())
-    device = jax.local_devices()[0]
-    return hosts.on_first(lambda: trials_per_device(program.jaxpr.jaxpr, share, device))
+    device, cores = jax.local_devices()[0], threads.cores_a_device()
+    return Batching(
+        *hosts.on_first(lambda: choose_batching(program.jaxpr.jaxpr, share, device, cores))
+    )
 
 
 def _check_options(fn: Any, checkpoint: Any, progress: Any) -> None:

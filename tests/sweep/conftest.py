@@ -1,6 +1,7 @@
 import jax
 import pytest
 
+from ipbc_jax._sweep import threads
 from ipbc_jax._sweep.devices import Runner
 
 
@@ -10,6 +11,7 @@ def _one_device(monkeypatch):
     first = jax.devices()[:1]
     monkeypatch.setattr(jax, "devices", lambda: first)
     monkeypatch.setattr(jax, "device_count", lambda: 1)
+    monkeypatch.setattr(threads, "cores_a_device", lambda: 1)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import tqdm.auto  # noqa: F401  (it must meet the real IPython, not the stand-in
 from jax import lax
 
 from ipbc_jax._sweep import sweep
-from ipbc_jax._sweep.batch_size import trials_per_device
+from ipbc_jax._sweep.batch_size import choose_batching
 from tests.sweep.stand_ins import assert_trees_close, keys, simulate, simulated, square_root
 
 
@@ -117,7 +117,7 @@ def test_an_accelerator_batch_follows_its_memory():
     jaxpr = jax.make_jaxpr(lambda a: jnp.full(2**20, a).sum())(np.float64(1)).jaxpr
     for memory in (2**28, 2**32):
         device = SimpleNamespace(platform="gpu", memory_stats={"bytes_limit": memory}.copy)
-        assert memory / 8 < trials_per_device(jaxpr, 10**6, device) * 2**23 < memory / 2
+        assert memory / 8 < choose_batching(jaxpr, 10**6, device).size * 2**23 < memory / 2
 
 
 def test_ignores_the_callers_mesh():
