@@ -1,10 +1,12 @@
 """Weighted-sum energy efficiency with 7 users and 32 starts, against SLSQP from the same starts."""
 
 import json
+import multiprocessing
 
 import jax
 import numpy as np
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import ipbc_jax as ipbc
 from benchmarks.harness import Report, Row, Target, Unavailable, data_dir, median_time, timed
@@ -62,6 +64,10 @@ def with_slsqp(gains: np.ndarray, p_max: float, starts: np.ndarray) -> float:
     return -min(scipy.optimize.minimize(loss, start, **options).fun for start in starts)
 
 
+def _one_thread() -> None:
+    threadpool_limits(1)
+
+
 def compare(work: str, cases: dict, sample: int, goal: float, optima: np.ndarray | None) -> Report:
     def sweep() -> np.ndarray:
         return ipbc.sweep(best_value, cases, progress=False)
@@ -70,7 +76,10 @@ def compare(work: str, cases: dict, sample: int, goal: float, optima: np.ndarray
     our_time = median_time(sweep) / len(ours)
     starts = ipbc.sweep(lambda case: solve(case, 0).runs.x, cases, progress=False)
     sampled = list(zip(cases["gains"], cases["p_max"], starts, strict=True))[:sample]
-    theirs, their_time = timed(lambda: np.array([with_slsqp(*case) for case in sampled]))
+    # A sweep uses every core, so SLSQP gets a process on each.
+    with multiprocessing.get_context("spawn").Pool(initializer=_one_thread) as pool:
+        theirs = np.array(pool.starmap(with_slsqp, sampled, 1))
+        their_time = median_time(lambda: pool.starmap(with_slsqp, sampled, 1), 3)
     best = np.maximum(ours[:sample], theirs) if optima is None else optima
     reached = [np.sum(values >= best * (1 - 1e-4)) for values in (ours[:sample], theirs)]
     measure = f"{'best known' if optima is None else 'optima'} of {sample}"

@@ -148,6 +148,11 @@ def _step_block(
         tree.mul(x, by), secant.step, tree.mul(inertia, by), pull(at), progress.size
     )
     progress = progress.after(reach, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
+    stretch = memory.stretch
+    if stretch and (stated := _stated_stretch(view, trial)):
+        stretch = select(accepted, stated, stretch)
+    elif stretch:
+        stretch = stretch.after(secant, n, view.stretch_freedom)
     x, at, step, accepted_tau = select(
         accepted, (trial, there, step, tau), (x, at, tree.zeros_like(x), memory.accepted_tau)
     )
@@ -158,7 +163,7 @@ def _step_block(
         nu=jnp.where(drifting, jnp.full_like(tau, NU), 0.0),
         last_step=step,
         slack=KEPT_SLACK * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
-        stretch=memory.stretch and memory.stretch.after(secant, n, view.stretch_freedom),
+        stretch=stretch,
         progress=progress,
     )
     status = first_of(
@@ -176,8 +181,15 @@ def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
     progress = Progress.start(x, at)
     tau = curvature.first_tau(at.w, at.magnitude, progress.size)
     stretch = curvature.Stretch.start(x) if view.stretch_freedom else None
+    if stretch and (stated := _stated_stretch(view, x)):
+        stretch, tau = stated, jnp.full_like(tau, 0.5)  # Newton's step, were the Hessian diagonal
     zero = jnp.zeros_like(tau)
     return _Memory(at, tau, tau, zero, tree.zeros_like(x), zero, stretch, progress)
+
+
+def _stated_stretch(view: BlockView, x: Any) -> curvature.Stretch | None:
+    stated = view.block._curvature(x)
+    return None if stated is None else curvature.Stretch.known(stated, view.stretch_freedom)
 
 
 def _evaluate(view: BlockView, x: Any) -> Evaluation:

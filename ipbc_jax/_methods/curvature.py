@@ -9,6 +9,7 @@ from optax import tree
 from ipbc_jax._numerics import divide, inner, largest_magnitude
 
 _AGREEMENT = 0.7  # below this ratio of the two Barzilai-Borwein steps, take the shorter
+_LARGEST_OVERESTIMATE = 10  # of the curvature, against the gradient's observed rate of change
 _LEARNING_STEPS = 40  # after these the stretch settles, which Barzilai-Borwein steps need
 
 
@@ -35,6 +36,8 @@ class Secant(NamedTuple):
     def tau_factor(self, accepted: jax.Array) -> jax.Array:
         """What to multiply tau by."""
         long, short = divide(self.sy, self.ss), divide(self.yy, self.sy)
+        # Near a saddle the curvatures cancel in sy, and short steps would keep them cancelling.
+        short = jnp.minimum(short, _LARGEST_OVERESTIMATE * jnp.sqrt(divide(self.yy, self.ss)))
         fitted = jnp.where(self.sy > 0, jnp.where(long < _AGREEMENT * short, short, long), 0.1)
         retreat = jnp.where(jnp.isfinite(self.sy), jnp.clip(long, 3.0, 100.0), 10.0)
         return jnp.where(accepted, jnp.clip(fitted, 1e-4, 1e4), retreat)
@@ -49,6 +52,13 @@ class Stretch(NamedTuple):
     @staticmethod
     def start(x: Any) -> "Stretch":
         return Stretch(tree.ones_like(x), tree.zeros_like(x))
+
+    @staticmethod
+    def known(curvature: Any, freedom: float) -> "Stretch":
+        """The stretch for a block that states its curvature, which leaves nothing to learn."""
+        peak = largest_magnitude(curvature)
+        least = jnp.where(peak > 0, peak * float(jnp.finfo(peak.dtype).eps) ** (4 * freedom), 1.0)
+        return Stretch(jax.tree.map(lambda c: jnp.sqrt(jnp.maximum(c, least)), curvature), None)
 
     def after(self, secant: Secant, num_steps: jax.Array, freedom: float) -> "Stretch":
         """Stretch the coordinates that have more than their share of the gradient's change."""

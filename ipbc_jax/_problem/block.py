@@ -91,6 +91,10 @@ class Block(PyTree):
         """`_terms` at a feasible point, and its pullback."""
         return jax.vjp(self._terms, x)
 
+    def _curvature(self, x: Any) -> Any:
+        """A positive estimate of each entry's curvature. None leaves a method to learn it."""
+        return None
+
     def _constants(self, x: Any) -> tuple[Any, Any]:
         """alpha and beta. A ready problem works them out here, only if a method asks."""
         return self.alpha, self.beta

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._problem.block import SmoothBlock
+from ipbc_jax._problem.block import SmoothBlock, per_ratio
 from ipbc_jax._pytree import PyTree, static
 
 
@@ -33,9 +33,20 @@ def _apply(matrix: Any, p: jax.Array) -> jax.Array:
     return matrix * p if matrix.ndim == 1 else jnp.sum(matrix * p[None, :], axis=1)
 
 
+def _squares(matrix: Any, by: jax.Array, weights: jax.Array) -> jax.Array:
+    """sum_i weights_i (by_i matrix_ij)^2."""
+    if matrix.ndim == 1:
+        return weights * (by * matrix) ** 2
+    return jnp.sum(weights[:, None] * (by[:, None] * matrix) ** 2, axis=0)
+
+
+def _floor(network: Network, p: jax.Array) -> Any:
+    return 1.0 if network.interference is None else 1 + _apply(network.interference, p)
+
+
 def _rates(network: Network, wanted: jax.Array, unwanted: jax.Array) -> jax.Array:
-    floor = 1.0 if network.interference is None else 1 + _apply(network.interference, unwanted)
-    return jnp.log1p((_apply(network.signal, wanted) + network.offsets) / floor)
+    signal = _apply(network.signal, wanted) + network.offsets
+    return jnp.log1p(signal / _floor(network, unwanted))
 
 
 def rates_and_consumption(p: jax.Array, network: Network) -> tuple[jax.Array, jax.Array]:
@@ -57,6 +68,26 @@ def as_full(matrix: Any) -> jax.Array:
 
 class NetworkBlock(SmoothBlock):
     """The powers of all transmitters."""
+
+    def _curvature(self, p: Any) -> jax.Array:
+        """The Hessian's diagonal with every term counted as positive. It spans many decades."""
+        network = self.args
+        rates, spent = self._terms(p)
+        weights = jnp.abs(
+            per_ratio(1.0 if self.weights is None else self.weights, "weights", rates)
+        )
+        share = weights / spent
+        floor = _floor(network, p)
+        received = floor + _apply(network.signal, p) + network.offsets
+        bend = _squares(network.signal, 1 / received, share)
+        if network.interference is not None:
+            harm = jnp.sqrt((1 / floor - 1 / received) * (1 / floor + 1 / received))
+            bend += _squares(network.interference, harm, share)
+        if network.pooled:
+            draw = network.inefficiency / spent[0]
+            draw = draw if draw.ndim == 1 else draw.sum(axis=0)
+            return bend + draw**2 * jnp.sum(share * (1 + 2 * rates))
+        return bend + _squares(network.inefficiency, 1 / spent, share * (1 + 2 * rates))
 
     def _constants(self, x: Any) -> tuple[Any, Any]:
         """Remark 3.2(i), each factor at its worst in the box. Affine denominators have beta = 0."""

@@ -81,3 +81,28 @@ def test_example_1_1(method):
 def test_a_user_who_starts_switched_off_is_switched_on():
     r = ipbc.solve(problems.energy_efficiency(np.eye(2), 10.0), [0, 0])
     np.testing.assert_allclose(r.x, np.e - 1, rtol=1e-7)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+@pytest.mark.parametrize("model", [problems.energy_efficiency, problems.global_energy_efficiency])
+def test_the_units_of_the_weights_and_powers_do_not_matter(model, scale, dtype):
+    def solved(weight, watt):
+        given = [GAINS / watt, watt, 1.0, 4.0, watt]
+        problem = model(*map(dtype, given), weights=np.full(4, weight, dtype))
+        r = ipbc.solve(problem, np.full(4, watt, dtype))
+        assert r.converged
+        return r.x / dtype(watt)
+
+    for units in ((scale, 1.0), (1.0, scale**0.5)):
+        np.testing.assert_allclose(solved(*units), solved(1.0, 1.0), atol=1e-3)
+
+
+def test_no_start_crawls_near_a_saddle():
+    rng = np.random.default_rng(2)
+    gains = 10 ** rng.uniform(-2, 3, (40, 7, 7)) + np.eye(7) * 10 ** rng.uniform(2, 5, (40, 7, 7))
+
+    def steps(gains):
+        problem = problems.energy_efficiency(gains, 100.0, inefficiency=4.0)
+        return ipbc.multistart(problem, np.ones(7), KEY).runs.num_steps
+
+    assert jax.lax.map(steps, gains).max() < 200
