@@ -1,13 +1,20 @@
 """The exact solve on a support."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from ipbc_jax._loops import scan
 from ipbc_jax._numerics import reduce_together
 from ipbc_jax._status import Status, first_of
+
+# A larger triangular solve wakes OpenBLAS's threads, which then spin on the cores that XLA needs.
+_UNTHREADED_ENTRIES = 1023
+_LARGEST_IN_STRIPS = 63  # beyond this, eigh wakes them anyway
 
 
 class Fit(NamedTuple):
@@ -35,6 +42,24 @@ def noise_floor(size: int, dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) * (4 + size / 4)
 
 
+def _lower_inverse(factor: jax.Array) -> jax.Array:
+    size = len(factor)
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+
+    def at_once(factor: jax.Array) -> jax.Array:
+        return solve(factor, jnp.eye(size, dtype=factor.dtype))
+
+    def in_strips(factor: jax.Array) -> jax.Array:
+        width = _UNTHREADED_ENTRIES // size
+        strips = np.eye(size + -size % width, size, dtype=factor.dtype).reshape(-1, width, size)
+        _, solved = scan(lambda _, strip: (None, solve(factor, strip.T).T), None, strips)
+        return solved.reshape(-1, size)[:size].T
+
+    if size**2 <= _UNTHREADED_ENTRIES or size > _LARGEST_IN_STRIPS:
+        return at_once(factor)
+    return lax.platform_dependent(factor, cpu=in_strips, default=at_once)
+
+
 def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = None) -> Fit:
     """The top eigenpair of a small pencil on its active coordinates. B=None is the identity."""
     size, dtype = len(A), A.dtype
@@ -56,9 +81,7 @@ def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = No
     else:
         factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
         definite = jnp.isfinite(factor[-1, -1])
-        whiten = lax.linalg.triangular_solve(
-            jnp.where(definite, factor, eye), eye, left_side=True, lower=True
-        )
+        whiten = _lower_inverse(jnp.where(definite, factor, eye))
         reduced = whiten @ (A - 2 * padding) @ whiten.T
         vectors, ratios = lax.linalg.eigh(reduced, symmetrize_input=False)
         vectors = whiten.T @ vectors

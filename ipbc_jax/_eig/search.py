@@ -47,12 +47,12 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Ar
     """For every coordinate, the gain of the best move that brings it in."""
     dtype = fit.x.dtype
     floor = noise_floor(fit.x.size, dtype)
-    A, B = (M._rows(support.indices, dtype) for M in (pencil.A, pencil.B))
-    gap = fit.gap(A, B)
+    B, Bx = pencil.B._rows_and_sum(support.indices, fit.x)
+    gap = fit.gap(pencil.A._rows(support.indices, dtype), B)
     # K's rank-one part is applied to the results, which saves passes over the rows.
     solved = fit.inverse @ gap
     residual = -(fit.x @ gap)
-    b = fit.x @ B + residual
+    b = Bx + residual
     explained = jnp.sum(gap * solved, axis=0) - 2 * b * residual
     pivot = fit.gap(pencil.a_diagonal, pencil.b_diagonal) - explained
     coupling = solved + fit.x[:, None] * b[None, :]

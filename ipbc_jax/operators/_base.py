@@ -51,6 +51,11 @@ class Operator(PyTree, abc.ABC):
         """M[indices]."""
         return jax.vmap(self._times)(jax.nn.one_hot(indices, self.shape[0], dtype=dtype))
 
+    def _rows_and_sum(self, indices: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """M[indices], and those rows' weighted sum."""
+        rows = self._rows(indices, weights.dtype)
+        return rows, weights @ rows
+
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         """M[indices][:, indices]."""
         return self._rows(indices, dtype)[:, indices]
@@ -154,6 +159,12 @@ class Scaled(Operator):
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         chosen = take(self.scale, indices)
         return chosen[:, None] * self.inner._rows(indices, dtype) * self.scale[None, :]
+
+    def _rows_and_sum(self, indices: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # Summing before scaling means that the scaled rows need never be stored.
+        chosen = take(self.scale, indices)
+        rows, total = self.inner._rows_and_sum(indices, chosen * weights)
+        return chosen[:, None] * rows * self.scale[None, :], total * self.scale
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         chosen = take(self.scale, indices)
