@@ -18,6 +18,7 @@ from ipbc_jax._numerics import full_precision
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result, Runs
+from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax._status import Status, is_error
 
 
@@ -86,7 +87,7 @@ def multistart(
         f"n_starts={n_starts}",
         "Use fewer starts, or sweep over keys.",
     )
-    result = _multistart(method, problem, x0, options, as_key(key), n_starts)
+    result = _multistart(method, problem, x0, options, as_key(key), n_starts=n_starts)
     raise_for_error(result.status, problem=problem, x0=x0)
     return result
 
@@ -103,6 +104,7 @@ def _differentiable(problem: Problem, result: Result, taus: list[jax.Array]) -> 
 
 
 @jax.jit
+@automatic_sharding
 @full_precision
 def _solve(method: Method, problem: Problem, x0: Any, options: Options) -> Result:
     method, problem, x0 = in_working_precision(method, problem, x0)
@@ -110,6 +112,7 @@ def _solve(method: Method, problem: Problem, x0: Any, options: Options) -> Resul
 
 
 @functools.partial(jax.jit, static_argnames="n_starts")
+@automatic_sharding
 @full_precision
 def _multistart(
     method: Method, problem: Problem, x0: Any, options: Options, key: jax.Array, n_starts: int

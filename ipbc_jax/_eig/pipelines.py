@@ -9,7 +9,7 @@ from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.restarts import Plan, best_of_restarts, column_start, noise
-from ipbc_jax._eig.search import Found, Support, fit_pencil, search
+from ipbc_jax._eig.search import Found, Support, best_size, fit_pencil, search
 from ipbc_jax._loops import run_if
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._numerics import irregular, select
@@ -24,6 +24,7 @@ from ipbc_jax.sets._vectors import unit
 
 _LARGEST_SEARCHED_K = 512
 _PENALISED_SLOTS = 128
+_LARGEST_WELL_RESTARTED = 32
 _LARGEST_EXACT = 192
 _LARGEST_EXACT_DENSE = 4096
 
@@ -114,7 +115,13 @@ def _with_l0(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     price = sparsity.penalty.weight  # type: ignore[union-attr]
 
     def improve(start: jax.Array, number: jax.Array) -> Found:
-        return search(pencil, _first_support(start, number, slots, plan, 8), max_steps, price)
+        if slots <= _LARGEST_WELL_RESTARTED:
+            return search(pencil, _first_support(start, number, slots, plan, 8), max_steps, price)
+        support = _first_support(start, number, slots, plan, 1)
+        # Correlated entries can be worth their price together when none is alone.
+        sizes = (jnp.sum(support.active), slots // 4, slots // 2)
+        actives = jnp.stack([jnp.arange(slots) < count for count in sizes])
+        return best_size(pencil, support._replace(active=actives), max_steps, price)
 
     found = best_of_restarts(pencil, slots, plan, improve)
     result = _as_result(found, size, options)

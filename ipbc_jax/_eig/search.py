@@ -7,15 +7,15 @@ import jax.numpy as jnp
 
 from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
 from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
-from ipbc_jax._loops import while_loop
+from ipbc_jax._loops import scan, while_loop
 from ipbc_jax._numerics import select
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._base import Identity, take
 from ipbc_jax.operators._pencil import Pencil
 
-# With a price, the kinds of round tried in turn: free moves, one more entry, one fewer.
-_ROUND_KINDS = (0, 1, -1, 2)
+# With a price, the kinds of round tried in turn: swaps, free moves, one more entry, one fewer.
+_ROUND_KINDS = (2, 0, 1, -1)
 
 
 class Support(NamedTuple):
@@ -125,3 +125,20 @@ def search(pencil: Pencil, support: Support, max_steps: jax.Array, price: Any = 
     )
     status = first_of(unless_running(best.status), (failures < allowed_failures, Status.MAX_STEPS))
     return best._replace(status=status)
+
+
+def best_size(pencil: Pencil, supports: Support, max_steps: jax.Array, price: Any) -> Found:
+    """The best `search` from each row of `supports.active`."""
+    _, found = scan(
+        lambda _, active: (
+            None,
+            search(pencil, supports._replace(active=active), max_steps, price),
+        ),
+        None,
+        supports.active,
+    )
+    # Only the first start's fault counts: a larger one may be singular where no answer is.
+    faulty = is_error(found.status)
+    index = jnp.where(faulty[0], 0, jnp.argmax(jnp.where(faulty, -jnp.inf, found.value)))
+    best = jax.tree.map(lambda rows: rows[index], found)
+    return best._replace(num_steps=jnp.sum(found.num_steps, dtype=jnp.int32))

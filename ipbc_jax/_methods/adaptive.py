@@ -198,8 +198,10 @@ def _evaluate(view: BlockView, x: Any) -> Evaluation:
 
 
 def _summarized(problem: Problem, state: State, memories: list[_Memory]) -> State:
+    # The last block to move has seen h at x, unless a tilt is mixed into what it saw.
+    h = memories[-1].at.h.ravel()[-1] if problem._tilt is None else None
     return state._replace(
         tau=jnp.stack([jnp.max(memory.tau) for memory in memories]).max(),
-        value=problem._total(state.x, [memory.at.own for memory in memories]),
+        value=problem._total(state.x, [memory.at.own for memory in memories], h),
         _memory=memories,
     )

@@ -127,9 +127,9 @@ class Problem(PyTree):
             raise ValueError(f"coupling must return a scalar, got shape {value.shape}.")
         return self._sign * value.reshape(())
 
-    def _total(self, x: Any, own_values: list[jax.Array]) -> jax.Array:
-        """F(x) in the user's sign, from the blocks' own values."""
-        return self._sign * sum(map(jnp.sum, own_values), self._h(x))
+    def _total(self, x: Any, own_values: list[jax.Array], h: Any = None) -> jax.Array:
+        """F(x) in the user's sign, from the blocks' own values and `_h(x)` if that is known."""
+        return self._sign * sum(map(jnp.sum, own_values), self._h(x) if h is None else h)
 
     def _objective(self, x: Any) -> jax.Array:
         return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))

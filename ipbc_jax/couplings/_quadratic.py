@@ -1,11 +1,13 @@
 """Quadratic couplings, Remark 3.4(iii) and (iv) of the paper."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._inputs import as_floats, is_concrete, working_dtype
@@ -39,6 +41,27 @@ def _symmetry(matrix: Operator, dtype: Any) -> Status:
     return inspect_matrix(matrix, jnp.ones(matrix.shape[0], dtype))[0]
 
 
+@jax.custom_jvp
+def _quadratic_form(W: Operator, x: jax.Array) -> jax.Array:
+    """x'Wx. Autodiff cannot know that W is symmetric, and would multiply by it twice."""
+    return x @ W._times(x)
+
+
+@functools.partial(_quadratic_form.defjvp, symbolic_zeros=True)
+def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (W, x), (leaves, structure) = primals, jax.tree.flatten(primals[0])
+    *changes, dx = jax.tree.leaves(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def product(*values: Any) -> jax.Array:
+        given = dict(zip(moving, values, strict=True))
+        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])._times(x)
+
+    Wx, push = jax.jvp(product, [leaves[i] for i in moving], [changes[i] for i in moving])
+    change = x @ push if moving else jnp.zeros((), x.dtype)
+    return x @ Wx, change if isinstance(dx, SymbolicZero) else change + 2 * (Wx @ dx)
+
+
 class Quadratic(Coupling):
     """h(x) = x'Wx + w'x for any symmetric W, with the blocks laid end to end in x.
 
@@ -62,7 +85,7 @@ class Quadratic(Coupling):
 
     def _value(self, x: Any, args: Any) -> jax.Array:
         _check_size(x, self.W.shape[0])
-        value = x @ self.W._times(x)
+        value = _quadratic_form(self.W, x)
         return value if self.w is None else value + self.w @ x
 
     def _status(self, dtype: Any) -> Status:

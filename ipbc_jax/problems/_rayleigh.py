@@ -11,12 +11,14 @@ from ipbc_jax._numerics import full_precision
 from ipbc_jax._problem.block import Stack
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
 
 
 @jax.jit
+@automatic_sharding
 @full_precision
 def _build(A: Operator, B: Operator) -> Pencil:
     return build_pencil(A, B, working_dtype((A, B)))

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import ipbc_jax as ipbc
@@ -74,3 +75,11 @@ def test_a_singular_b_is_reported_and_a_ridge_cures_it():
     with pytest.warns(RuntimeWarning, match="unbounded.*ridge"):
         ipbc.sparse_eig(A, B, l0=0.3)
     assert ipbc.sparse_eig(A, B + 0.1 * np.eye(400), l0=0.3).converged
+
+
+def test_l0_finds_features_that_pay_only_together():
+    A, B = ipbc.datasets.sfda(jax.random.key(0), 300, 1000).matrices()
+    planted = np.ix_(np.arange(41), np.arange(41))
+    together = scipy.linalg.eigvalsh(np.asarray(A)[planted], np.asarray(B)[planted])[-1]
+    for price in (0.15, 0.24):
+        assert ipbc.sparse_eig(A, B, l0=price).value >= together - 41 * price - 1e-9

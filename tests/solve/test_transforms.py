@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 import ipbc_jax as ipbc
 from ipbc_jax import penalties, problems, sets
 from tests.lowering import assert_lowers_for_accelerators
-from tests.solve.families import FAMILIES, KEY, family, hump, humps
+from tests.solve.families import FAMILIES, KEY, definite, family, hump, humps, symmetric
 
 
 def test_a_batch_over_everything_gives_what_a_loop_gives_and_traces_once(dtype):
@@ -131,3 +131,16 @@ def test_multistart_and_its_gradient_lower_for_accelerators():
         return r.value + jnp.sum(r.x)
 
     assert_lowers_for_accelerators(jax.grad(loss), np.eye(3, dtype=np.float32))
+
+
+@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_sharded_matrices_give_the_same_answer(axis_type):
+    rng = np.random.default_rng(0)
+    matrices = *definite(rng, 2, 8), symmetric(rng, 8)
+    mesh = jax.make_mesh((4,), ("columns",), axis_types=(axis_type,))
+    sharded = jax.device_put(matrices, jax.NamedSharding(mesh, PartitionSpec(None, "columns")))
+    plain, split = (problems.rayleigh_plus_quadratic(*given) for given in (matrices, sharded))
+    for solve in (ipbc.solve, lambda problem, x0: ipbc.multistart(problem, x0, KEY, 2)):
+        found, expected = solve(split, np.ones(8)), solve(plain, np.ones(8))
+        assert found.converged
+        np.testing.assert_allclose(found.value, expected.value)
