@@ -13,6 +13,8 @@ from typing import Any
 
 import jax
 
+_REST = 0.15  # seconds; BLAS and OpenMP threads spin after a call, and would slow the next solver
+
 
 @dataclasses.dataclass
 class Row:
@@ -57,6 +59,7 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
 
 def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
     """The median time of later calls; the first is left out, since it may compile."""
+    time.sleep(_REST)
     timed(function)
     return statistics.median(timed(function)[1] for _ in range(repeats))
 

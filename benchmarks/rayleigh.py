@@ -53,8 +53,12 @@ def with_pymanopt(name: str, A: np.ndarray, B: np.ndarray, W: np.ndarray, x0: np
     return -optimizer.run(problem, initial_point=x0).cost
 
 
-def with_solve(A: np.ndarray, B: np.ndarray, W: np.ndarray, x0: np.ndarray) -> float:
-    return float(ipbc.solve(ipbc.problems.rayleigh_plus_quadratic(A, B, W), x0).value)
+def solved(A: np.ndarray, B: np.ndarray, W: np.ndarray, x0: np.ndarray) -> ipbc.Result:
+    return ipbc.solve(ipbc.problems.rayleigh_plus_quadratic(A, B, W), x0)
+
+
+def with_solve(*case: np.ndarray) -> float:
+    return float(solved(*case).value)
 
 
 def run(quick: bool = False) -> Report:
@@ -71,6 +75,8 @@ def run(quick: bool = False) -> Report:
         measure(f"pymanopt {name}", functools.partial(with_pymanopt, name), instances, None)
         for name in OPTIMIZERS
     ]
+    steps = statistics.mean(int(solved(*case).num_steps) for case in held)
+    ours.note = f"{steps:.0f} steps"
     best = min(peers, key=lambda row: row.seconds)
     share = round(ours.quality / best.quality, 9)
     return [

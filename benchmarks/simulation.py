@@ -75,7 +75,7 @@ def run(quick: bool = False) -> Report:
             jax.block_until_ready((_loss(start, held), _gradient(start, held)))
         measure(SCOPE, lambda: scope(*held), ratio)
 
-    for seed in range(2 if quick else 16):
+    for seed in range(2 if quick else 12):
         trial(seed)
     time = {name: statistics.mean(each) for name, each in seconds.items()}
     value = {name: statistics.mean(each) for name, each in values.items()}

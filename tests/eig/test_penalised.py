@@ -73,7 +73,9 @@ def test_a_singular_b_is_reported_and_a_ridge_cures_it():
     data = ipbc.datasets.sfda(jax.random.key(0), 400, 300)
     A, B = map(np.asarray, data.matrices())
     with pytest.warns(RuntimeWarning, match="unbounded.*ridge"):
-        ipbc.sparse_eig(A, B, l0=0.3)
+        ipbc.sparse_eig(A, B, l0=3.0)
+    with pytest.raises(ValueError, match=r"unbounded.*ridge"):
+        ipbc.sparse_eig(A, B, l0=0.3)  # cheap enough that the search reaches a singular support
     assert ipbc.sparse_eig(A, B + 0.1 * np.eye(400), l0=0.3).converged
 
 
