@@ -31,9 +31,10 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax.operators._base import Identity, Operator, take
+from ipbc_jax.operators._base import Identity, Operator
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
+from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import null_vector
 from ipbc_jax.sets._vectors import unit
 
@@ -102,8 +103,9 @@ def sparse_eig(
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
     result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort, traced=traced)
-    raise_for_matrices(result.status, A=A, B=B)
-    raise_for_error(result.status, x0=x0)
+    if is_concrete(result.status) and is_error(status := Status(np.asarray(result.status.code))):
+        raise_for_matrices(status, A=A, B=B)
+        raise_for_error(status, x0=x0)
     penalised = sparsity.penalty is not None and not isinstance(B, Identity)
     if penalised and is_concrete(result) and _is_unbounded(A, B):
         warnings.warn(

@@ -89,8 +89,8 @@ def _leading(start: jax.Array, slots: int, count: Any = None) -> Support:
 def _with_limit(pencil: Pencil, k: int, plan: Plan, options: Options) -> Result:
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.promise.dtype)
 
-    def improve(start: jax.Array, number: jax.Array) -> Found:
-        return search(pencil, _leading(start, k), max_steps)
+    def improve(start: jax.Array, number: jax.Array, best: Found | None) -> Found:
+        return search(pencil, _leading(start, k), max_steps, known=best)
 
     return _as_result(best_of_restarts(pencil, k, plan, improve), pencil.promise.size, options)
 
@@ -114,7 +114,7 @@ def _with_l0(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.promise.dtype)
     price = sparsity.penalty.weight  # type: ignore[union-attr]
 
-    def improve(start: jax.Array, number: jax.Array) -> Found:
+    def improve(start: jax.Array, number: jax.Array, _: Found | None) -> Found:
         if slots <= _LARGEST_WELL_RESTARTED:
             return search(pencil, _first_support(start, number, slots, plan, 8), max_steps, price)
         support = _first_support(start, number, slots, plan, 1)
@@ -146,7 +146,7 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     balanced, size, slots = pencil.balanced(), pencil.promise.size, _slots(pencil)
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.promise.dtype)
 
-    def improve(start: jax.Array, number: jax.Array) -> Found:
+    def improve(start: jax.Array, number: jax.Array, _: Found | None) -> Found:
         support = _first_support(start, number, slots, plan, 32)
         # Swaps ignore the penalty, so only some starts get them.
         found = search(balanced, support, jnp.where(number % 2 == 0, max_steps, 0))

@@ -11,8 +11,8 @@ from ipbc_jax._numerics import inner
 from ipbc_jax._problem.block import SmoothBlock
 from ipbc_jax._pytree import PyTree, static
 from ipbc_jax._top_k import top_k_indices
-from ipbc_jax.operators._base import take
 from ipbc_jax.operators._pencil import Pencil
+from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import largest_eigenvalue
 from ipbc_jax.penalties import L0, L1, Penalty
 from ipbc_jax.sets import SparseSphere, Sphere

@@ -10,8 +10,8 @@ from ipbc_jax._eig.search import Found
 from ipbc_jax._loops import while_loop
 from ipbc_jax._numerics import divide, reduce_together, select
 from ipbc_jax._status import is_error
-from ipbc_jax.operators._base import take
 from ipbc_jax.operators._pencil import Pencil
+from ipbc_jax.operators._rows import take
 
 _WORK = 200_000  # matrix entries that one round of every start may read, all told
 _MOST_STARTS = 120
@@ -46,9 +46,9 @@ def column_start(pencil: Pencil, coordinate: jax.Array, roughness: jax.Array) ->
 
 
 def best_of_restarts(
-    pencil: Pencil, slots: int, plan: Plan, improve: Callable[[jax.Array, jax.Array], Found]
+    pencil: Pencil, slots: int, plan: Plan, improve: Callable[..., Found]
 ) -> Found:
-    """The best `improve(start, number)`, where number is -1 for x0 and 0 for the default start.
+    """The best `improve(start, number, best)`, with number -1 for x0 and 0 for the default start.
 
     Later starts take turns: half of the best support so far, a random vector, a column of A.
     They end when the budget is spent, or when enough of them agree on the best value.
@@ -73,17 +73,16 @@ def best_of_restarts(
 
     if budget == 1 and plan.x0 is None and plan.effort is None:
         roughness = 1e-4 * noise(plan.seed, first, size, dtype)
-        return improve(column_start(pencil, jnp.argmax(pencil.promise), roughness), first)
+        return improve(column_start(pencil, jnp.argmax(pencil.promise), roughness), first, None)
 
     effort = 1.0 if plan.effort is None else plan.effort
     count = jnp.maximum(jnp.round(effort * budget), 1 if plan.x0 is None else 0)
-    jitted = jax.jit(improve)  # so that it is traced once, here and in the loop
 
     def restart(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, promise, number, agreed = carry
         promise = jnp.where(take(promise, jnp.argmax(promise)) > -jnp.inf, promise, pencil.promise)
         start, promise = start_for(number, best, promise)
-        found = jitted(start, number)
+        found = improve(start, number, best)
         margin = 16 * jnp.finfo(dtype).eps * jnp.abs(found.value)
         better = ~(found.value - margin <= best.value) | is_error(found.status)
         agrees = (found.value + 16 * margin >= best.value) & (number % 3 != 1)
@@ -96,9 +95,8 @@ def best_of_restarts(
         unsure = (agreed < effort * _ENOUGH_AGREEMENT) | (number <= 0)
         return (number.astype(dtype) < count) & unsure & ~is_error(best.status)
 
-    shapes = jitted.eval_shape(jnp.zeros(size, dtype), first)
+    shapes = jax.eval_shape(improve, jnp.zeros(size, dtype), first, None)
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     nothing = nothing._replace(value=nothing.value - jnp.inf, status=pencil.status)
-    return while_loop(keep_going, restart, (nothing, pencil.promise, first, jnp.zeros((), dtype)))[
-        0
-    ]
+    carry = (nothing, pencil.promise, first, jnp.zeros((), dtype))
+    return while_loop(keep_going, restart, carry)[0]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
 from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
@@ -11,8 +12,9 @@ from ipbc_jax._loops import scan, while_loop
 from ipbc_jax._numerics import select
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax._top_k import top_k_indices
-from ipbc_jax.operators._base import Identity, take
+from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
+from ipbc_jax.operators._rows import take
 
 # With a price, the kinds of round tried in turn: swaps, free moves, one more entry, one fewer.
 _ROUND_KINDS = (2, 0, 1, -1)
@@ -53,7 +55,8 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Ar
     solved = fit.inverse @ gap
     residual = -(fit.x @ gap)
     b = Bx + residual
-    explained = jnp.sum(gap * solved, axis=0) - 2 * b * residual
+    # As a product this reads along the rows, which a CPU's sum down the columns does not.
+    explained = lax.optimization_barrier(jnp.ones_like(fit.x)) @ (gap * solved) - 2 * b * residual
     pivot = fit.gap(pencil.a_diagonal, pencil.b_diagonal) - explained
     coupling = solved + fit.x[:, None] * b[None, :]
     gains = gain_of_swapping(fit.x, jnp.diag(fit.inverse), coupling, residual, pivot, floor)
@@ -86,8 +89,17 @@ def _propose(
     return Support(take(working, kept), active), moves
 
 
-def search(pencil: Pencil, support: Support, max_steps: jax.Array, price: Any = None) -> Found:
-    """Improve a support until no single swap helps; given a price, nor one entry more or fewer."""
+def search(
+    pencil: Pencil,
+    support: Support,
+    max_steps: jax.Array,
+    price: Any = None,
+    known: Found | None = None,
+) -> Found:
+    """Improve a support until no single swap helps; given a price, nor one entry more or fewer.
+
+    A search that is about to reach the support of a `known` outcome ends with that outcome.
+    """
     dtype = pencil.promise.dtype
     allowed_failures = 1 if price is None else len(_ROUND_KINDS)
 
@@ -110,21 +122,32 @@ def search(pencil: Pencil, support: Support, max_steps: jax.Array, price: Any = 
             failures = jnp.where(moves == 0, 1, failures)
         return best._replace(num_steps=best.num_steps + 1), best_fit, proposal, failures, turn
 
+    def has_arrived(proposal: Support) -> Any:
+        if known is None:
+            return jnp.asarray(False)
+        matches = jnp.sum(proposal.indices[:, None] == known.support.indices[None, :])
+        return (matches == proposal.indices.size) & (known.value > -jnp.inf)
+
     def keep_going(carry: tuple[Any, ...]) -> jax.Array:
-        best, _, _, failures, _ = carry
+        best, _, proposal, failures, _ = carry
         more = (failures < allowed_failures) & (best.num_steps < max_steps) & ~is_error(best.status)
         # Under vmap, a trial with bad input is searched again at each restart of the others.
-        return (more & ~is_error(pencil.status)) | (best.num_steps == 0)
+        return (more & ~has_arrived(proposal) & ~is_error(pencil.status)) | (best.num_steps == 0)
 
     slots, zero, count = support.indices.size, jnp.zeros((), dtype), jnp.int32(0)
     x = jnp.zeros(slots, dtype)
     nothing = Found(support, x, zero - jnp.inf, zero, first_of(), count)
     no_fit = Fit(x, zero, zero, jnp.zeros((slots, slots), dtype), zero, first_of())
-    best, _, _, failures, _ = while_loop(
+    best, _, proposal, failures, _ = while_loop(
         keep_going, advance, (nothing, no_fit, support, count, count)
     )
-    status = first_of(unless_running(best.status), (failures < allowed_failures, Status.MAX_STEPS))
-    return best._replace(status=status)
+    unfinished = (failures < allowed_failures) & ~has_arrived(proposal)
+    status = first_of(unless_running(best.status), (unfinished, Status.MAX_STEPS))
+    best = best._replace(status=status)
+    if known is None:
+        return best
+    is_known = has_arrived(proposal) & ~is_error(status) & (known.value >= best.value)
+    return select(is_known, known._replace(num_steps=best.num_steps), best)
 
 
 def best_size(pencil: Pencil, supports: Support, max_steps: jax.Array, price: Any) -> Found:

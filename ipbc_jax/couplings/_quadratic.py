@@ -49,13 +49,14 @@ def _quadratic_form(W: Operator, x: jax.Array) -> jax.Array:
 
 @functools.partial(_quadratic_form.defjvp, symbolic_zeros=True)
 def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (W, x), (leaves, structure) = primals, jax.tree.flatten(primals[0])
+    (leaves, structure), x = jax.tree.flatten(primals[0]), primals[1]
     *changes, dx = jax.tree.leaves(tangents)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def product(*values: Any) -> jax.Array:
         given = dict(zip(moving, values, strict=True))
-        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])._times(x)
+        W = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return W._times(x)
 
     Wx, push = jax.jvp(product, [leaves[i] for i in moving], [changes[i] for i in moving])
     change = x @ push if moving else jnp.zeros((), x.dtype)

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 
-from ipbc_jax.operators._base import Operator, take
+from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._gram import Gram
+from ipbc_jax.operators._rows import take
 
 
 class ProjectedGram(Gram):

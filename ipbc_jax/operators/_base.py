@@ -5,15 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ipbc_jax._inputs import cast_floats, working_dtype
-from ipbc_jax._loops import scan
 from ipbc_jax._numerics import full_precision
 from ipbc_jax._pytree import PyTree, static
-
-_SHORTEST_STREAMED_ROW = 256
-_ROWS_AT_ONCE = 10
+from ipbc_jax.operators._rows import sum_of_rows, take
 
 
 class Operator(PyTree, abc.ABC):
@@ -82,37 +78,13 @@ class Dense(Operator):
         return take(self.matrix, (everything, everything))
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
-        if self.shape[0] < _SHORTEST_STREAMED_ROW:
-            return _gathered_sum(self.matrix, indices, values)
-        return lax.platform_dependent(
-            self.matrix, indices, values, cpu=_streamed_sum, default=_gathered_sum
-        )
+        return sum_of_rows(self.matrix, indices, values)
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return take(self.matrix, indices)
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return take(self.matrix, (indices[:, None], indices[None, :]))
-
-
-def _gathered_sum(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
-    return weights @ take(matrix, indices)
-
-
-def _streamed_sum(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
-    """The weighted sum of rows, read in place. A CPU would otherwise copy them first."""
-
-    def add_rows(total: jax.Array, group: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        for j in range(_ROWS_AT_ONCE):
-            row = lax.dynamic_index_in_dim(
-                matrix, group[0][j], 0, False, allow_negative_indices=False
-            )
-            total += group[1][j] * row
-        return total, None
-
-    padding = (0, -indices.size % _ROWS_AT_ONCE)
-    groups = tuple(jnp.pad(v, padding).reshape(-1, _ROWS_AT_ONCE) for v in (indices, weights))
-    return scan(add_rows, jnp.zeros(len(matrix), weights.dtype), groups)[0]
 
 
 class Identity(Operator):
@@ -169,8 +141,3 @@ class Scaled(Operator):
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         chosen = take(self.scale, indices)
         return chosen[:, None] * self.inner._block(indices, dtype) * chosen[None, :]
-
-
-def take(array: jax.Array, index: Any) -> jax.Array:
-    """`array[index]` for indices known to be in range, which spares compiling the checks."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

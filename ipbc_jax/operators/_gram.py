@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._inputs import as_floats, as_nonnegative
-from ipbc_jax.operators._base import Operator, take
+from ipbc_jax.operators._base import Operator
+from ipbc_jax.operators._rows import column_squares, take
 from ipbc_jax.operators._sparse import Entries, as_matrix
 
 
@@ -56,7 +57,7 @@ class Gram(Operator):
     def _diagonal(self, dtype: Any) -> jax.Array:
         if isinstance(self.X, Entries):
             return self.X.T.sum_rows(self.X.values**2) + self.ridge
-        return jnp.sum(self.X**2, axis=0) + self.ridge
+        return column_squares(self.X) + self.ridge
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         product = self._back(self._columns(indices) @ values)

@@ -89,10 +89,14 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
     scale = lax.rsqrt(jnp.where(alive, b_diagonal, jnp.where(largest > 0, largest, 1.0)))
     plain = isinstance(B, Identity)
     a_status, row_sizes = inspect_matrix(A, scale)
+    if plain or isinstance(B, Gram):  # symmetric, and its diagonal shows any NaN
+        b_status = first_of((B._is_invalid(), Status.INVALID_PARAMETER))
+    else:
+        b_status = inspect_matrix(B, scale)[0]
     status = first_of(
         (nonfinite, Status.NONFINITE_INPUT),
         unless_running(a_status),
-        unless_running(Status.RUNNING if plain else inspect_matrix(B, scale)[0]),
+        unless_running(b_status),
         (negative | (largest <= 0), Status.NONPOSITIVE_DENOMINATOR),
         (unbounded, Status.UNBOUNDED),
     )
@@ -107,9 +111,8 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
     """
     size = scale.size
     uniform = np.random.default_rng(0).uniform(-1.0, 1.0, (size, 2))
-    probes = jnp.asarray(
-        uniform + np.sign(uniform), scale.dtype
-    )  # none so small as to hide a fault
+    # No entry is so small as to hide a fault.
+    probes = jnp.asarray(uniform + np.sign(uniform), scale.dtype)
     images = lax.stop_gradient(Scaled(matrix, scale)._times_each(probes))
     u, v, Mu, Mv = probes[:, 0], probes[:, 1], images[:, 0], images[:, 1]
     row_sizes = (jnp.abs(Mu) + jnp.abs(Mv)) / 2

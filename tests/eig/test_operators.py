@@ -111,3 +111,11 @@ def test_no_square_array_is_formed(options):
     text = solve.lower(data, data).as_text()
     assert "30x7001" in text
     assert "7001x7001" not in text
+
+
+def test_a_wide_gram_has_the_dense_diagonal_and_shows_a_nan():
+    wide = np.random.default_rng(1).normal(size=(23, 300))
+    np.testing.assert_allclose(Gram(wide, 0.5)._diagonal(float), np.diag(wide.T @ wide) + 0.5)
+    wide[22, 7] = np.nan
+    with pytest.raises(ValueError, match="B holds NaN"):
+        ipbc.sparse_eig(Gram(np.ones((1, 300))), Gram(wide, 0.5), k=2)

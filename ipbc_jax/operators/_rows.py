@@ -1,0 +1,57 @@
+"""Read the rows of a dense matrix in the way that suits the platform."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._loops import scan
+
+_SHORTEST_STREAMED_ROW = 256
+_ROWS_AT_ONCE = 10
+
+
+def take(array: jax.Array, index: Any) -> jax.Array:
+    """`array[index]` for indices known to be in range, which spares compiling the checks."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sum_of_rows(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
+    """`weights @ matrix[indices]`. A CPU would copy the rows first."""
+
+    def gathered(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
+        return weights @ take(matrix, indices)
+
+    if matrix.shape[1] < _SHORTEST_STREAMED_ROW:
+        return gathered(matrix, indices, weights)
+    return lax.platform_dependent(matrix, indices, weights, cpu=_streamed, default=gathered)
+
+
+def column_squares(matrix: jax.Array) -> jax.Array:
+    """Each column's sum of squares. A CPU would walk down the columns, missing its cache."""
+
+    def reduced(matrix: jax.Array) -> jax.Array:
+        return jnp.sum(matrix**2, axis=0)
+
+    count, width = matrix.shape
+    if width < _SHORTEST_STREAMED_ROW or count <= _ROWS_AT_ONCE:
+        return reduced(matrix)
+    every_row = {"indices": jnp.arange(count), "weights": jnp.ones(count, matrix.dtype)}
+    streamed = functools.partial(_streamed, **every_row, power=2)
+    return lax.platform_dependent(matrix, cpu=streamed, default=reduced)
+
+
+def _streamed(matrix: jax.Array, indices: jax.Array, weights: jax.Array, power: int = 1) -> Any:
+    def add_rows(total: jax.Array, group: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        for j in range(_ROWS_AT_ONCE):
+            row = lax.dynamic_index_in_dim(
+                matrix, group[0][j], 0, False, allow_negative_indices=False
+            )
+            total += group[1][j] * row**power
+        return total, None
+
+    padding = (0, -indices.size % _ROWS_AT_ONCE)
+    groups = tuple(jnp.pad(v, padding).reshape(-1, _ROWS_AT_ONCE) for v in (indices, weights))
+    return scan(add_rows, jnp.zeros(matrix.shape[1], weights.dtype), groups)[0]
