@@ -14,6 +14,7 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 
 bench: .venv-bench/installed
+	$(if $(JAX),.venv-bench/bin/python -m pip install --quiet "$(JAX)")
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
 paper: .venv-demo/installed

@@ -90,9 +90,13 @@ def tables(keys: jax.Array, shape: tuple[int, int]) -> str:
             found[number, name].append([ratio, r.value, size, r.num_steps, seconds, r.converged])
 
     def line(name: str, trials: np.ndarray) -> list[str]:
-        ratio, value, size, steps, seconds, _ = trials.mean(axis=0)
-        figures = [f"{ratio:.2f} ({trials[:, 0].std():.2f})", f"{value:.2f}", f"{size:.0f}"]
-        converged = f"{trials[:, -1].sum():.0f} of {len(trials)}"
+        """Means over the trials that converged; the others are counted."""
+        kept = trials[trials[:, -1] == 1]
+        converged = f"{len(kept)} of {len(trials)}"
+        if not len(kept):
+            return [name, *[""] * (len(HEADER) - 2), converged]
+        ratio, value, size, steps, seconds, _ = kept.mean(axis=0)
+        figures = [f"{ratio:.2f} ({kept[:, 0].std():.2f})", f"{value:.2f}", f"{size:.0f}"]
         return [name, *figures, f"{steps:.0f}", duration(seconds), converged]
 
     def section(number: int) -> str:
