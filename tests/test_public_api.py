@@ -68,7 +68,7 @@ def test_what_is_new_is_optional_and_then_recorded():
     assert not sorted(new), "run python -m tests.test_public_api"
 
 
-@pytest.mark.parametrize(("name", "thing"), exported(), ids=[name for name, _ in exported()])
+@pytest.mark.parametrize(("name", "thing"), [*exported()], ids=[*dict(exported())])
 def test_every_public_name_is_documented(name, thing):
     assert not thing.__doc__.startswith(f"{thing.__name__}(")  # what a dataclass makes up
     assert re.search(rf"`{name.split('.')[-1]}[`(]", REFERENCE.read_text())

@@ -128,18 +128,23 @@ def _goldstein_residual(walk: _Walk) -> jax.Array:
     """The larger of the recent points' spread and the shortest mix of their gradients."""
     peak = jnp.max(jnp.abs(walk.recent_gradients))
     gradients = divide(walk.recent_gradients, peak)
-    eye = jnp.eye(walk.u.size, dtype=peak.dtype)
+    eye, eps = jnp.eye(walk.u.size, dtype=peak.dtype), jnp.finfo(peak.dtype).eps
 
     # The gradient of logsumexp(gradients @ d) is such a mix, and Newton's method shortens it.
-    def newton(d: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+    def newton(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
+        d, radius = carry
         shares = jax.nn.softmax(gradients @ d)
         mix = shares @ gradients
         centred = gradients - mix[None, :]
         curvature = centred.T @ (shares[:, None] * centred)
-        damping = length(mix) + jnp.finfo(peak.dtype).eps
-        return d - jnp.linalg.solve(curvature + damping * eye, mix), length(mix)
+        damping = length(mix) / radius + eps
+        step = -jnp.linalg.solve(curvature + damping * eye, mix)
+        # Nearly parallel pieces put the minimum far away, so the radius grows while steps succeed.
+        fell = jax.nn.logsumexp(gradients @ step, b=shares) <= mix @ step / 4 + 8 * eps
+        return select(fell, (d + step, 2 * radius), (d, radius / 4)), length(mix)
 
-    _, lengths = scan(newton, jnp.zeros_like(walk.u), length=_NEWTON_STEPS)
+    start = jnp.zeros_like(walk.u), jnp.ones_like(peak)
+    _, lengths = scan(newton, start, length=_NEWTON_STEPS)
     spread = jnp.max(jnp.abs(walk.recent_points - walk.u[None, :]))
     return jnp.maximum(spread, peak * jnp.nanmin(lengths))
 

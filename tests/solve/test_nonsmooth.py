@@ -14,7 +14,7 @@ def worst_case(x, A):
     return jnp.min(A @ x), 1.0
 
 
-@pytest.mark.parametrize("size", [5, 40])
+@pytest.mark.parametrize("size", [5, 40, 80])
 def test_max_min_on_the_simplex_matches_a_linear_programme(size, dtype):
     for A in np.random.default_rng(size).uniform(size=(3, 2 * size, size)):
         rows, total = np.c_[-A, np.ones(2 * size)], [np.r_[np.ones(size), 0]]
