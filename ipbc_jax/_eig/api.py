@@ -103,9 +103,8 @@ def sparse_eig(
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
     result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort, traced=traced)
-    if is_concrete(result.status) and is_error(status := Status(np.asarray(result.status.code))):
-        raise_for_matrices(status, A=A, B=B)
-        raise_for_error(status, x0=x0)
+    raise_for_matrices(result.status, A=A, B=B)
+    raise_for_error(result.status, x0=x0)
     penalised = sparsity.penalty is not None and not isinstance(B, Identity)
     if penalised and is_concrete(result) and _is_unbounded(A, B):
         warnings.warn(

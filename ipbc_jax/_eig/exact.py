@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ipbc_jax._loops import scan
 from ipbc_jax._numerics import reduce_together
 from ipbc_jax._status import Status, first_of
 
@@ -52,7 +51,7 @@ def _lower_inverse(factor: jax.Array) -> jax.Array:
     def in_strips(factor: jax.Array) -> jax.Array:
         width = _UNTHREADED_ENTRIES // size
         strips = np.eye(size + -size % width, size, dtype=factor.dtype).reshape(-1, width, size)
-        _, solved = scan(lambda _, strip: (None, solve(factor, strip.T).T), None, strips)
+        solved = lax.map(lambda strip: solve(factor, strip.T).T, strips)
         return solved.reshape(-1, size)[:size].T
 
     if size**2 <= _UNTHREADED_ENTRIES or size > _LARGEST_IN_STRIPS:

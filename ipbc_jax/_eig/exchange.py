@@ -87,7 +87,7 @@ def exchange(
     """Make the best move while one gains. Returns the new support and the number of moves.
 
     With a `price` for a non-zero, in units of gamma, coordinates also enter and leave alone.
-    `forced` is 1 or -1 to start with the best such move, whatever it costs.
+    `forced` is 1 or -1 to start with the best such move, whatever it costs, or 2 for swaps alone.
     """
     floor, width = noise_floor(capacity, table.dtype), inside.size
     resizes = price is not None

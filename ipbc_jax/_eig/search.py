@@ -8,7 +8,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
 from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
-from ipbc_jax._loops import scan, while_loop
+from ipbc_jax._loops import while_loop
 from ipbc_jax._numerics import select
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax._top_k import top_k_indices
@@ -152,12 +152,8 @@ def search(
 
 def best_size(pencil: Pencil, supports: Support, max_steps: jax.Array, price: Any) -> Found:
     """The best `search` from each row of `supports.active`."""
-    _, found = scan(
-        lambda _, active: (
-            None,
-            search(pencil, supports._replace(active=active), max_steps, price),
-        ),
-        None,
+    found = lax.map(
+        lambda active: search(pencil, supports._replace(active=active), max_steps, price),
         supports.active,
     )
     # Only the first start's fault counts: a larger one may be singular where no answer is.

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 
-from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._gram import Gram
 from ipbc_jax.operators._rows import take
 
@@ -31,9 +30,6 @@ class ProjectedGram(Gram):
     def _times(self, x: jax.Array) -> jax.Array:
         scaled = self.factors * x
         return self._back(self.X @ scaled - self.basis @ (self.loadings @ scaled)) + self.ridge * x
-
-    def _times_each(self, columns: jax.Array) -> jax.Array:
-        return Operator._times_each(self, columns)
 
     def _diagonal(self, dtype: Any) -> jax.Array:
         return self.squares + self.ridge

@@ -135,12 +135,15 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
     return status, row_sizes
 
 
-@full_precision
 def raise_for_matrices(status: Status, **matrices: Operator) -> None:
     """Name the matrix behind a status, where one is to blame and can be read."""
     blamed = (int(Status.NONFINITE_INPUT), int(Status.ASYMMETRIC))
-    if not is_concrete((status, matrices)) or int(status) not in blamed:
-        return
+    if is_concrete(status) and int(status) in blamed and is_concrete(matrices):
+        _name_culprit(status, matrices)
+
+
+@full_precision
+def _name_culprit(status: Status, matrices: dict[str, Operator]) -> None:
     dtype = working_dtype(matrices)
     for name, matrix in cast_floats(matrices, dtype).items():
         size = jnp.abs(matrix._diagonal(dtype))
