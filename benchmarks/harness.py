@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 _REST = 0.15  # seconds; BLAS and OpenMP threads spin after a call, and would slow the next solver
+_SHORTEST_WINDOW = 0.25  # seconds
 
 
 @dataclasses.dataclass
@@ -58,10 +59,16 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
 
 
 def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
-    """The median time of later calls; the first is left out, since it may compile."""
+    """The median time of later calls; the first is left out, since it may compile.
+
+    A quick function gets more than `repeats` calls, so that no one hiccup covers them all.
+    """
     time.sleep(_REST)
     timed(function)
-    return statistics.median(timed(function)[1] for _ in range(repeats))
+    times: list[float] = []
+    while len(times) < repeats or sum(times) < _SHORTEST_WINDOW:
+        times.append(timed(function)[1])
+    return statistics.median(times)
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:

@@ -65,16 +65,21 @@ def run(quick: bool = False) -> Report:
     instances = [instance(seed) for seed in range(2 if quick else 8)]
     held = [tuple(map(jnp.asarray, each)) for each in instances]
 
-    def measure(name: str, solve: functools.partial, cases: list, first: float | None) -> Row:
-        seconds = statistics.mean(median_time(functools.partial(solve, *case)) for case in cases)
-        value = statistics.mean(solve(*case) for case in cases)
-        return Row("Quadratic plus quotient", name, seconds, first, value, "mean objective")
-
-    ours = measure("solve", functools.partial(with_solve), held, timed(with_solve, *held[0])[1])
-    peers = [
-        measure(f"pymanopt {name}", functools.partial(with_pymanopt, name), instances, None)
-        for name in OPTIMIZERS
+    first = timed(with_solve, *held[0])[1]
+    solvers = {"solve": [functools.partial(with_solve, *case) for case in held]}
+    for name in OPTIMIZERS:
+        calls = [functools.partial(with_pymanopt, name, *case) for case in instances]
+        solvers[f"pymanopt {name}"] = calls
+    # The solvers take turns on each case, so that a busy spell slows them alike.
+    outcomes = [
+        [(median_time(call), call()) for call in turn]
+        for turn in zip(*solvers.values(), strict=True)
     ]
+    ours, *peers = (
+        Row("Quadratic plus quotient", name, seconds, None, value, "mean objective")
+        for name, (seconds, value) in zip(solvers, np.mean(outcomes, axis=0).tolist(), strict=True)
+    )
+    ours.first_call = first
     steps = statistics.mean(int(solved(*case).num_steps) for case in held)
     ours.note = f"{steps:.0f} steps"
     best = min(peers, key=lambda row: row.seconds)

@@ -16,8 +16,6 @@ from ipbc_jax._status import Status, first_of, is_error, unless_running
 
 Carry = tuple[State, History | None]
 
-_STEPS_BEFORE_HANDOVER = 1000
-
 
 def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, list[Any]]:
     """The result from x0, and for each block a tau at which it is a fixed point."""
@@ -38,11 +36,11 @@ def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Re
 
         return while_loop(keep_going, advance, carry)
 
-    hands_over = method._successor(problem, first) is not None
-    limit = jnp.minimum(max_steps, _STEPS_BEFORE_HANDOVER) if hands_over else max_steps
+    heir = method._successor(problem, first)
+    limit = jnp.minimum(max_steps, heir._steps_before_takeover) if heir else max_steps
     last, history = iterate(method, (first, _new_history(first, options)), limit)
     taus = method._block_taus(problem, last)
-    if hands_over and (successor := method._successor(problem, last)):
+    if heir and (successor := method._successor(problem, last)):
         status = first_of((is_error(last.status), last.status))
         taken_over = successor._refresh(problem, last._replace(status=status))
         last, history = iterate(successor, (taken_over, history), max_steps)

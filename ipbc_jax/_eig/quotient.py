@@ -11,6 +11,7 @@ from ipbc_jax._numerics import inner
 from ipbc_jax._problem.block import SmoothBlock
 from ipbc_jax._pytree import PyTree, static
 from ipbc_jax._top_k import top_k_indices
+from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import largest_eigenvalue
@@ -60,6 +61,11 @@ class QuotientBlock(SmoothBlock):
         else:
             Ax, Bx = pencil.A._times(x), pencil.B._times(x)
         return _quotient(x, pencil, (Ax, Bx)), lambda by: (2 * (by[0] * Ax + by[1] * Bx),)
+
+    def _dense_pencil(self) -> Pencil | None:
+        plain = all(part is None for part in (self.weights, self.penalty, self.gradient))
+        dense = isinstance(self.args.A, Dense) and isinstance(self.args.B, Dense | Identity)
+        return self.args if plain and dense and isinstance(self.constraint, Sphere) else None
 
     def _constants(self, x: Any) -> tuple[Any, Any]:
         return 0.0, 2 * largest_eigenvalue(self.args.B, self.args.b_diagonal)

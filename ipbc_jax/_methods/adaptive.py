@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
-from ipbc_jax._methods import curvature, dilation
+from ipbc_jax._methods import curvature, dilation, newton
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._methods.stationarity import Progress, relative_stride
+from ipbc_jax._methods.stationarity import Progress, relative_stride, rounding_noise
 from ipbc_jax._numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
@@ -18,7 +18,6 @@ from ipbc_jax._status import Status, first_of, worst
 SIGMA = 1e-4  # the share of tau ||x_{n+1} - x_n||^2 that a step must gain
 NU = 0.3  # the inertia, on the steps that use it; near 1/2, Gauss-Seidel passes ring
 KEPT_SLACK = 0.9  # the share of past gains that later steps may give back
-ROUNDING = 64  # changes within this many epsilons of the objective's terms are noise
 
 
 class _Memory(NamedTuple):
@@ -77,7 +76,7 @@ class AdaptiveIPBC(Method):
 
     def _refresh(self, problem: Problem, state: State) -> State:
         def visit(view: BlockView, x: Any, memory: _Memory | None) -> tuple[Any, Any]:
-            at = _evaluate(view, x)
+            at = view.evaluate_along_set(x)
             memory = _first_memory(view, x, at) if memory is None else memory._replace(at=at)
             return x, (memory, at.status())
 
@@ -92,6 +91,8 @@ class AdaptiveIPBC(Method):
         return last._replace(x=x, value=value)
 
     def _successor(self, problem: Problem, state: State) -> Method | None:
+        if newton.applies(problem, state.x):
+            return newton.TrustRegion()
         if not dilation.applies(problem, state.x):
             return None
         parts = list(zip(state._memory, problem._split(state.x), strict=True))
@@ -113,7 +114,7 @@ class AdaptiveIPBC(Method):
 def _step_block(
     view: BlockView, x: Any, memory: _Memory, n: jax.Array, others_moved: bool
 ) -> tuple[Any, tuple[_Memory, Status]]:
-    at = _evaluate(view, x) if others_moved else memory.at
+    at = view.evaluate_along_set(x) if others_moved else memory.at
     # Lengths are measured in stretched coordinates, where a single tau suits every entry.
     by = memory.stretch.factor if memory.stretch else jax.tree.map(lambda _: 1.0, x)
     progress = memory.progress.scaled_to(x, by, at.magnitude)
@@ -129,12 +130,12 @@ def _step_block(
         trial = view.block.constraint._project_stretched(target, by)
     else:
         trial = view.prox(target, tau)
-    there = _evaluate(view, trial)
+    there = view.evaluate_along_set(trial)
 
     step = tree.sub(trial, x)
     secant = curvature.Secant.between(tree.mul(step, by), pull(at), pull(there))
     gain = there.value - at.value
-    noise = ROUNDING * jnp.finfo(tau.dtype).eps * at.magnitude
+    noise = rounding_noise(at)
     increased = gain + memory.slack + noise >= SIGMA * tau * secant.ss
     accepted = increased & all_finite((there.value, there.w))
 
@@ -166,15 +167,7 @@ def _step_block(
         stretch=stretch,
         progress=progress,
     )
-    status = first_of(
-        (jnp.any(there.g < 0), Status.NONPOSITIVE_DENOMINATOR),
-        ((there.value == jnp.inf) | progress.has_run_off(), Status.UNBOUNDED),
-        (
-            progress.is_stuck(n) & progress.has_vanished(at.g) & ~(progress.residual < 1),
-            Status.UNBOUNDED,
-        ),
-    )
-    return x, (memory, status)
+    return x, (memory, progress.fault(at, there, n))
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
@@ -190,11 +183,6 @@ def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
 def _stated_stretch(view: BlockView, x: Any) -> curvature.Stretch | None:
     stated = view.block._curvature(x)
     return None if stated is None else curvature.Stretch.known(stated, view.stretch_freedom)
-
-
-def _evaluate(view: BlockView, x: Any) -> Evaluation:
-    at = view.evaluate(x)
-    return at._replace(w=view.tangent(x, at.w))
 
 
 def _summarized(problem: Problem, state: State, memories: list[_Memory]) -> State:

@@ -44,6 +44,8 @@ class Method(PyTree):
     _default_max_steps: ClassVar[int] = 6000
     # Whether `_refresh` keeps nothing that another problem would make wrong.
     _follows_changes: ClassVar[bool] = False
+    # As a `_successor`, how many steps it leaves to the method before it.
+    _steps_before_takeover: ClassVar[int] = 1000
 
     def init(self, problem: Problem, x0: Any) -> State:
         """The state at x0, projected on the feasible set."""

@@ -9,6 +9,7 @@ from optax import tree
 from ipbc_jax._methods.curvature import largest_tau
 from ipbc_jax._numerics import divide, largest_magnitude, length
 from ipbc_jax._problem.view import Evaluation
+from ipbc_jax._status import Status, first_of
 
 _SETTLED = 20  # steps without progress, after which only the slope is asked to be small
 _PATIENCE = 100  # steps without progress, at least, before giving up
@@ -92,13 +93,20 @@ class Progress(NamedTuple):
         """Whether progress ended long ago. A slow run has earned more patience."""
         return self.steps_since_lowest >= jnp.maximum(_PATIENCE, num_steps // 2)
 
-    def has_vanished(self, g: jax.Array) -> jax.Array:
-        """Whether a denominator is lost in the rounding of its first value."""
-        return jnp.any(g < jnp.finfo(g.dtype).eps * self.first_g)
+    def fault(self, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
+        """What a step has shown to be wrong with the problem, if anything."""
+        about_to_overflow = largest_magnitude(self.peak) > jnp.finfo(self.size.dtype).max ** 0.4
+        vanished = jnp.any(at.g < jnp.finfo(at.g.dtype).eps * self.first_g)
+        return first_of(
+            (jnp.any(tried.g < 0), Status.NONPOSITIVE_DENOMINATOR),
+            ((tried.value == jnp.inf) | about_to_overflow, Status.UNBOUNDED),
+            (self.is_stuck(num_steps) & vanished & ~(self.residual < 1), Status.UNBOUNDED),
+        )
 
-    def has_run_off(self) -> jax.Array:
-        """Whether x is about to overflow when squared."""
-        return largest_magnitude(self.peak) > jnp.finfo(self.size.dtype).max ** 0.4
+
+def rounding_noise(at: Evaluation) -> jax.Array:
+    """The change in the objective that rounding can explain."""
+    return 64 * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
 
 
 def relative_stride(x: Any, step: Any, inertia: Any, pull: Any, size: jax.Array) -> jax.Array:

@@ -95,6 +95,10 @@ class Block(PyTree):
         """A positive estimate of each entry's curvature. None leaves a method to learn it."""
         return None
 
+    def _dense_pencil(self) -> Any:
+        """A and B, if the block is just x'Ax / x'Bx on a sphere and they are held in full."""
+        return None
+
     def _constants(self, x: Any) -> tuple[Any, Any]:
         """alpha and beta. A ready problem works them out here, only if a method asks."""
         return self.alpha, self.beta

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._inputs import cast_floats, is_concrete, is_float, working_dtype
+from ipbc_jax._numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Checked, Status, first_of, is_error, worst
@@ -25,7 +26,7 @@ def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
             label = name + jax.tree_util.keystr(path)
             if is_float(leaf):
                 bad = jnp.isnan(leaf) if ".constraint" in label else ~jnp.isfinite(leaf)
-                found.append((label, jnp.any(bad)))
+                found.append((label, reduce_together(maxima=(bad,))[0]))
     return found
 
 

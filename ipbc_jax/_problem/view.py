@@ -97,6 +97,11 @@ class BlockView(NamedTuple):
         start = (found.w, 3 + irregular(flat.size, flat.dtype), jnp.int32(0))
         return found._replace(w=while_loop(at_kink, try_next_door, start)[0])
 
+    def evaluate_along_set(self, x: Any) -> Evaluation:
+        """`evaluate`, keeping the `tangent` part of the subgradient."""
+        at = self.evaluate(x)
+        return at._replace(w=self.tangent(x, at.w))
+
     def differentiate(self, x: Any) -> Evaluation:
         """The value and the gradient, at a point where there is one."""
         if self.block.gradient is None:

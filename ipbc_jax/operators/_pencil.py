@@ -123,7 +123,9 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
         asymmetric: Any = False
     elif isinstance(matrix, Dense) and size <= _LARGEST_COMPARED_IN_FULL:
         M = scale[:, None] * matrix.matrix * scale[None, :]
+        # The products are then compiled away, unless the caller wants the rows' sizes.
         skew, peak = reduce_together(maxima=(jnp.abs(M - M.T), jnp.abs(M)))
+        nonfinite = ~jnp.isfinite(peak)
         asymmetric = skew > _ASYMMETRY * peak
     else:
         asymmetric = jnp.abs(mismatch) > _ASYMMETRY * 2 * total / size**0.5

@@ -24,9 +24,22 @@ def _build(A: Operator, B: Operator) -> Pencil:
     return build_pencil(A, B, working_dtype((A, B)))
 
 
+@jax.jit
+def _build_around(A: Operator, B: Operator) -> Pencil:
+    """Without the matrices, which `jit` would return as copies."""
+    return _build(A, B)._replace(A=None, B=None)
+
+
+def _is_in_place(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.explicit_axes
+
+
 def _pencil(A: Any, B: Any) -> Pencil:
     A, B = as_operators(A, B)
-    pencil = _build(A, B)
+    if all(map(_is_in_place, jax.tree.leaves((A, B)))):
+        pencil = _build_around(A, B)._replace(A=A, B=B)
+    else:
+        pencil = _build(A, B)
     raise_for_matrices(pencil.status, A=A, B=B)
     raise_for_error(pencil.status)
     return pencil

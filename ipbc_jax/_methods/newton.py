@@ -1,0 +1,138 @@
+"""Trust-region Newton steps, which finish a large dense x'Wx + w'x + x'Ax / x'Bx on a sphere.
+
+A proximal step reads three matrices. At one x they add up to a single Hessian, so conjugate
+gradients on it read a third as much, or a sixth in float32. The Hessian only proposes a
+step: the value, the gradient and the residual keep the working precision.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.curvature import usable_tau
+from ipbc_jax._methods.stationarity import Progress, rounding_noise
+from ipbc_jax._numerics import all_finite, divide, inner, length, select
+from ipbc_jax._problem.block import Block
+from ipbc_jax._problem.gauss_seidel import gauss_seidel
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView, Evaluation
+from ipbc_jax._status import Status, first_of, worst
+from ipbc_jax._truncated_cg import Hessian, truncated_cg
+from ipbc_jax.couplings import Quadratic
+from ipbc_jax.operators._base import Dense, Identity
+
+_FEWEST_VARIABLES = 256  # below this, the time saved does not repay the compilation
+_FIRST_RADIUS = 0.5  # radii are shares of the length of x
+_LOOSEST, _TIGHTEST = 0.3, 1e-3  # the share of the gradient that an inner solve may leave
+
+
+class _Memory(NamedTuple):
+    at: Evaluation
+    products: tuple[jax.Array, jax.Array]  # Ax and Bx
+    tau: jax.Array  # that of a proximal step as long as the last Newton step
+    radius: jax.Array
+    progress: Progress
+
+
+class TrustRegion(Method):
+    """Carries on from a state of the default method, and keeps its residual."""
+
+    _steps_before_takeover: ClassVar[int] = 20
+
+    def _refresh(self, problem: Problem, state: State) -> State:
+        (old,) = state._memory
+        radius = jnp.full_like(old.tau, _FIRST_RADIUS)
+        products = _products(problem._groups[0], problem._split(state.x)[0])
+        memory = _Memory(old.at, products, old.accepted_tau, radius, old.progress)
+        return state._replace(_memory=[memory])
+
+    def _advance(self, problem: Problem, state: State) -> State:
+        def step(view: BlockView, x: jax.Array, memory: _Memory) -> Any:
+            return _step(view, problem.coupling, x, memory, state.num_steps)
+
+        x, ((memory, status),) = gauss_seidel(problem, step, state.x, state._memory)
+        stuck = memory.progress.is_stuck(state.num_steps)
+        return state._replace(
+            x=x,
+            x_prev=state.x,
+            tau=memory.tau,
+            value=problem._total(x, [memory.at.own], memory.at.h),
+            residual=memory.progress.residual,
+            num_steps=state.num_steps + 1,
+            status=worst([first_of((stuck, Status.STALLED)), status]),
+            _memory=[memory],
+        )
+
+
+def _step(
+    view: BlockView, h: Quadratic, x: jax.Array, memory: _Memory, n: jax.Array
+) -> tuple[jax.Array, tuple[_Memory, Status]]:
+    at, radius = memory.at, memory.radius
+    progress = memory.progress.scaled_to(x, 1.0, at.magnitude)
+    size = progress.size
+    # In units of 2 tau and of the length of x, nothing depends on the problem's own.
+    tau = usable_tau(memory.tau, at.w, size)
+    pull = at.w / (2 * tau) / size
+    accuracy = jnp.clip(jnp.sqrt(progress.residual), _TIGHTEST, _LOOSEST)
+    step = truncated_cg(_hessian(view, h, x, memory, tau), pull, radius, accuracy)
+    trial = view.block.constraint.project(x + size * step.vector)
+    there = view.evaluate_along_set(trial)
+
+    stride, noise = length(step.vector), rounding_noise(at)
+    gain = there.value - at.value
+    promised = 2 * tau * size**2 * step.gain / (1 + stride**2)
+    agreement = (gain + noise) / (promised + noise)
+    accepted = (agreement > 0.01) & all_finite((there.value, there.w))
+    wider = jnp.where(agreement > 0.75, jnp.clip(2 * stride, radius, 2.0), radius)
+    radius = jnp.where(accepted & (agreement > 0.25), wider, jnp.fmin(stride, radius) / 4)
+
+    # The compiler shares these products with the evaluation.
+    arrived = trial, there, _products(view.block, trial)
+    x, now, products = select(accepted, arrived, (x, at, memory.products))
+    tau = jnp.where(accepted, tau * divide(length(pull), stride, 1.0), tau)
+    reach = length(now.w / (2 * tau) / size)
+    changed = accepted & (jnp.abs(gain) > noise)
+    progress = progress.after(reach, tau, jnp.ones_like(tau), now.magnitude, changed)
+    return x, (_Memory(now, products, tau, radius, progress), progress.fault(now, there, n))
+
+
+def _products(block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    pencil = block._dense_pencil()
+    return pencil.A._times(x), pencil.B._times(x)
+
+
+def _hessian(
+    view: BlockView, h: Quadratic, x: jax.Array, memory: _Memory, tau: jax.Array
+) -> Hessian:
+    """Minus the Hessian along the sphere, over 2 tau. Across the sphere it is the identity."""
+    pencil, at, (Ax, Bx) = view.block._dense_pencil(), memory.at, memory.products
+    rho, unit = at.f / at.g, view.sign / tau
+    slope = 2 * (Ax - rho * Bx) / at.g
+    linear = jnp.zeros_like(x) if h.w is None else h.w
+    shift = (at.h / tau - unit * inner(linear, x) / 2) / inner(x, x)
+    terms = [(-unit, h.W.matrix), (-unit / at.g, pencil.A.matrix)]
+    if isinstance(pencil.B, Identity):
+        shift += unit * rho / at.g
+    else:
+        terms.append((unit * rho / at.g, pencil.B.matrix))
+    weights, matrices = zip(*terms, strict=True)
+    # Every term is homogeneous, so the gradients tell what the sum so far does to x.
+    normal, image = x / length(x), (unit * (slope + linear / 2) - at.w / (2 * tau)) / length(x)
+    across = (normal, (inner(normal, image) + 1) / 2 * normal - image)
+    return Hessian(matrices, weights, shift, ((unit * slope, Bx / at.g), across))
+
+
+def applies(problem: Problem, x: Any) -> bool:
+    """Whether the problem has that form, and is large enough to gain."""
+    block, *others = problem._groups
+    return (
+        not others
+        and isinstance(block, Block)
+        and block._dense_pencil() is not None
+        and isinstance(problem.coupling, Quadratic)
+        and isinstance(problem.coupling.W, Dense)
+        and problem._tilt is None
+        and problem.coupling.W.shape[0] >= _FEWEST_VARIABLES
+    )
