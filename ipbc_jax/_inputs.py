@@ -1,5 +1,6 @@
 """Turn what users pass into real arrays, and refuse what cannot be."""
 
+import math
 import numbers
 import operator
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_USUAL_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 def is_concrete(tree: Any) -> bool:
@@ -39,6 +42,8 @@ def as_real(value: Any, name: str) -> Any:
 
 def as_floats(value: Any, name: str) -> Any:
     """`as_real`, with integers promoted to JAX's default float."""
+    if isinstance(value, jax.Array) and value.dtype in _USUAL_FLOATS:
+        return value
     value = as_real(value, name)
     if is_float(value):
         return value
@@ -77,6 +82,8 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def as_nonnegative(value: Any, name: str, *, strict: bool = False) -> Any:
     """A finite value that is at least zero (above zero if strict), checked when concrete."""
+    if type(value) in (int, float) and 0 < value < math.inf:
+        return value
     value = as_real(value, name)
     if is_concrete(value):
         known = np.asarray(value)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from ipbc_jax._inputs import is_concrete
 from ipbc_jax._pytree import PyTree
@@ -145,6 +146,12 @@ def unless_running(status: Status) -> tuple[Any, Status]:
 def is_error(status: Status) -> Any:
     """Whether the input was at fault, as opposed to the run ending early."""
     return status.code >= Status.NONFINITE_INPUT.code
+
+
+def has_failed(status: Status) -> bool:
+    """Whether the status can be read now, and is an error."""
+    code = status.code
+    return not isinstance(code, Tracer) and bool(np.asarray(code) >= Status.NONFINITE_INPUT.code)
 
 
 def worst(statuses: list[Status]) -> Status:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 
-from ipbc_jax._inputs import cast
+from ipbc_jax._inputs import cast_floats
 from ipbc_jax._loops import while_loop
 from ipbc_jax._numerics import divide, length
 
@@ -23,72 +24,83 @@ class Hessian(NamedTuple):
     pairs: tuple[tuple[jax.Array, jax.Array], ...]
 
 
+class Limits(NamedTuple):
+    """The iteration ends at whichever it meets first."""
+
+    radius: jax.Array  # of the step's extent
+    accuracy: jax.Array  # the share of the pull that may be left
+    iterations: jax.Array
+
+
 class Step(NamedTuple):
-    """A step d, and the model's gain pull'd - d'Hd / 2."""
+    """A step d for the model pull'd - d'Hd / 2."""
 
     vector: jax.Array
     gain: jax.Array
+    extent: jax.Array  # its length, with the stiffer coordinates counting for more
 
 
-def truncated_cg(H: Hessian, pull: jax.Array, radius: jax.Array, accuracy: jax.Array) -> Step:
-    """Climb the model until the step is `radius` long, or `accuracy` of the pull is left."""
-    strength = length(pull)
-    radius = jnp.minimum(divide(radius, strength), _LONGEST)
-    step = _for_unit_pull(H, divide(pull, strength), radius, accuracy)
-    return Step(strength * step.vector, strength**2 * step.gain)
+def truncated_cg(H: Hessian, stiffness: jax.Array, pull: jax.Array, limits: Limits) -> Step:
+    """Climb the model, preconditioned by a positive `stiffness` for each coordinate."""
+    scale = jnp.sqrt(jnp.min(stiffness) / stiffness)
+    strength = length(scale * pull)
+    limits = limits._replace(radius=jnp.minimum(divide(limits.radius, strength), _LONGEST))
+    d, gain = _for_unit_pull(H, scale, divide(scale * pull, strength), limits)
+    return Step(strength * scale * d, strength**2 * gain, strength * length(d))
 
 
-def _added_up(H: Hessian, *rest: jax.Array) -> Step:
-    total = jnp.where(jnp.eye(len(H.matrices[0]), dtype=bool), H.shift, 0.0)
+def _added_up(H: Hessian, scale: jax.Array, *rest: Any) -> tuple[jax.Array, jax.Array]:
+    # Tied to the shift, the diagonal's mask is not lifted out of the caller's loop and stored.
+    index, shift = lax.optimization_barrier((jnp.arange(scale.size), H.shift))
+    total = jnp.where(index[:, None] == index[None, :], shift, 0.0)
     for weight, matrix in zip(H.weights, H.matrices, strict=True):
         total += weight * matrix
     for u, v in H.pairs:
         total += jnp.outer(u, v) + jnp.outer(v, u)
     # Large terms have cancelled by now, and float32 halves what each product reads.
-    narrow = total.astype(jnp.float32)
-    return cast(_iterate(lambda p: narrow @ p, *cast(rest, narrow.dtype)), total.dtype)
+    narrow = (total * jnp.outer(scale, scale)).astype(jnp.float32)
+    return cast_floats(_iterate(narrow.__matmul__, *cast_floats(rest, narrow.dtype)), total.dtype)
 
 
-def _term_by_term(H: Hessian, *rest: jax.Array) -> Step:
+def _term_by_term(H: Hessian, scale: jax.Array, *rest: Any) -> tuple[jax.Array, jax.Array]:
     def times(p: jax.Array) -> jax.Array:
         terms = [weight * (M @ p) for weight, M in zip(H.weights, H.matrices, strict=True)]
         return sum([*terms, *(u * (v @ p) + v * (u @ p) for u, v in H.pairs)], H.shift * p)
 
-    return _iterate(times, *rest)
+    return _iterate(lambda p: scale * times(scale * p), *rest)
 
 
 _for_unit_pull = custom_vmap(_added_up)
 
 
 @_for_unit_pull.def_vmap
-def _for_a_batch(size: int, batched: Any, *arguments: Any) -> tuple[Step, tuple[bool, ...]]:
+def _for_a_batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, tuple[bool, bool]]:
     # Runs that share their matrices would each need the memory for a sum of their own.
     solve = _added_up if any(batched[0].matrices) else _term_by_term
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-    steps = jax.vmap(solve, axes, axis_size=size)(*arguments)
-    return steps, jax.tree.map(lambda _: True, steps)
+    return jax.vmap(solve, axes, axis_size=size)(*arguments), (True, True)
 
 
 def _iterate(
-    times: Callable[[jax.Array], jax.Array], pull: jax.Array, radius: jax.Array, accuracy: jax.Array
-) -> Step:
+    times: Callable[[jax.Array], jax.Array], pull: jax.Array, limits: Limits
+) -> tuple[jax.Array, jax.Array]:
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (d, gain), r, p, (rr, dd, dp, pp), count, _ = carry
+        d, gain, r, p, (rr, dd, dp, pp), count, _ = carry
         image = times(p)
         bend = p @ image
-        to_edge = (jnp.sqrt(dp**2 + pp * jnp.maximum(radius**2 - dd, 0.0)) - dp) / pp
+        to_edge = (jnp.sqrt(dp**2 + pp * jnp.maximum(limits.radius**2 - dd, 0.0)) - dp) / pp
         inside = rr < bend * to_edge
         alpha = jnp.where(inside, rr / bend, to_edge)
-        step = Step(d + alpha * p, gain + alpha * (rr - alpha * bend / 2))
-        r = r - alpha * image
+        d, gain, r = d + alpha * p, gain + alpha * (rr - alpha * bend / 2), r - alpha * image
         left = r @ r
         beta = left / rr
-        products = (left, dd + alpha * (2 * dp + alpha * pp), beta * (dp + alpha * pp))
-        going = inside & (left > accuracy**2) & (count < pull.size)
-        return step, r, r + beta * p, jnp.stack([*products, left + beta**2 * pp]), count + 1, going
+        # The other inner products follow from their last values.
+        dd, dp = dd + alpha * (2 * dp + alpha * pp), beta * (dp + alpha * pp)
+        products = jnp.stack([left, dd, dp, left + beta**2 * pp])
+        going = inside & (left > limits.accuracy**2) & (count < limits.iterations)
+        return d, gain, r, r + beta * p, products, count + 1, going
 
-    nothing = Step(jnp.zeros_like(pull), jnp.zeros_like(radius))
-    # The inner products r'r, d'd, d'p and p'p follow from their last values.
+    d, gain = jnp.zeros_like(pull), jnp.zeros((), pull.dtype)
     products = jnp.array([1, 0, 0, 1], pull.dtype)
-    start = (nothing, pull, pull, products, jnp.int32(1), radius > 0)
-    return while_loop(lambda carry: carry[-1], advance, start)[0]
+    start = (d, gain, pull, pull, products, jnp.int32(1), limits.radius > 0)
+    return while_loop(lambda carry: carry[-1], advance, start)[:2]

@@ -10,6 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "ipbc_jax"
 LAYERS = [
     "_inputs _loops _memory _numerics _pytree _sharding _status _top_k",
+    "_cpu_kernel _quick_compile",
     "sets penalties operators _proximal _qp _trust_region _truncated_cg",
     "_problem couplings _result",
     "_methods",

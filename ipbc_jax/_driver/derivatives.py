@@ -14,19 +14,19 @@ from ipbc_jax._driver.linear_solve import solve_linear
 from ipbc_jax._numerics import all_finite, full_precision
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._pytree import hoist
 
 Output = TypeVar("Output")
 
 
 def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Split a function into a pure one and every value that it closes over."""
-    traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
-    program, structure = traced.jaxpr, jax.tree.structure(shape)
+    program, captured, structure = hoist(function, *args)
 
     def pure(captured: list[Any], *inputs: Any) -> Any:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, captured, *inputs))
 
-    return pure, list(traced.consts)
+    return pure, captured
 
 
 def without_derivatives(compute: Callable[[], Output]) -> Output:

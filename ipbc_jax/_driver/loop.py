@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
+from ipbc_jax._cpu_kernel import as_one_kernel
 from ipbc_jax._driver.options import Options
 from ipbc_jax._loops import while_loop
 from ipbc_jax._methods.base import Method, State
@@ -19,6 +20,10 @@ Carry = tuple[State, History | None]
 
 def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, list[Any]]:
     """The result from x0, and for each block a tau at which it is a fixed point."""
+    return as_one_kernel(lambda: _run(method, problem, x0, options))
+
+
+def _run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, list[Any]]:
     first = method._start(problem, x0)
     tol, max_steps = options.limits(method, first.value.dtype)
 
@@ -36,11 +41,11 @@ def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Re
 
         return while_loop(keep_going, advance, carry)
 
-    heir = method._successor(problem, first)
+    heir = method._successor(problem, first, tol)
     limit = jnp.minimum(max_steps, heir._steps_before_takeover) if heir else max_steps
     last, history = iterate(method, (first, _new_history(first, options)), limit)
     taus = method._block_taus(problem, last)
-    if heir and (successor := method._successor(problem, last)):
+    if heir and (successor := method._successor(problem, last, tol)):
         status = first_of((is_error(last.status), last.status))
         taken_over = successor._refresh(problem, last._replace(status=status))
         last, history = iterate(successor, (taken_over, history), max_steps)

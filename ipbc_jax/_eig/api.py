@@ -28,15 +28,19 @@ from ipbc_jax._methods.base import Method
 from ipbc_jax._numerics import all_finite, full_precision, reduce_together
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._quick_compile import quickly_compiled
 from ipbc_jax._result import Result
 from ipbc_jax._sharding import automatic_sharding
-from ipbc_jax._status import Status, first_of, is_error, unless_running
+from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
 from ipbc_jax.operators._base import Identity, Operator
+from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import MatVec
-from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
+from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
 from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import null_vector
 from ipbc_jax.sets._vectors import unit
+
+_LARGE = 512  # smaller problems spend their time in generated code, and want the best
 
 
 def sparse_eig(
@@ -102,9 +106,11 @@ def sparse_eig(
     # Only a traced input can have a derivative, though a function may close over one.
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
-    result = _sparse_eig(A, B, sparsity, x0, method, options, key, effort, traced=traced)
-    raise_for_matrices(result.status, A=A, B=B)
-    raise_for_error(result.status, x0=x0)
+    compiled = quickly_compiled(_sparse_eig, "traced") if size >= _LARGE else _sparse_eig
+    result = compiled(A, B, sparsity, x0, method, options, key, effort, traced=traced)
+    if has_failed(result.status):
+        raise_for_matrices(result.status, A=A, B=B)
+        raise_for_error(result.status, x0=x0)
     penalised = sparsity.penalty is not None and not isinstance(B, Identity)
     if penalised and is_concrete(result) and _is_unbounded(A, B):
         warnings.warn(

@@ -1,5 +1,6 @@
 """Local search over supports: exact solve, choose a working set, swap, and again."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from ipbc_jax.operators._rows import take
 
 # With a price, the kinds of round tried in turn: swaps, free moves, one more entry, one fewer.
 _ROUND_KINDS = (2, 0, 1, -1)
+_FOLDS, _SMALLEST_FOLDED = 5, 32_768
 
 
 class Support(NamedTuple):
@@ -58,11 +60,25 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Ar
     # As a product this reads along the rows, which a CPU's sum down the columns does not.
     explained = lax.optimization_barrier(jnp.ones_like(fit.x)) @ (gap * solved) - 2 * b * residual
     pivot = fit.gap(pencil.a_diagonal, pencil.b_diagonal) - explained
-    coupling = solved + fit.x[:, None] * b[None, :]
-    gains = gain_of_swapping(fit.x, jnp.diag(fit.inverse), coupling, residual, pivot, floor)
+    variance = jnp.diag(fit.inverse)
+
+    def gains_of(rows: slice) -> jax.Array:
+        coupling = solved[rows] + fit.x[rows, None] * b[None, :]
+        gains = gain_of_swapping(fit.x[rows], variance[rows], coupling, residual, pivot, floor)
+        return jnp.where(gains > -1e30, gains, -1e30)
+
+    gains = functools.reduce(jnp.maximum, map(gains_of, _folds(*gap.shape)))
     if may_add:
-        gains = jnp.maximum(gains, gain_of_entering(residual, pivot, floor)[None, :])
-    return jnp.max(jnp.where(gains > -1e30, gains, -1e30).astype(jnp.float32), axis=0)
+        gains = jnp.fmax(gains, gain_of_entering(residual, pivot, floor)[None, :])
+    return jnp.max(gains.astype(jnp.float32), axis=0)
+
+
+def _folds(rows: int, columns: int) -> list[slice]:
+    """Equal runs that cover the rows. Taking their maximum first spares storing a large table."""
+    count = _FOLDS if rows * columns >= _SMALLEST_FOLDED else 1
+    height = -(-rows // count)
+    tops = {min(fold * height, rows - height) for fold in range(count)}
+    return [slice(top, top + height) for top in sorted(tops)]
 
 
 def _propose(

@@ -90,9 +90,9 @@ class AdaptiveIPBC(Method):
         x, value = select(fell, (first.x, first.value), (last.x, last.value))
         return last._replace(x=x, value=value)
 
-    def _successor(self, problem: Problem, state: State) -> Method | None:
+    def _successor(self, problem: Problem, state: State, tol: jax.Array) -> Method | None:
         if newton.applies(problem, state.x):
-            return newton.TrustRegion()
+            return newton.TrustRegion(tol)
         if not dilation.applies(problem, state.x):
             return None
         parts = list(zip(state._memory, problem._split(state.x), strict=True))

@@ -106,7 +106,7 @@ class Method(PyTree):
         """The state to report."""
         return last
 
-    def _successor(self, problem: Problem, state: State) -> "Method | None":
+    def _successor(self, problem: Problem, state: State, tol: jax.Array) -> "Method | None":
         """The method that carries on where this one stalls or crawls, if there is one."""
         return None
 

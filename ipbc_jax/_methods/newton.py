@@ -19,13 +19,16 @@ from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, worst
-from ipbc_jax._truncated_cg import Hessian, truncated_cg
+from ipbc_jax._truncated_cg import Hessian, Limits, truncated_cg
 from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Dense, Identity
+from ipbc_jax.operators._pencil import Pencil
 
 _FEWEST_VARIABLES = 256  # below this, the time saved does not repay the compilation
-_FIRST_RADIUS = 0.5  # radii are shares of the length of x
-_LOOSEST, _TIGHTEST = 0.3, 1e-3  # the share of the gradient that an inner solve may leave
+_FIRST_RADIUS = 1.0  # radii are shares of the length of x
+_LOOSEST, _TIGHTEST = 0.3, 1e-5  # the share of the gradient that an inner solve may leave
+# Step n gets 1 / n of this many inner iterations, so a run that crawls costs little more for them.
+_INNER_BUDGET, _FEWEST_INNER = 20_000, 8
 
 
 class _Memory(NamedTuple):
@@ -39,7 +42,9 @@ class _Memory(NamedTuple):
 class TrustRegion(Method):
     """Carries on from a state of the default method, and keeps its residual."""
 
-    _steps_before_takeover: ClassVar[int] = 20
+    tol: jax.Array
+
+    _steps_before_takeover: ClassVar[int] = 15
 
     def _refresh(self, problem: Problem, state: State) -> State:
         (old,) = state._memory
@@ -50,7 +55,10 @@ class TrustRegion(Method):
 
     def _advance(self, problem: Problem, state: State) -> State:
         def step(view: BlockView, x: jax.Array, memory: _Memory) -> Any:
-            return _step(view, problem.coupling, x, memory, state.num_steps)
+            # Inner solves tighten with the residual, but no further than the last step needs.
+            residual = memory.progress.residual
+            accuracy = jnp.clip(jnp.fmax(residual, self.tol / residual / 2), _TIGHTEST, _LOOSEST)
+            return _step(view, problem.coupling, x, memory, accuracy, state.num_steps)
 
         x, ((memory, status),) = gauss_seidel(problem, step, state.x, state._memory)
         stuck = memory.progress.is_stuck(state.num_steps)
@@ -67,7 +75,7 @@ class TrustRegion(Method):
 
 
 def _step(
-    view: BlockView, h: Quadratic, x: jax.Array, memory: _Memory, n: jax.Array
+    view: BlockView, h: Quadratic, x: jax.Array, memory: _Memory, accuracy: jax.Array, n: jax.Array
 ) -> tuple[jax.Array, tuple[_Memory, Status]]:
     at, radius = memory.at, memory.radius
     progress = memory.progress.scaled_to(x, 1.0, at.magnitude)
@@ -75,25 +83,27 @@ def _step(
     # In units of 2 tau and of the length of x, nothing depends on the problem's own.
     tau = usable_tau(memory.tau, at.w, size)
     pull = at.w / (2 * tau) / size
-    accuracy = jnp.clip(jnp.sqrt(progress.residual), _TIGHTEST, _LOOSEST)
-    step = truncated_cg(_hessian(view, h, x, memory, tau), pull, radius, accuracy)
+    most = jnp.clip(_INNER_BUDGET // n, _FEWEST_INNER, x.size)
+    H, limits = _hessian(view, h, x, memory, tau), Limits(radius, accuracy, most)
+    step = truncated_cg(H, _stiffness(view.block._dense_pencil(), at, size), pull, limits)
     trial = view.block.constraint.project(x + size * step.vector)
     there = view.evaluate_along_set(trial)
 
-    stride, noise = length(step.vector), rounding_noise(at)
-    gain = there.value - at.value
+    stride, gain = length(step.vector), there.value - at.value
     promised = 2 * tau * size**2 * step.gain / (1 + stride**2)
-    agreement = (gain + noise) / (promised + noise)
+    # Rounding swamps a small change in the value, but not the gradients' account of it.
+    is_small = jnp.maximum(promised, jnp.abs(gain)) < jnp.finfo(x.dtype).eps ** 0.5 * at.magnitude
+    agreement = jnp.where(is_small, inner(at.w + there.w, trial - x) / 2, gain) / promised
     accepted = (agreement > 0.01) & all_finite((there.value, there.w))
-    wider = jnp.where(agreement > 0.75, jnp.clip(2 * stride, radius, 2.0), radius)
-    radius = jnp.where(accepted & (agreement > 0.25), wider, jnp.fmin(stride, radius) / 4)
+    wider = jnp.where(agreement > 0.75, jnp.clip(2 * step.extent, radius, 2.0), radius)
+    radius = jnp.where(accepted & (agreement > 0.25), wider, jnp.fmin(step.extent, radius) / 4)
 
     # The compiler shares these products with the evaluation.
     arrived = trial, there, _products(view.block, trial)
     x, now, products = select(accepted, arrived, (x, at, memory.products))
     tau = jnp.where(accepted, tau * divide(length(pull), stride, 1.0), tau)
     reach = length(now.w / (2 * tau) / size)
-    changed = accepted & (jnp.abs(gain) > noise)
+    changed = accepted & (jnp.abs(gain) > rounding_noise(at))
     progress = progress.after(reach, tau, jnp.ones_like(tau), now.magnitude, changed)
     return x, (_Memory(now, products, tau, radius, progress), progress.fault(now, there, n))
 
@@ -122,6 +132,12 @@ def _hessian(
     normal, image = x / length(x), (unit * (slope + linear / 2) - at.w / (2 * tau)) / length(x)
     across = (normal, (inner(normal, image) + 1) / 2 * normal - image)
     return Hessian(matrices, weights, shift, ((unit * slope, Bx / at.g), across))
+
+
+def _stiffness(pencil: Pencil, at: Evaluation, size: jax.Array) -> jax.Array:
+    """The Hessian's diagonal, roughly. Features in unlike units spread it over many decades."""
+    quotient = (jnp.abs(pencil.a_diagonal) + jnp.abs(at.f / at.g * pencil.b_diagonal)) / at.g
+    return 1 + divide(quotient * size**2, at.magnitude)
 
 
 def applies(problem: Problem, x: Any) -> bool:

@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ipbc_jax._inputs import cast_floats, is_concrete, is_float, working_dtype
+from ipbc_jax._inputs import cast_floats, is_float, working_dtype
 from ipbc_jax._numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
-from ipbc_jax._status import Checked, Status, first_of, is_error, worst
+from ipbc_jax._status import Checked, Status, first_of, has_failed, worst
 
 
 def _is_checked(node: Any) -> bool:
@@ -55,7 +54,7 @@ def input_status(problem: Problem, x0: Any) -> Status:
 
 def raise_for_error(status: Status, **inputs: Any) -> None:
     """Raise if the status can be read and blames the input."""
-    if not is_concrete(status) or not is_error(Status(np.asarray(status.code))):
+    if not has_failed(status):
         return
     if status == Status.NONFINITE_INPUT:
         for label, bad in _bad_leaves(inputs):

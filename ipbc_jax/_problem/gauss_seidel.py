@@ -1,5 +1,6 @@
 """One pass over the blocks, each seeing the updates of those before it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -61,7 +62,8 @@ def gauss_seidel(
             row, own_fields, row_inputs = sliced
 
             def embed(new: Any) -> Any:
-                return jax.tree.map(lambda rows, value: rows.at[row].set(value), stack, new)
+                put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+                return jax.tree.map(put, stack, new)
 
             return update_block(number, row, embed, group.block._replace(**own_fields), *row_inputs)
 

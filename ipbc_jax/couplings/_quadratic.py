@@ -17,7 +17,7 @@ from ipbc_jax._trust_region import maximize_on_sphere
 from ipbc_jax.couplings._base import Coupling, Place
 from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._convert import as_operator
-from ipbc_jax.operators._pencil import inspect_matrix
+from ipbc_jax.operators._inspection import inspect_matrix
 from ipbc_jax.sets import Sphere
 
 

@@ -4,19 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from ipbc_jax._inputs import cast_floats, is_concrete, working_dtype
-from ipbc_jax._numerics import full_precision, reduce_together
+from ipbc_jax._inputs import cast_floats
+from ipbc_jax._numerics import reduce_together
 from ipbc_jax._status import Checked, Status, first_of, unless_running
 from ipbc_jax.operators._base import Dense, Identity, Operator, Scaled
 from ipbc_jax.operators._convert import as_operator, sized
 from ipbc_jax.operators._gram import Gram
-
-_LARGEST_COMPARED_IN_FULL = 512
-# Relative asymmetry that rounding explains, allowing for a matrix computed in float32.
-_ASYMMETRY = 3e-5
+from ipbc_jax.operators._inspection import inspect_matrix
 
 
 class Pencil(Checked):
@@ -102,58 +98,3 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
     )
     promise = jnp.where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
     return Pencil(status, A, B, a_diagonal, b_diagonal, None if plain else scale, promise)
-
-
-def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Array]:
-    """A matrix's faults, and an estimate of each scaled row's size, from two products.
-
-    A NaN anywhere shows in a product, and u'Mv differs from v'Mu unless M is symmetric.
-    """
-    size = scale.size
-    uniform = np.random.default_rng(0).uniform(-1.0, 1.0, (size, 2))
-    # No entry is so small as to hide a fault.
-    probes = jnp.asarray(uniform + np.sign(uniform), scale.dtype)
-    images = lax.stop_gradient(Scaled(matrix, scale)._times_each(probes))
-    u, v, Mu, Mv = probes[:, 0], probes[:, 1], images[:, 0], images[:, 1]
-    row_sizes = (jnp.abs(Mu) + jnp.abs(Mv)) / 2
-    mismatch, total, nonfinite = reduce_together(
-        (u * Mv - v * Mu, row_sizes), (~jnp.isfinite(row_sizes),)
-    )
-    if isinstance(matrix, Gram):
-        asymmetric: Any = False
-    elif isinstance(matrix, Dense) and size <= _LARGEST_COMPARED_IN_FULL:
-        M = scale[:, None] * matrix.matrix * scale[None, :]
-        # The products are then compiled away, unless the caller wants the rows' sizes.
-        skew, peak = reduce_together(maxima=(jnp.abs(M - M.T), jnp.abs(M)))
-        nonfinite = ~jnp.isfinite(peak)
-        asymmetric = skew > _ASYMMETRY * peak
-    else:
-        asymmetric = jnp.abs(mismatch) > _ASYMMETRY * 2 * total / size**0.5
-    status = first_of(
-        (nonfinite, Status.NONFINITE_INPUT),
-        (matrix._is_invalid(), Status.INVALID_PARAMETER),
-        (asymmetric, Status.ASYMMETRIC),
-    )
-    return status, row_sizes
-
-
-def raise_for_matrices(status: Status, **matrices: Operator) -> None:
-    """Name the matrix behind a status, where one is to blame and can be read."""
-    blamed = (int(Status.NONFINITE_INPUT), int(Status.ASYMMETRIC))
-    if is_concrete(status) and int(status) in blamed and is_concrete(matrices):
-        _name_culprit(status, matrices)
-
-
-@full_precision
-def _name_culprit(status: Status, matrices: dict[str, Operator]) -> None:
-    dtype = working_dtype(matrices)
-    for name, matrix in cast_floats(matrices, dtype).items():
-        size = jnp.abs(matrix._diagonal(dtype))
-        scale = lax.rsqrt(jnp.where((size > 0) & jnp.isfinite(size), size, 1.0))
-        if inspect_matrix(matrix, scale)[0] != status:
-            continue
-        if status == Status.ASYMMETRIC:
-            raise ValueError(
-                f"{name} is not symmetric. Pass ({name} + {name}.T) / 2 if you mean that."
-            )
-        raise ValueError(f"{name} holds NaN or infinity. Remove or fill those entries.")

@@ -14,7 +14,8 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Operator
-from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil, raise_for_matrices
+from ipbc_jax.operators._inspection import raise_for_matrices
+from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
 
 
 @jax.jit

@@ -1,0 +1,118 @@
+"""Run a small loop as one CPU kernel.
+
+XLA gives each fused operation a kernel of its own, and on a few dozen numbers starting them
+costs more than running them. It can emit a whole call as one, but JAX 0.10 does so for the
+tiniest loops only, and fails to compile if asked for one that needs a library or a collective.
+So the request is made only for programs read to hold nothing but simple operations.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from ipbc_jax._pytree import hoist
+
+Output = TypeVar("Output")
+Flat = Callable[..., list[Any]]
+
+_SIMPLE = frozenset(
+    """
+    abs add add_any and clamp convert_element_type div eq ge gt integer_pow is_finite le lt max
+    min mul ne neg not or rem select_n sign square sub xor floor ceil round
+    cos exp expm1 log log1p logistic pow rsqrt sin sqrt tanh
+    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad reshape
+    rev slice split squeeze stack transpose unstack
+    argmax argmin
+    cond custom_jvp_call jit optimization_barrier scan stop_gradient while
+    """.split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset(
+    "cumsum dot_general reduce reduce_and reduce_max reduce_min reduce_or reduce_sum".split()  # noqa: SIM905
+)
+_LARGEST_REDUCED = 1024  # XLA hands a reduction of 4096 numbers to a library
+_LARGEST_ARRAY = 16_384  # beyond this, separate kernels lose nothing and can use several cores
+_DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
+
+
+def as_one_kernel(compute: Callable[[], Output]) -> Output:
+    """`compute()`, which must not be differentiated.
+
+    Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest.
+    """
+    if not _has_a_lone_cpu():
+        return compute()
+    program, captured, structure = hoist(compute)
+
+    def flat(*values: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(program, values)
+
+    return structure.unflatten(
+        _on_cpu(_kernel(flat), flat)(*captured) if _is_simple(program) else flat(*captured)
+    )
+
+
+def _has_a_lone_cpu() -> bool:
+    # With several devices, the compiler may put collectives into any program.
+    is_plain = jax.sharding.get_abstract_mesh().empty
+    return is_plain and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _kernel(function: Flat) -> Flat:
+    # The marks go to whatever makes each output; the barrier ensures that it is this call.
+    call = jax.jit(lambda *values: lax.optimization_barrier(function(*values)))
+    return lambda *values: set_xla_metadata(
+        call(*values), xla_cpu_small_call=True, inlineable=False
+    )
+
+
+def _on_cpu(special: Flat, general: Flat) -> Flat:
+    @custom_vmap
+    def either(*values: Any) -> list[Any]:
+        return lax.platform_dependent(*values, cpu=special, default=general)
+
+    @either.def_vmap
+    def for_a_batch(size: int, batched: Sequence[bool], *values: Any) -> tuple[Any, list[bool]]:
+        def in_turn(*values: Any) -> list[Any]:
+            def trial(index: jax.Array) -> list[Any]:
+                pairs = zip(values, batched, strict=True)
+                return special(*(_row(value, index) if own else value for value, own in pairs))
+
+            return lax.map(trial, jnp.arange(size, dtype=jnp.int32))
+
+        axes = tuple(0 if own else None for own in batched)
+        at_once = jax.vmap(general, axes, axis_size=size)
+        outputs = _on_cpu(in_turn, at_once)(*values)
+        return outputs, [True] * len(outputs)
+
+    return either
+
+
+def _row(array: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _is_simple(program: Any) -> bool:
+    return not program.effects and all(map(_is_simple_step, program.eqns))
+
+
+def _is_simple_step(step: Any) -> bool:
+    name, types = step.primitive.name, [atom.aval for atom in (*step.invars, *step.outvars)]
+    largest = _LARGEST_REDUCED if name in _REDUCTIONS else _LARGEST_ARRAY
+    return (
+        (name in _SIMPLE or name in _REDUCTIONS)
+        and all(_is_small(each, largest) for each in types)
+        and (name != "dot_general" or min(each.ndim for each in types[:2]) <= 1)
+        and all(map(_is_simple, jaxprs_in_params(step.params)))
+    )
+
+
+def _is_small(array: Any, largest: int) -> bool:
+    size = math.prod(array.shape)
+    return str(array.dtype) in _DTYPES and isinstance(size, int) and size <= largest

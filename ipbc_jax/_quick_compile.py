@@ -1,0 +1,37 @@
+"""Compile sooner on a CPU, for programs whose time goes to library routines anyway."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
+}
+
+
+def quickly_compiled(jitted: Any, static_argnames: str) -> Callable[..., Any]:
+    """The jitted function with cheaper code generation, where JAX allows the choice."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    if get_opaque_trace_state() != outermost or jax.default_backend() != "cpu":
+        return jitted
+    return _with_options(jitted, static_argnames)
+
+
+@functools.cache
+def _with_options(jitted: Any, static_argnames: str) -> Callable[..., Any]:
+    options = {name: value for name, value in _OPTIONS.items() if _is_accepted(name)}
+    return jax.jit(jitted.__wrapped__, static_argnames=static_argnames, compiler_options=options)
+
+
+def _is_accepted(name: str) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: _OPTIONS[name]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
