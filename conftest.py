@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import pytest
 
+from ipbc_jax import _cpu_kernel
+
 # Compiling is most of the suite's time. To test fully optimised code, set XLA_FLAGS to "".
 # Level 0 is quicker still, but in JAX 0.10 it miscompiles some vmapped loops, which never end.
 QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
@@ -18,6 +20,18 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Most users have one device, so despite the four here, tests take the route that they do.
+HAS_A_LONE_CPU, _cpu_kernel._has_a_lone_cpu = _cpu_kernel._has_a_lone_cpu, lambda: True
+
+
+@pytest.fixture
+def several_devices(monkeypatch):
+    """The route for sharded input, which is also that of accelerators."""
+    monkeypatch.setattr(_cpu_kernel, "_has_a_lone_cpu", HAS_A_LONE_CPU)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -1,9 +1,9 @@
 """Run a small loop as one CPU kernel.
 
 XLA gives each fused operation a kernel of its own, and on a few dozen numbers starting them
-costs more than running them. It can emit a whole call as one, but JAX 0.10 does so for the
-tiniest loops only, and fails to compile if asked for one that needs a library or a collective.
-So the request is made only for programs read to hold nothing but simple operations.
+costs more than running them. From JAX 0.12.1 it merges such a loop by itself. Earlier releases
+do so when a call is marked, and fail to compile one that needs a library or a collective. So
+a program is first read, to see that it holds nothing but simple operations.
 """
 
 import math
@@ -34,7 +34,10 @@ _SIMPLE = frozenset(
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
-    "cumsum dot_general reduce reduce_and reduce_max reduce_min reduce_or reduce_sum".split()  # noqa: SIM905
+    """
+    cumsum dot_general
+    reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    """.split()  # noqa: SIM905
 )
 _LARGEST_REDUCED = 1024  # XLA hands a reduction of 4096 numbers to a library
 _LARGEST_ARRAY = 16_384  # beyond this, separate kernels lose nothing and can use several cores
@@ -46,7 +49,7 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
 
     Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest.
     """
-    if not _has_a_lone_cpu():
+    if not _has_a_lone_cpu() or not jax.sharding.get_abstract_mesh().empty:
         return compute()
     program, captured, structure = hoist(compute)
 
@@ -60,16 +63,30 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
 
 def _has_a_lone_cpu() -> bool:
     # With several devices, the compiler may put collectives into any program.
-    is_plain = jax.sharding.get_abstract_mesh().empty
-    return is_plain and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _kernel(function: Flat) -> Flat:
-    # The marks go to whatever makes each output; the barrier ensures that it is this call.
-    call = jax.jit(lambda *values: lax.optimization_barrier(function(*values)))
-    return lambda *values: set_xla_metadata(
-        call(*values), xla_cpu_small_call=True, inlineable=False
-    )
+    if jax.__version_info__ >= (0, 12, 1):
+        return function
+
+    def marked(*values: Any) -> list[Any]:
+        @jax.jit
+        def call(filled: dict[int, Any]) -> Any:
+            inputs = [filled[i] if i in filled else jnp.zeros_like(v) for i, v in enumerate(values)]
+            # XLA aborts on a kernel with an input that optimisation has left unread.
+            entries = [jnp.ravel(value)[0].astype(jnp.float32) for value in filled.values()]
+            # The marks go to whatever makes each output; the barrier ensures that it is this call.
+            return lax.optimization_barrier((function(*inputs), sum(entries, jnp.float32(0))))
+
+        # Constants would be copied into the call, and their inputs left unread.
+        outputs = call(
+            lax.optimization_barrier({i: v for i, v in enumerate(values) if jnp.size(v)})
+        )
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call=True, inlineable=False)
+        return lax.optimization_barrier(outputs)[0]
+
+    return marked
 
 
 def _on_cpu(special: Flat, general: Flat) -> Flat:
@@ -88,7 +105,7 @@ def _on_cpu(special: Flat, general: Flat) -> Flat:
 
         axes = tuple(0 if own else None for own in batched)
         at_once = jax.vmap(general, axes, axis_size=size)
-        outputs = _on_cpu(in_turn, at_once)(*values)
+        outputs = (at_once if size == 0 else _on_cpu(in_turn, at_once))(*values)
         return outputs, [True] * len(outputs)
 
     return either
@@ -99,7 +116,9 @@ def _row(array: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def _is_simple(program: Any) -> bool:
-    return not program.effects and all(map(_is_simple_step, program.eqns))
+    inputs = (atom.aval for atom in (*program.constvars, *program.invars))
+    are_small = all(_is_small(each, _LARGEST_ARRAY) for each in inputs)
+    return are_small and not program.effects and all(map(_is_simple_step, program.eqns))
 
 
 def _is_simple_step(step: Any) -> bool:

@@ -11,3 +11,4 @@ def assert_lowers_for_accelerators(function, *args):
     assert all("HIGHEST" in line for line in products)
     assert "f64" not in text
     assert "callback" not in text
+    assert "xla_cpu" not in text

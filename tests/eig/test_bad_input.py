@@ -103,6 +103,23 @@ def test_faults_are_found_in_a_large_matrix():
         ipbc.sparse_eig(changed(large, 3.0, (400, 577)), k=2)
 
 
+def test_any_one_entry_that_is_out_is_found_and_rounding_is_not(dtype):
+    """At this size, float64 compares with the transpose only when two products disagree."""
+    rng, size = np.random.default_rng(0), 150
+    matrix = random_pencil(0, size)[0].astype(dtype)
+    peak = np.abs(matrix).max()
+
+    @jax.jit
+    def status(change):
+        return ipbc.problems.rayleigh_quotient(matrix + change).blocks.args.status
+
+    zero = np.zeros_like(matrix)
+    for place in rng.permutation(np.argwhere(~np.eye(size, dtype=bool)))[:500]:
+        assert status(changed(zero, 4e-5 * peak, tuple(place))) == Status.ASYMMETRIC
+    for level in (0, 1e-12, 1e-5):
+        assert status(dtype(level * peak * rng.uniform(-1, 1, zero.shape))) == Status.RUNNING
+
+
 MISTAKES = [
     ({"A": A[:3]}, "A must be square"),
     ({"A": A[0]}, "A must be a matrix"),

@@ -133,6 +133,7 @@ def test_multistart_and_its_gradient_lower_for_accelerators():
     assert_lowers_for_accelerators(jax.grad(loss), np.eye(3, dtype=np.float32))
 
 
+@pytest.mark.usefixtures("several_devices")
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_sharded_matrices_give_the_same_answer(axis_type):
     rng = np.random.default_rng(0)
