@@ -1,7 +1,7 @@
 """Run a small loop as one CPU kernel.
 
 XLA gives each fused operation a kernel of its own, and on a few dozen numbers starting them
-costs more than running them. From JAX 0.12.1 it merges such a loop by itself. Earlier releases
+costs more than running them. From JAX 0.12 it merges such a loop by itself. Earlier releases
 do so when a call is marked, and fail to compile one that needs a library or a collective. So
 a program is first read, to see that it holds nothing but simple operations.
 """
@@ -41,6 +41,7 @@ _REDUCTIONS = frozenset(
 )
 _LARGEST_REDUCED = 1024  # XLA hands a reduction of 4096 numbers to a library
 _LARGEST_ARRAY = 16_384  # beyond this, separate kernels lose nothing and can use several cores
+_MOST_OPERATIONS = 4000  # a longer kernel is slow to compile
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 
 
@@ -56,9 +57,8 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
     def flat(*values: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program, values)
 
-    return structure.unflatten(
-        _on_cpu(_kernel(flat), flat)(*captured) if _is_simple(program) else flat(*captured)
-    )
+    suits = _is_simple(program) and _length(program) <= _MOST_OPERATIONS
+    return structure.unflatten((_on_cpu(_kernel(flat), flat) if suits else flat)(*captured))
 
 
 def _has_a_lone_cpu() -> bool:
@@ -67,7 +67,7 @@ def _has_a_lone_cpu() -> bool:
 
 
 def _kernel(function: Flat) -> Flat:
-    if jax.__version_info__ >= (0, 12, 1):
+    if jax.__version_info__ >= (0, 12):
         return function
 
     def marked(*values: Any) -> list[Any]:
@@ -113,6 +113,10 @@ def _on_cpu(special: Flat, general: Flat) -> Flat:
 
 def _row(array: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _length(program: Any) -> int:
+    return sum(1 + sum(map(_length, jaxprs_in_params(step.params))) for step in program.eqns)
 
 
 def _is_simple(program: Any) -> bool:
