@@ -35,8 +35,10 @@ def compare(work: str, solve: Callable, cases: dict) -> Report:
     def looped() -> np.ndarray:
         return np.array([result.value for result in list(map(solve, trials))])
 
+    # With no Python between the trials, this shows how much a loop has to lose.
+    mapped = jax.jit(lambda cases: jax.lax.map(solve, cases).value)
     rows = []
-    for name, go in (("sweep", swept), ("Python loop", looped)):
+    for name, go in (("sweep", swept), ("Python loop", looped), ("lax.map", lambda: mapped(cases))):
         values, first = timed(go)
         rows.append(Row(work, name, median_time(go, 3), first, values.mean(), "mean objective"))
     return [*rows, Target(f"{work}: speed over a loop", rows[1].seconds / rows[0].seconds, 3)]
