@@ -32,7 +32,7 @@ from ipbc_jax._quick_compile import quickly_compiled
 from ipbc_jax._result import Result
 from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
-from ipbc_jax.operators._base import Identity, Operator
+from ipbc_jax.operators._base import Dense, Identity, Operator
 from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
@@ -40,7 +40,7 @@ from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import null_vector
 from ipbc_jax.sets._vectors import unit
 
-_LARGE = 512  # smaller problems spend their time in generated code, and want the best
+_LARGE = 512
 
 
 def sparse_eig(
@@ -106,7 +106,9 @@ def sparse_eig(
     # Only a traced input can have a derivative, though a function may close over one.
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
-    compiled = quickly_compiled(_sparse_eig, "traced") if size >= _LARGE else _sparse_eig
+    # Only a search of large dense matrices loses nothing by it; the rest would lose a tenth.
+    is_large_search = isinstance(A, Dense) and size >= _LARGE and method is None and k is not None
+    compiled = quickly_compiled(_sparse_eig, "traced") if is_large_search else _sparse_eig
     result = compiled(A, B, sparsity, x0, method, options, key, effort, traced=traced)
     if has_failed(result.status):
         raise_for_matrices(result.status, A=A, B=B)
