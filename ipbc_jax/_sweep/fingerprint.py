@@ -87,7 +87,7 @@ def _read(jaxpr: Any) -> Fingerprint:
         parameters = [
             (key, _describe(equation.params[key], found))
             for key in sorted(equation.params)
-            if key not in inert
+            if key not in inert and not _is_our_rule(equation.params[key])
         ]
         lines.append((operation, parameters, list(map(name, equation.invars + equation.outvars))))
         found.reads_host |= "callback" in operation and bool(equation.outvars)
@@ -95,6 +95,11 @@ def _read(jaxpr: Any) -> Fingerprint:
     found.dtypes.update(map(str, dtypes))
     found.digest = digest_of(lines)
     return found
+
+
+def _is_our_rule(parameter: Any) -> bool:
+    """Our `custom_vmap` rules are made anew at each trace, and follow from the call they batch."""
+    return callable(parameter) and getattr(parameter, "__module__", "") == "ipbc_jax._cpu_kernel"
 
 
 def _describe(value: Any, found: Fingerprint) -> Any:

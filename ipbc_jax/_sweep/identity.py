@@ -72,16 +72,24 @@ def first_disagreement(
         positions,
         is_leaf=lambda node: isinstance(node, Result),
     )
+    nodes = jax.tree.leaves(positions, is_leaf=lambda node: isinstance(node, Result))
+    points = jax.tree.leaves([node.x for node in nodes if isinstance(node, Result)])
     for position in jax.tree.leaves(answers):
-        if not all(map(_agree, stored[position], fresh[position])):
+        agree = _agree_as_optima if position in points else _agree
+        if not all(map(agree, stored[position], fresh[position])):
             return "output" + program.outputs[position].path
     return None
 
 
-def _agree(stored: np.ndarray, fresh: np.ndarray) -> bool:
+def _agree_as_optima(stored: np.ndarray, fresh: np.ndarray) -> bool:
+    """Solvers stop well short of the working precision in x, and on a sphere -x is as good."""
+    return _agree(stored, fresh, 0.25) or _agree(stored, -fresh, 0.25)
+
+
+def _agree(stored: np.ndarray, fresh: np.ndarray, share_of_digits: float = 0.5) -> bool:
     if not jnp.issubdtype(stored.dtype, jnp.inexact):
         return np.array_equal(stored, fresh)
-    tolerance = max(1e-6, float(jnp.finfo(stored.dtype).eps) ** 0.5)
+    tolerance = max(1e-6, float(jnp.finfo(stored.dtype).eps) ** share_of_digits)
     wide = complex if np.iscomplexobj(stored) else float
     stored, fresh = np.asarray(stored, wide), np.asarray(fresh, wide)
     scale = np.max(np.abs(stored), where=np.isfinite(stored), initial=0)

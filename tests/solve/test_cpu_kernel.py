@@ -71,7 +71,7 @@ def test_what_is_judged_simple_compiles_and_gives_the_same_numbers(dtype):
     def kernel(x):
         return as_one_kernel(lambda: _at_the_limits(x))
 
-    assert is_one_kernel(kernel, x)
+    assert is_one_kernel(kernel, jnp.asarray(x))
     expected = jax.jit(_at_the_limits)(x)
     chex.assert_trees_all_close(jax.jit(kernel)(x), expected, rtol=1000 * np.finfo(dtype).eps)
 
@@ -112,7 +112,7 @@ def test_a_problem_whose_data_are_constants_of_the_program():
 
         return lax.fori_loop(0, 3, step, 0 * x[0]), args["costs"][args["index"]]
 
-    args = {"centre": np.full(7, 0.5), "costs": np.arange(3000.0), "index": jnp.int32(2)}
+    args = {"centre": np.full(7, 0.5), "costs": np.arange(1000.0), "index": jnp.int32(2)}
 
     def best(x0):
         return ipbc.solve(ipbc.problems.sum_of_ratios(ratios, ipbc.sets.Box(0, 1), args), x0).value

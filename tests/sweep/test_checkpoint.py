@@ -168,6 +168,26 @@ def test_after_an_upgrade_a_program_that_disagrees_is_refused(upgraded):
     assert_refused(upgraded[0], r"gave another output\.x", make_fn(shift=1e-3))
 
 
+@pytest.mark.parametrize(
+    ("x_factor", "value_factor", "blamed"),
+    [(1 + 5e-5, 1, None), (-1, 1, None), (1.001, 1, "x"), (1, 1 + 5e-5, "value")],
+)
+def test_after_an_upgrade_a_solver_may_end_elsewhere_on_its_optimum(
+    upgraded, x_factor, value_factor, blamed
+):
+    def fn(a):
+        result = make_fn()(a)
+        return result._replace(x=result.x * x_factor, value=result.value * value_factor)
+
+    directory, expected = upgraded
+    if blamed:
+        assert_refused(directory, rf"gave another output\.{blamed}", fn)
+    else:
+        resumed = sweep(fn, INPUTS, 3, directory)
+        np.testing.assert_array_equal(resumed.x[:3], expected.x[:3])
+        np.testing.assert_allclose(resumed.x[3:6], x_factor * expected.x[3:6], rtol=1e-12)
+
+
 def test_after_an_upgrade_data_that_only_missing_trials_read_are_checked(upgraded):
     assert_refused(upgraded[0], "other data", make_fn(data=DATA + (np.arange(8) == 5)))
 

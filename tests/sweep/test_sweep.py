@@ -8,6 +8,7 @@ import pytest
 import tqdm.auto  # noqa: F401  (it must meet the real IPython, not the stand-in)
 from jax import lax
 
+import ipbc_jax as ipbc
 from ipbc_jax._sweep import sweep
 from ipbc_jax._sweep.batch_size import choose_batching
 from tests.sweep.stand_ins import assert_trees_close, keys, simulate, simulated, square_root
@@ -75,6 +76,21 @@ def test_closed_over_arrays_are_arguments(wrap, compiled):
         assert sweep(fn, [1, 2]).tolist() == [scale, 2 * scale]
     assert len(compiled) == 1
     assert compiled[0].memory_analysis().argument_size_in_bytes >= 8000
+
+
+def test_a_solve_that_closes_over_new_data_compiles_once(compiled):
+    def closing_over(peaks):
+        def ratios(x, shift):
+            return 1.0, 1 + jnp.sum((x - peaks - shift) ** 2)
+
+        box = ipbc.sets.Box(0.0, 9.0)
+        return lambda a: ipbc.solve(ipbc.problems.sum_of_ratios(ratios, box, args=a), jnp.ones(2))
+
+    shifts = np.array([0.0, 1.0])
+    for peaks in (jnp.array([1.0, 2.0]), jnp.array([4.0, 3.0])):
+        found = sweep(closing_over(peaks), shifts).x
+        np.testing.assert_allclose(found, np.add.outer(shifts, peaks), atol=1e-3)
+    assert len(compiled) == 1
 
 
 def test_changed_closures_are_never_stale(dtype):
