@@ -1,6 +1,5 @@
 """Local search over supports: exact solve, choose a working set, swap, and again."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
 from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
-from ipbc_jax._loops import while_loop
+from ipbc_jax._inputs import cast_floats
+from ipbc_jax._loops import run_if, while_loop
 from ipbc_jax._numerics import select
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax._top_k import top_k_indices
@@ -19,7 +19,7 @@ from ipbc_jax.operators._rows import take
 
 # With a price, the kinds of round tried in turn: swaps, free moves, one more entry, one fewer.
 _ROUND_KINDS = (2, 0, 1, -1)
-_FOLDS, _SMALLEST_FOLDED = 5, 32_768
+_FOLDS, _SMALLEST_FOLDED = 10, 32_768
 
 
 class Support(NamedTuple):
@@ -64,13 +64,16 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Ar
 
     def gains_of(rows: slice) -> jax.Array:
         coupling = solved[rows] + fit.x[rows, None] * b[None, :]
-        gains = gain_of_swapping(fit.x[rows], variance[rows], coupling, residual, pivot, floor)
-        return jnp.where(gains > -1e30, gains, -1e30)
+        return gain_of_swapping(fit.x[rows], variance[rows], coupling, residual, pivot, floor)
 
-    gains = functools.reduce(jnp.maximum, map(gains_of, _folds(*gap.shape)))
+    tables = list(map(gains_of, _folds(*gap.shape)))
     if may_add:
-        gains = jnp.fmax(gains, gain_of_entering(residual, pivot, floor)[None, :])
-    return jnp.max(gains.astype(jnp.float32), axis=0)
+        tables.append(gain_of_entering(residual, pivot, floor)[None, :])
+    best = jnp.float32(-1e30)
+    for gains in cast_floats(tables, jnp.float32):
+        # Unlike `maximum`, this drops NaN, and XLA keeps it in the loop that makes the gains.
+        best = jnp.where(gains > best, gains, best)
+    return jnp.max(best, axis=0)
 
 
 def _folds(rows: int, columns: int) -> list[slice]:
@@ -87,15 +90,28 @@ def _propose(
     """A support that the model around `fit` prefers, and how many moves away it is."""
     size, slots, dtype = pencil.promise.size, support.indices.size, fit.x.dtype
     extra = min(size - slots, max(min(slots + 10, 48), slots // 2))
-    working = support.indices
-    if extra:
-        appeal = jnp.zeros(size, jnp.float32)
-        if slots + extra < size:
-            appeal = _appeal(pencil, support, fit, support.active is not None)
-        appeal = appeal.at[working].set(-jnp.inf)
-        working = jnp.concatenate([working, top_k_indices(appeal, extra)])
+    is_ranked, appeal = slots + extra < size, jnp.zeros(size, jnp.float32)
+    if is_ranked:
+        appeal = _appeal(pencil, support, fit, support.active is not None)
+    appeal = appeal.at[support.indices].set(-jnp.inf)
+
+    def exchanged(_: Any = None) -> tuple[Support, jax.Array]:
+        newcomers = [top_k_indices(appeal, extra)] if extra else []
+        working = jnp.concatenate([support.indices, *newcomers])
+        return _exchange_within(working, pencil, support, fit, price, kind)
+
+    if price is not None or not is_ranked:
+        return exchanged()
+    some_swap_gains = jnp.max(appeal) > noise_floor(slots, dtype) / 2
+    return run_if(some_swap_gains, exchanged, (support, jnp.int32(0)))
+
+
+def _exchange_within(
+    working: jax.Array, pencil: Pencil, support: Support, fit: Fit, price: Any, kind: Any
+) -> tuple[Support, jax.Array]:
+    slots, dtype = support.indices.size, fit.x.dtype
     active = jnp.ones(slots, bool) if support.active is None else support.active
-    inside = jnp.pad(active, (0, extra))
+    inside = jnp.pad(active, (0, working.size - slots))
     table = tableau(fit, pencil.A._block(working, dtype), pencil.B._block(working, dtype), inside)
     inside, moves = exchange(
         table, inside, slots, None if price is None else price / fit.gamma, kind
