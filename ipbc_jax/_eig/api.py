@@ -40,7 +40,7 @@ from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import null_vector
 from ipbc_jax.sets._vectors import unit
 
-_LARGE = 512
+_SMALLEST_QUICKLY_COMPILED = 512
 
 
 def sparse_eig(
@@ -107,7 +107,8 @@ def sparse_eig(
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
     # Only a search of large dense matrices loses nothing by it; the rest would lose a tenth.
-    is_large_search = isinstance(A, Dense) and size >= _LARGE and method is None and k is not None
+    is_large = isinstance(A, Dense) and size >= _SMALLEST_QUICKLY_COMPILED
+    is_large_search = is_large and method is None and k is not None
     compiled = quickly_compiled(_sparse_eig, "traced") if is_large_search else _sparse_eig
     result = compiled(A, B, sparsity, x0, method, options, key, effort, traced=traced)
     if has_failed(result.status):

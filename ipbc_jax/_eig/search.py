@@ -102,6 +102,7 @@ def _propose(
 
     if price is not None or not is_ranked:
         return exchanged()
+    # Half the floor that `exchange` applies, since the two round their gains differently.
     some_swap_gains = jnp.max(appeal) > noise_floor(slots, dtype) / 2
     return run_if(some_swap_gains, exchanged, (support, jnp.int32(0)))
 

@@ -66,16 +66,13 @@ def first_disagreement(
 ) -> str | None:
     """The path of the first output on which two runs of the same trials differ."""
     positions = program.structure.unflatten(range(len(stored)))
-    # Rounding changes the route that a solver takes, so only where it ends is compared.
-    answers = jax.tree.map(
-        lambda node: (node.x, node.value, node.status) if isinstance(node, Result) else node,
-        positions,
-        is_leaf=lambda node: isinstance(node, Result),
-    )
-    nodes = jax.tree.leaves(positions, is_leaf=lambda node: isinstance(node, Result))
-    points = jax.tree.leaves([node.x for node in nodes if isinstance(node, Result)])
-    for position in jax.tree.leaves(answers):
-        agree = _agree_as_optima if position in points else _agree
+    checks: list[tuple[int, Any]] = []
+    for node in jax.tree.leaves(positions, is_leaf=lambda node: isinstance(node, Result)):
+        # Rounding changes the route that a solver takes, so only where it ends is compared.
+        x, rest = (node.x, (node.value, node.status)) if isinstance(node, Result) else (None, node)
+        checks += [(position, _agree_as_optima) for position in jax.tree.leaves(x)]
+        checks += [(position, _agree) for position in jax.tree.leaves(rest)]
+    for position, agree in checks:
         if not all(map(agree, stored[position], fresh[position])):
             return "output" + program.outputs[position].path
     return None

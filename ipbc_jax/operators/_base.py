@@ -85,7 +85,7 @@ class Dense(Operator):
 
     def _rows_and_sum(self, indices: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Reading the rows twice spares storing them.
-        return take(self.matrix, indices), self._times_sparse(indices, weights)
+        return self._rows(indices, weights.dtype), self._times_sparse(indices, weights)
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return take(self.matrix, (indices[:, None], indices[None, :]))
