@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pytest
 
-from ipbc_jax import _cpu_kernel
+from ipbc_jax._jax import cpu_kernel
+from ipbc_jax._jax.versions import enable_x64
 
 # Compiling is most of the suite's time. To test fully optimised code, set XLA_FLAGS to "".
 # Level 0 is quicker still, but in JAX 0.10 it miscompiles some vmapped loops, which never end.
@@ -22,13 +23,13 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Most users have one device, so despite the four here, tests take the route that they do.
-HAS_A_LONE_CPU, _cpu_kernel._has_a_lone_cpu = _cpu_kernel._has_a_lone_cpu, lambda: True
+HAS_A_LONE_CPU, cpu_kernel._has_a_lone_cpu = cpu_kernel._has_a_lone_cpu, lambda: True
 
 
 @pytest.fixture
 def several_devices(monkeypatch):
     """The route for sharded input, which is also that of accelerators."""
-    monkeypatch.setattr(_cpu_kernel, "_has_a_lone_cpu", HAS_A_LONE_CPU)
+    monkeypatch.setattr(cpu_kernel, "_has_a_lone_cpu", HAS_A_LONE_CPU)
     jax.clear_caches()
     yield
     jax.clear_caches()
@@ -37,7 +38,7 @@ def several_devices(monkeypatch):
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Each precision, configured as its users have it."""
-    with jax.enable_x64(request.param is np.float64):
+    with enable_x64(request.param is np.float64):
         yield request.param
 
 

@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
 from benchmarks.harness import Report, Row, Target, Unavailable, data_dir
+from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax.datasets import sfda
 from ipbc_jax.estimators import SparseCCA, SparseLDA, SparsePCA, SparseSIR
 
@@ -89,7 +90,7 @@ def simulation(quick: bool) -> Report:
     """The paper's simulation: 1000 samples to fit, 4000 to test, and 50 non-zeros."""
     outcomes = []
     for trial in range(2 if quick else 10):
-        with jax.enable_x64(True):
+        with enable_x64(True):
             first, second = jax.random.split(jax.random.key(trial))
             train, test = sfda(first), sfda(second, n_samples=4000)
         outcomes.append(_classify(50, *map(np.asarray, (train.X, train.y, test.X, test.y))))

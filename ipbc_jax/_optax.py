@@ -8,9 +8,9 @@ import optax
 from optax import tree
 
 from ipbc_jax._driver.options import checked_method
-from ipbc_jax._inputs import as_real_tree, cast, cast_floats
+from ipbc_jax._jax.inputs import as_real_tree, cast, cast_floats
+from ipbc_jax._linalg.numerics import divide, full_precision, inner, select
 from ipbc_jax._methods.base import Method, State, checked_problem, checked_start
-from ipbc_jax._numerics import divide, full_precision, inner, select
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import Tilt

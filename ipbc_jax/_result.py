@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from ipbc_jax._pytree import PyTree
+from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax._status import Status
 
 

@@ -5,10 +5,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
-from ipbc_jax._inputs import is_concrete
-from ipbc_jax._pytree import PyTree
+from ipbc_jax._jax.inputs import is_concrete
+from ipbc_jax._jax.pytree import PyTree
 
 # Codes are stored in sweep checkpoints: append, never reorder.
 _MESSAGES = {
@@ -151,7 +150,7 @@ def is_error(status: Status) -> Any:
 def has_failed(status: Status) -> bool:
     """Whether the status can be read now, and is an error."""
     code = status.code
-    return not isinstance(code, Tracer) and bool(np.asarray(code) >= Status.NONFINITE_INPUT.code)
+    return is_concrete(code) and bool(np.asarray(code) >= Status.NONFINITE_INPUT.code)
 
 
 def worst(statuses: list[Status]) -> Status:

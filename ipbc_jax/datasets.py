@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import as_count, as_key
-from ipbc_jax._memory import refuse_if_too_large
-from ipbc_jax._numerics import full_precision
-from ipbc_jax._pytree import PyTree
+from ipbc_jax._jax.inputs import as_count, as_key
+from ipbc_jax._jax.memory import refuse_if_too_large
+from ipbc_jax._jax.pytree import PyTree
+from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax.operators import Gram
 
 __all__ = ["TwoClasses", "sfda"]

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from optax import tree
 
 from ipbc_jax._driver.starts import draw_starts
-from ipbc_jax._inputs import as_count, as_key, cast, cast_floats, working_dtype
-from ipbc_jax._memory import refuse_if_too_large
+from ipbc_jax._jax.inputs import as_count, as_key, cast, cast_floats, working_dtype
+from ipbc_jax._jax.memory import refuse_if_too_large
+from ipbc_jax._jax.pytree import PyTree
+from ipbc_jax._linalg.numerics import divide, full_precision, inner
 from ipbc_jax._methods.base import checked_start
-from ipbc_jax._numerics import divide, full_precision, inner
 from ipbc_jax._problem.block import per_ratio
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
-from ipbc_jax._pytree import PyTree
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, is_error
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._inputs import as_real_tree
+from ipbc_jax._jax.inputs import as_real_tree
 from ipbc_jax._result import Result
 
 try:

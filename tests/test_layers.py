@@ -1,6 +1,7 @@
 """Imports run one way, as docs/architecture.md lists the layers."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +10,10 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "ipbc_jax"
 LAYERS = [
-    "_inputs _loops _memory _numerics _pytree _sharding _status _top_k",
-    "_cpu_kernel _quick_compile",
-    "sets penalties operators _proximal _qp _trust_region _truncated_cg",
+    "_jax",
+    "_linalg",
+    "_status",
+    "sets penalties operators",
     "_problem couplings _result",
     "_methods",
     "_driver diagnostics",
@@ -39,6 +41,46 @@ def test_no_module_imports_from_a_layer_above():
             upward = top == "ipbc_jax" and LEVEL[inner[0] if inner else "__init__"] > LEVEL[owner]
             if upward or ONLY_IN.get(top, owner) != owner:
                 faults.append((path.name, top, *inner))
+    assert not faults
+
+
+def test_the_top_holds_only_what_users_import_and_what_pickles_name():
+    loose = {path.stem for path in PACKAGE.glob("_*.py")}
+    assert loose == {"__init__", "_optax", "_result", "_status"}
+
+
+MAY_CHANGE_WITH_JAX = re.compile(
+    r"jax\.(extend|experimental|_src|core|interpreters|lib|custom_batching|enable_x64)\b"
+    r"|jax\.(default_backend|typeof|__version)|\bjaxlib\b|\bxla_|compiler_options"
+    r"|platform_dependent|optimization_barrier|\.eqns\b|\.as_text\b"
+)
+
+
+def names_used(source):
+    """Every import, dotted name and keyword; comments and strings are left out."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+        elif isinstance(node, ast.Attribute | ast.keyword):
+            yield ast.unparse(node).partition("=")[0]
+
+
+@pytest.mark.parametrize(
+    "source", ["from jax import extend", "import jax.experimental", "f(compiler_options={})"]
+)
+def test_the_guard_sees_each_way_in(source):
+    assert any(map(MAY_CHANGE_WITH_JAX.search, names_used(source)))
+
+
+def test_one_folder_holds_all_that_may_change_with_jax():
+    faults = {
+        (str(path.relative_to(PACKAGE)), found[0])
+        for path in PACKAGE.rglob("*.py")
+        if path.parent.name != "_jax"
+        for found in map(MAY_CHANGE_WITH_JAX.search, names_used(path.read_text()))
+        if found and not found.string.startswith("ipbc_jax")
+    }
     assert not faults
 
 

@@ -2,37 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._driver.linear_solve import solve_linear
-from ipbc_jax._numerics import all_finite, full_precision
+from ipbc_jax._jax.programs import hoist
+from ipbc_jax._linalg.linear_solve import solve_linear
+from ipbc_jax._linalg.numerics import all_finite, full_precision
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._pytree import hoist
-
-Output = TypeVar("Output")
-
-
-def _hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """Split a function into a pure one and every value that it closes over."""
-    program, captured, structure = hoist(function, *args)
-
-    def pure(captured: list[Any], *inputs: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, captured, *inputs))
-
-    return pure, captured
-
-
-def without_derivatives(compute: Callable[[], Output]) -> Output:
-    """`compute()`, hidden from autodiff even where a user's function closes over a tracer."""
-    pure, captured = _hoist(compute)
-    return pure(lax.stop_gradient(captured))
 
 
 def with_derivatives(
@@ -50,7 +31,7 @@ def with_derivatives(
         moved = proximal_pass(problem, unravel(point), taus)
         return ravel_pytree(moved)[0], problem._objective(moved)
 
-    pure, captured = _hoist(step_and_value, flat)
+    pure, captured = hoist(step_and_value, flat)
     flat, value = _fixed_point(pure, captured, flat, value, all_finite((value, taus)))
     return unravel(flat), value
 

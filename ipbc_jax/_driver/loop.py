@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
-from ipbc_jax._cpu_kernel import as_one_kernel
 from ipbc_jax._driver.options import Options
-from ipbc_jax._loops import while_loop
+from ipbc_jax._jax.cpu_kernel import as_one_kernel
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._numerics import length, select
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running

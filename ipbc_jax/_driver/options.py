@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_count, as_nonnegative, is_concrete
-from ipbc_jax._memory import refuse_if_too_large
+from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
+from ipbc_jax._jax.memory import refuse_if_too_large
+from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._methods.base import Method
-from ipbc_jax._pytree import PyTree, static
 
 
 class Options(PyTree):

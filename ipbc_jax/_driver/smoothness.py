@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._numerics import irregular, length
+from ipbc_jax._linalg.numerics import irregular, length
+from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax.sets._vectors import scale_of
 
 
 def sits_on_kink(problem: Problem, x: Any) -> jax.Array:

@@ -6,19 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._driver.derivatives import with_derivatives, without_derivatives
+from ipbc_jax._driver.derivatives import with_derivatives
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._driver.smoothness import sits_on_kink
 from ipbc_jax._driver.starts import draw_starts
-from ipbc_jax._inputs import as_count, as_key, working_dtype
-from ipbc_jax._memory import refuse_if_too_large
+from ipbc_jax._jax.inputs import as_count, as_key, working_dtype
+from ipbc_jax._jax.memory import refuse_if_too_large
+from ipbc_jax._jax.programs import without_derivatives
+from ipbc_jax._jax.sharding import automatic_sharding
+from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._methods.base import Method, checked_start, in_working_precision
-from ipbc_jax._numerics import full_precision
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result, Runs
-from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax._status import Status, is_error
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
-from ipbc_jax._numerics import select
+from ipbc_jax._linalg.numerics import select
 from ipbc_jax._problem.block import Stack
 from ipbc_jax._problem.problem import Problem
 

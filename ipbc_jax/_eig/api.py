@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._driver.derivatives import without_derivatives
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.pipelines import best_pipeline, default_start, from_balanced
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity, quotient_block
 from ipbc_jax._eig.restarts import Plan
-from ipbc_jax._inputs import (
+from ipbc_jax._jax.inputs import (
     as_floats,
     as_key,
     as_nonnegative,
@@ -24,21 +23,22 @@ from ipbc_jax._inputs import (
     is_concrete,
     working_dtype,
 )
+from ipbc_jax._jax.programs import without_derivatives
+from ipbc_jax._jax.quick_compile import quickly_compiled
+from ipbc_jax._jax.sharding import automatic_sharding
+from ipbc_jax._linalg.numerics import all_finite, full_precision, reduce_together
+from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.vectors import unit
 from ipbc_jax._methods.base import Method
-from ipbc_jax._numerics import all_finite, full_precision, reduce_together
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._quick_compile import quickly_compiled
 from ipbc_jax._result import Result
-from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
 from ipbc_jax.operators._base import Dense, Identity, Operator
 from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
-from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import null_vector
-from ipbc_jax.sets._vectors import unit
 
 _SMALLEST_QUICKLY_COMPILED = 512
 

@@ -9,13 +9,13 @@ from jax import lax
 from ipbc_jax._driver.derivatives import with_derivatives
 from ipbc_jax._eig.pipelines import from_balanced
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
-from ipbc_jax._numerics import length
+from ipbc_jax._linalg.numerics import length
+from ipbc_jax._linalg.top_k import top_k_indices
+from ipbc_jax._linalg.vectors import unit, with_derivative_of
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L0, L1
 from ipbc_jax.sets import Projection
-from ipbc_jax.sets._vectors import unit, with_derivative_of
 
 
 def _onto_support(x: jax.Array, support: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ipbc_jax._numerics import reduce_together
+from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._status import Status, first_of
 
 # A larger triangular solve wakes OpenBLAS's threads, which then spin on the cores that XLA needs.

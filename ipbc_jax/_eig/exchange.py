@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._eig.exact import Fit, noise_floor
-from ipbc_jax._loops import while_loop
+from ipbc_jax._jax.loops import while_loop
 
 
 def gain_of_entering(residual: jax.Array, pivot: jax.Array, floor: float) -> jax.Array:

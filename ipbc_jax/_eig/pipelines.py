@@ -10,17 +10,17 @@ from ipbc_jax._driver.options import Options
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.restarts import Plan, best_of_restarts, column_start, noise
 from ipbc_jax._eig.search import Found, Support, best_size, fit_pencil, search
-from ipbc_jax._loops import run_if
+from ipbc_jax._jax.loops import run_if
+from ipbc_jax._linalg.numerics import irregular, select
+from ipbc_jax._linalg.top_k import top_k_indices
+from ipbc_jax._linalg.vectors import unit
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
-from ipbc_jax._numerics import irregular, select
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._base import Dense
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L0
-from ipbc_jax.sets._vectors import unit
 
 _LARGEST_SEARCHED_K = 512
 _PENALISED_SLOTS = 128

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import as_count, as_nonnegative, as_scalar
-from ipbc_jax._numerics import inner
+from ipbc_jax._jax.inputs import as_count, as_nonnegative, as_scalar
+from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._linalg.numerics import inner
+from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._problem.block import SmoothBlock
-from ipbc_jax._pytree import PyTree, static
-from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
-from ipbc_jax.operators._rows import take
 from ipbc_jax.operators._spectrum import largest_eigenvalue
 from ipbc_jax.penalties import L0, L1, Penalty
 from ipbc_jax.sets import SparseSphere, Sphere

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._eig.search import Found
-from ipbc_jax._loops import while_loop
-from ipbc_jax._numerics import divide, reduce_together, select
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import divide, reduce_together, select
+from ipbc_jax._linalg.rows import take
 from ipbc_jax._status import is_error
 from ipbc_jax.operators._pencil import Pencil
-from ipbc_jax.operators._rows import take
 
 _WORK = 200_000  # matrix entries that one round of every start may read, all told
 _MOST_STARTS = 120

@@ -8,14 +8,14 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
 from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
-from ipbc_jax._inputs import cast_floats
-from ipbc_jax._loops import run_if, while_loop
-from ipbc_jax._numerics import select
+from ipbc_jax._jax.inputs import cast_floats
+from ipbc_jax._jax.loops import run_if, while_loop
+from ipbc_jax._linalg.numerics import select
+from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax._top_k import top_k_indices
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
-from ipbc_jax.operators._rows import take
 
 # With a price, the kinds of round tried in turn: swaps, free moves, one more entry, one fewer.
 _ROUND_KINDS = (2, 0, 1, -1)

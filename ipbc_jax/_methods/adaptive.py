@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
+from ipbc_jax._linalg.numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._methods import curvature, dilation, newton
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.stationarity import Progress, relative_stride, rounding_noise
-from ipbc_jax._numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation

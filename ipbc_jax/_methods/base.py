@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import cast, cast_floats, working_dtype
-from ipbc_jax._numerics import full_precision, select
+from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
+from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._jax.sharding import varying_like
+from ipbc_jax._linalg.numerics import full_precision, select
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.varying import varying_like
-from ipbc_jax._pytree import PyTree, static
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
-from ipbc_jax._numerics import divide, inner, largest_magnitude
+from ipbc_jax._linalg.numerics import divide, inner, largest_magnitude
 
 _AGREEMENT = 0.7  # below this ratio of the two Barzilai-Borwein steps, take the shorter
 _LARGEST_OVERESTIMATE = 10  # of the curvature, against the gradient's observed rate of change

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._loops import run_if, scan
+from ipbc_jax._jax.loops import run_if, scan
+from ipbc_jax._linalg.numerics import all_finite, divide, length, select
+from ipbc_jax._linalg.vectors import polar
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._numerics import all_finite, divide, length, select
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.penalties import L0
 from ipbc_jax.sets import Projection
-from ipbc_jax.sets._vectors import polar
 
 _MOST_VARIABLES = 256
 _SHRINK = 1 / 3

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from optax import tree
 
-from ipbc_jax._inputs import as_nonnegative, is_concrete
+from ipbc_jax._jax.inputs import as_nonnegative, is_concrete
+from ipbc_jax._linalg.numerics import all_finite, length
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._numerics import all_finite, length
 from ipbc_jax._problem.block import per_ratio
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem

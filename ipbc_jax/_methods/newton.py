@@ -10,16 +10,16 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._linalg.numerics import all_finite, divide, inner, length, select
+from ipbc_jax._linalg.truncated_cg import Hessian, Limits, truncated_cg
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.curvature import usable_tau
 from ipbc_jax._methods.stationarity import Progress, rounding_noise
-from ipbc_jax._numerics import all_finite, divide, inner, length, select
 from ipbc_jax._problem.block import Block
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, worst
-from ipbc_jax._truncated_cg import Hessian, Limits, truncated_cg
 from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
+from ipbc_jax._linalg.numerics import divide, largest_magnitude, length
 from ipbc_jax._methods.curvature import largest_tau
-from ipbc_jax._numerics import divide, largest_magnitude, length
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import as_nonnegative
+from ipbc_jax._jax.inputs import as_nonnegative
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.ipbc import evaluate_blocks, proximal_step, required
 from ipbc_jax._problem.problem import Problem

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_nonnegative, as_real, as_real_tree, cast
-from ipbc_jax._problem.varying import varying_like
-from ipbc_jax._pytree import PyTree, as_pytree_function, static
+from ipbc_jax._jax.inputs import as_nonnegative, as_real, as_real_tree, cast
+from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
+from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax.penalties import Penalty
 from ipbc_jax.sets._base import Set, Unconstrained
 from ipbc_jax.sets._points import as_args

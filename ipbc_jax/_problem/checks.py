@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import cast_floats, is_float, working_dtype
-from ipbc_jax._numerics import reduce_together
+from ipbc_jax._jax.inputs import cast_floats, is_float, working_dtype
+from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Checked, Status, first_of, has_failed, worst

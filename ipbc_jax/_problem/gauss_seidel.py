@@ -10,8 +10,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
-from ipbc_jax._loops import scan
-from ipbc_jax._numerics import divide, largest_magnitude, length
+from ipbc_jax._jax.loops import scan
+from ipbc_jax._linalg.numerics import divide, largest_magnitude, length
 from ipbc_jax._problem.block import Block, shaped_like
 from ipbc_jax._problem.problem import Problem, Visit
 from ipbc_jax._problem.view import BlockView

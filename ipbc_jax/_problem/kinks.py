@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
-from ipbc_jax._inputs import is_float
+from ipbc_jax._jax.inputs import is_float
+from ipbc_jax._jax.programs import equations
 
 _PIECEWISE = ("abs", "max", "min", "clamp", "sign", "select_n", "cond", "while", "custom_vjp_call")
 _ORDERING = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "svd", "eigh")
@@ -23,6 +23,5 @@ def _has_kinked_operation(program: Any) -> bool:
     return any(
         (step.primitive.name in _KINKED and any(is_float(out.aval) for out in step.outvars))
         or step.primitive.name in ("argmax", "argmin")
-        or any(map(_has_kinked_operation, jaxprs_in_params(step.params)))
-        for step in program.eqns
+        for step in equations(program)
     )

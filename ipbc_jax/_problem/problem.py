@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._inputs import as_real, as_real_tree, cast, cast_floats, working_dtype
-from ipbc_jax._numerics import full_precision
+from ipbc_jax._jax.inputs import as_real, as_real_tree, cast, cast_floats, working_dtype
+from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._problem.view import BlockView, Tilt
-from ipbc_jax._pytree import PyTree, static
 from ipbc_jax.couplings._base import Coupling, Smooth
 from ipbc_jax.sets._points import as_args
 

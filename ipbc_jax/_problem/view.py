@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
-from ipbc_jax._loops import while_loop
-from ipbc_jax._numerics import all_finite, inner, irregular
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import all_finite, inner, irregular
+from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax._problem.block import Block, per_ratio, shaped_like
 from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._status import Status, first_of
-from ipbc_jax.sets._vectors import scale_of
 
 
 class Evaluation(NamedTuple):

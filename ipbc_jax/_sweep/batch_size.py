@@ -4,7 +4,9 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
+
+from ipbc_jax._jax.versions import jaxprs_in_params
 
 # On a CPU, larger trials share the cores within each operation, and run alone.
 _CPU_BYTES = 4 * 2**20

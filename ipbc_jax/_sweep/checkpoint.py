@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ipbc_jax._sweep import hosts, storage
+from ipbc_jax._jax import hosts
+from ipbc_jax._sweep import storage
 from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.identity import check_header, describe_sweep, first_disagreement
 from ipbc_jax._sweep.program import Program

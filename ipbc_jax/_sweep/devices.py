@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ipbc_jax._jax.arrays import to_host, unwrap_key
+from ipbc_jax._jax.fingerprint import digest_of
+from ipbc_jax._jax.versions import is_x64
 from ipbc_jax._sweep import threads
 from ipbc_jax._sweep.batch_size import Batching
-from ipbc_jax._sweep.fingerprint import digest_of
 from ipbc_jax._sweep.program import Program
-from ipbc_jax._sweep.trials import to_host, unwrap_key
 
 _AXIS = "sweep_trials"
 # Under vmap these generators draw the whole batch from its first key.
@@ -70,7 +71,7 @@ class Runner:
             tuple(jax.typeof(array) for array in self._shared),
             self._batching[:2],
             self._devices,
-            jax.enable_x64.value,
+            is_x64(),
         )
         _executables[key] = executable = _executables.pop(key, None) or self._compile()
         if len(_executables) > _MOST_EXECUTABLES:

@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.arrays import to_host
+from ipbc_jax._jax.fingerprint import digest_of
+from ipbc_jax._jax.versions import is_x64
 from ipbc_jax._result import Result
-from ipbc_jax._sweep.fingerprint import digest_of
 from ipbc_jax._sweep.program import Program
 from ipbc_jax._sweep.storage import Header, refusal
 from ipbc_jax._sweep.structure import encode
-from ipbc_jax._sweep.trials import to_host
 
 _SKETCH_CHUNK = 2**16
 
@@ -36,7 +37,7 @@ def describe_sweep(program: Program, rows: Sequence[np.ndarray]) -> Header:
         "program": program.digest,
         "data": digest_of("", constants),
         "sketches": list(map(_sketch, constants)),
-        "x64": jax.enable_x64.value,
+        "x64": is_x64(),
         "environment": _environment(),
     }
     return json.loads(json.dumps(header))

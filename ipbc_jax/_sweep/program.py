@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from ipbc_jax._sweep.fingerprint import Fingerprint, digest_of, fingerprint
-from ipbc_jax._sweep.trials import Leaf, in_jax_precision, key_impl, to_host, unwrap_key, wrap_key
+from ipbc_jax._jax.arrays import key_impl, to_host, unwrap_key, wrap_key
+from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, fingerprint
+from ipbc_jax._jax.versions import bind
+from ipbc_jax._sweep.trials import Leaf, in_jax_precision
 
 
 @dataclass(frozen=True)
@@ -113,13 +115,11 @@ def _evaluate(closed: Any, constants: Iterator[Any], arguments: Sequence[Any]) -
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        primitive, operands = equation.primitive, list(map(read, equation.invars))
+        operands = list(map(read, equation.invars))
         inner = _call_with_constants(equation)
         if inner is not None:
             results = _evaluate(inner, constants, operands)
         else:
-            with equation.ctx.manager:
-                results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            results = results if primitive.multiple_results else [results]
+            results = bind(equation, *operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))

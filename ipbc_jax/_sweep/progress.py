@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ipbc_jax._sweep import hosts
+from ipbc_jax._jax import hosts
 
 
 @contextlib.contextmanager

@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._inputs import as_count
-from ipbc_jax._sweep import hosts, threads
+from ipbc_jax._jax import hosts
+from ipbc_jax._jax.fingerprint import digest_of
+from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._sweep import threads
 from ipbc_jax._sweep.batch_size import Batching, choose_batching
 from ipbc_jax._sweep.checkpoint import resume
 from ipbc_jax._sweep.devices import Runner
-from ipbc_jax._sweep.fingerprint import digest_of
 from ipbc_jax._sweep.identity import inputs_digest
 from ipbc_jax._sweep.program import Program, trace
 from ipbc_jax._sweep.progress import progress_bar

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipbc_jax._jax.arrays import wrap_key
 from ipbc_jax._sweep.structure import decode
-from ipbc_jax._sweep.trials import wrap_key
 
 FORMAT_VERSION = 1
 _FINISHED = re.compile(r"trials-\d+-\d+\.npz")

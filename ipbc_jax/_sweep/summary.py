@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.arrays import is_key, to_host
 from ipbc_jax._result import Result, Runs
 from ipbc_jax._status import Status
 from ipbc_jax._sweep.structure import entry_name
 from ipbc_jax._sweep.table import column_name, is_status
-from ipbc_jax._sweep.trials import as_trials, is_key, to_host
+from ipbc_jax._sweep.trials import as_trials
 
 _STATISTICS: dict[str, Any] = {
     "mean": np.mean,

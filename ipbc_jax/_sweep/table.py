@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ipbc_jax._jax.arrays import to_host
 from ipbc_jax._status import Status
 from ipbc_jax._sweep.structure import entry_name
-from ipbc_jax._sweep.trials import as_trials, to_host
+from ipbc_jax._sweep.trials import as_trials
 
 _MOST_COLUMNS_PER_LEAF = 16
 

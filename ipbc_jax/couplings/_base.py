@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
-from ipbc_jax._pytree import PyTree, as_pytree_function
+from ipbc_jax._jax.pytree import PyTree, as_pytree_function
 from ipbc_jax._status import Status
 
 

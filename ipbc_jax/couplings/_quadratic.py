@@ -10,15 +10,15 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._inputs import as_floats, is_concrete, working_dtype
-from ipbc_jax._qp import check_polyhedral, solve_qp
+from ipbc_jax._jax.inputs import as_floats, is_concrete, working_dtype
+from ipbc_jax._linalg.trust_region import maximize_on_sphere
 from ipbc_jax._status import Status, first_of, worst
-from ipbc_jax._trust_region import maximize_on_sphere
 from ipbc_jax.couplings._base import Coupling, Place
 from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._convert import as_operator
 from ipbc_jax.operators._inspection import inspect_matrix
 from ipbc_jax.sets import Sphere
+from ipbc_jax.sets._qp import check_polyhedral, solve_qp
 
 
 def _with_shape(value: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_array, check_consistent_length, validate_data
 
-from ipbc_jax._inputs import as_count
+from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import (
     TABLE,
     SparseProjection,

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax.operators._sparse import Entries
 
 _SMALLEST_STEP = 64
@@ -30,7 +31,7 @@ def padded_rows(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 def precision_of(dtype: Any) -> Any:
     """A context in which JAX computes in this dtype, however the user has configured it."""
-    return jax.enable_x64(dtype == np.float64)
+    return enable_x64(dtype == np.float64)
 
 
 def on_device(matrix: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipbc_jax._inputs import as_count
+from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import SparseProjection, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals, rounding_level

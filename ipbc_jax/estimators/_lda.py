@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from ipbc_jax._inputs import as_nonnegative
+from ipbc_jax._jax.inputs import as_nonnegative
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
 

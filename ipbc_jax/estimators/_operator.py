@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
+from ipbc_jax._linalg.rows import take
 from ipbc_jax.operators._gram import Gram
-from ipbc_jax.operators._rows import take
 
 
 class ProjectedGram(Gram):

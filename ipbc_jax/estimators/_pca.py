@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from ipbc_jax._inputs import as_count
+from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals

@@ -12,7 +12,7 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ipbc_jax._inputs import as_count
+from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import SparseProjection
 
 

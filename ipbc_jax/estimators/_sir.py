@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ipbc_jax._inputs import as_count
+from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import cast_floats, working_dtype
-from ipbc_jax._numerics import full_precision
-from ipbc_jax._pytree import PyTree, static
-from ipbc_jax.operators._rows import sum_of_rows, take
+from ipbc_jax._jax.inputs import cast_floats, working_dtype
+from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._linalg.rows import sum_of_rows, take
 
 
 class Operator(PyTree, abc.ABC):

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from ipbc_jax._pytree import as_pytree_function
+from ipbc_jax._jax.pytree import as_pytree_function
 from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._sparse import Entries, SparseMatrix, as_matrix

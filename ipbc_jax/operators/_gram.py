@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_floats, as_nonnegative
+from ipbc_jax._jax.inputs import as_floats, as_nonnegative
+from ipbc_jax._linalg.rows import column_squares, take
 from ipbc_jax.operators._base import Operator
-from ipbc_jax.operators._rows import column_squares, take
 from ipbc_jax.operators._sparse import Entries, as_matrix
 
 

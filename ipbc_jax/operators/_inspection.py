@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ipbc_jax._inputs import cast_floats, is_concrete, working_dtype
-from ipbc_jax._loops import run_if
-from ipbc_jax._numerics import full_precision, reduce_together
+from ipbc_jax._jax.inputs import cast_floats, is_concrete, working_dtype
+from ipbc_jax._jax.loops import run_if
+from ipbc_jax._linalg.numerics import full_precision, reduce_together
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Dense, Operator, Scaled
 from ipbc_jax.operators._gram import Gram

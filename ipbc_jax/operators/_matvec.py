@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ipbc_jax._inputs import as_count, as_floats, as_real, as_real_tree
-from ipbc_jax._numerics import irregular
-from ipbc_jax._pytree import as_pytree_function, static
+from ipbc_jax._jax.inputs import as_count, as_floats, as_real, as_real_tree
+from ipbc_jax._jax.pytree import as_pytree_function, static
+from ipbc_jax._linalg.numerics import irregular
 from ipbc_jax.operators._base import Operator
 
 _LARGEST_EXACT_DIAGONAL = 8192

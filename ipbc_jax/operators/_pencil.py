@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._inputs import cast_floats
-from ipbc_jax._numerics import reduce_together
+from ipbc_jax._jax.inputs import cast_floats
+from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._status import Checked, Status, first_of, unless_running
 from ipbc_jax.operators._base import Dense, Identity, Operator, Scaled
 from ipbc_jax.operators._convert import as_operator, sized

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_floats, as_real
-from ipbc_jax._pytree import PyTree, static
+from ipbc_jax._jax.inputs import as_floats, as_real
+from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax.operators._base import Operator
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import scan, while_loop
-from ipbc_jax._numerics import divide, irregular, length
+from ipbc_jax._jax.loops import scan, while_loop
+from ipbc_jax._linalg.numerics import divide, irregular, length
 from ipbc_jax.operators._base import Identity, Operator
 
 _LANCZOS_STEPS = 128

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import as_count, as_nonnegative, as_scalar
+from ipbc_jax._jax.inputs import as_count, as_nonnegative, as_scalar
+from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._problem.block import SmoothBlock, Stack
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._pytree import PyTree, static
 from ipbc_jax.couplings import Exact
 from ipbc_jax.sets import Box
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_floats, as_nonnegative, is_concrete, working_dtype
+from ipbc_jax._jax.inputs import as_floats, as_nonnegative, is_concrete, working_dtype
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax.problems._network import Network, NetworkBlock, rates_and_consumption
 from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._problem.block import SmoothBlock, per_ratio
-from ipbc_jax._pytree import PyTree, static
 
 
 class Network(PyTree):

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from ipbc_jax._eig.quotient import checked_sparsity, quotient_block
-from ipbc_jax._inputs import as_floats, is_concrete, working_dtype
-from ipbc_jax._numerics import full_precision
+from ipbc_jax._jax.inputs import as_floats, is_concrete, working_dtype
+from ipbc_jax._jax.sharding import automatic_sharding, is_in_place
+from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.block import Stack
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._sharding import automatic_sharding
 from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._inspection import raise_for_matrices
@@ -31,13 +31,9 @@ def _build_around(A: Operator, B: Operator) -> Pencil:
     return _build(A, B)._replace(A=None, B=None)
 
 
-def _is_in_place(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.explicit_axes
-
-
 def _pencil(A: Any, B: Any) -> Pencil:
     A, B = as_operators(A, B)
-    if all(map(_is_in_place, jax.tree.leaves((A, B)))):
+    if all(map(is_in_place, jax.tree.leaves((A, B)))):
         pencil = _build_around(A, B)._replace(A=A, B=B)
     else:
         pencil = _build(A, B)

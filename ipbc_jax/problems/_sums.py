@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import as_count, as_floats, as_nonnegative, as_real_tree, as_scalar
+from ipbc_jax._jax.inputs import as_count, as_floats, as_nonnegative, as_real_tree, as_scalar
+from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._pytree import PyTree, static
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.couplings._base import Coupling, Place
 from ipbc_jax.penalties import Penalty

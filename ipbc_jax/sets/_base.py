@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._pytree import PyTree
+from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax.sets._points import as_point, flatten
 from ipbc_jax.sets._sampling import sample_space
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._inputs import is_concrete
+from ipbc_jax._jax.inputs import is_concrete
+from ipbc_jax._linalg.vectors import clip, scale_of
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, spread, spread_flat
 from ipbc_jax.sets._sampling import sample_box
-from ipbc_jax.sets._vectors import clip, scale_of
 
 
 def bounds_conflict(lower: Any, upper: Any) -> Any:

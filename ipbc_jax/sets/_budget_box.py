@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ipbc_jax._inputs import as_real, is_concrete
-from ipbc_jax._numerics import all_finite, divide
+from ipbc_jax._jax.inputs import as_real, is_concrete
+from ipbc_jax._linalg.knapsack import project_within_budget
+from ipbc_jax._linalg.numerics import all_finite, divide
+from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._box import aligned_leaves, as_bounds, bounds_conflict
-from ipbc_jax.sets._knapsack import project_within_budget
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread_flat
 from ipbc_jax.sets._sampling import sample_box
-from ipbc_jax.sets._vectors import scale_of
 
 _EMPTY = (
     "The feasible set is empty: even the cheapest point of the box costs more than budget. "

@@ -10,8 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import keystr
 
-from ipbc_jax._inputs import as_real_tree, cast, is_concrete, working_dtype
-from ipbc_jax._memory import refuse_if_too_large
+from ipbc_jax._jax.inputs import as_real_tree, cast, is_concrete, working_dtype
+from ipbc_jax._jax.memory import refuse_if_too_large
 
 
 def as_point(x: Any) -> Any:

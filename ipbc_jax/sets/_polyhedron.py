@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
 
-from ipbc_jax._inputs import as_real, is_concrete, working_dtype
-from ipbc_jax.sets._active_set import Rows, normalized, project_on_rows
+from ipbc_jax._jax.inputs import as_real, is_concrete, working_dtype
+from ipbc_jax._jax.programs import eagerly
+from ipbc_jax._linalg.active_set import Rows, normalized, project_on_rows
+from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._box import Box, as_bounds
 from ipbc_jax.sets._points import as_parameter, densified, flatten
 from ipbc_jax.sets._sampling import draw, sample_box, to_log_spread, to_normal
-from ipbc_jax.sets._vectors import clip, scale_of, with_derivative_of
 
 
 def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
@@ -85,7 +86,7 @@ class Polyhedron(Set):
             return values if values.size in (1, size) else missing
 
         relaxed = self._replace(lower=flat(self.lower, -np.inf), upper=flat(self.upper, np.inf))
-        with jax.core.eval_context():
+        with eagerly():
             is_empty = bool(
                 jax.jit(Polyhedron._is_empty)(relaxed, np.zeros(size, working_dtype(self)))
             )

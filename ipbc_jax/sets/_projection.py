@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import as_real_tree, cast, cast_floats, working_dtype
-from ipbc_jax._numerics import full_precision
-from ipbc_jax._pytree import as_pytree_function
+from ipbc_jax._jax.inputs import as_real_tree, cast, cast_floats, working_dtype
+from ipbc_jax._jax.pytree import as_pytree_function
+from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import as_args, as_point
 

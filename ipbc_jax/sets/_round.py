@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._inputs import as_nonnegative
-from ipbc_jax._numerics import all_finite
+from ipbc_jax._jax.inputs import as_nonnegative
+from ipbc_jax._linalg.numerics import all_finite
+from ipbc_jax._linalg.vectors import polar, unit
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread_flat
 from ipbc_jax.sets._sampling import draw, to_log_spread, to_normal
-from ipbc_jax.sets._vectors import polar, unit
 
 
 def without_radial_part(x: Any, direction: Any) -> Any:

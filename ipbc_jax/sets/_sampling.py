@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax, random
 
-from ipbc_jax.sets._vectors import clip, scale_of
+from ipbc_jax._linalg.vectors import clip, scale_of
 
 _DECADES = 5.0
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._inputs import as_nonnegative
+from ipbc_jax._jax.inputs import as_nonnegative
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import flatten, scalar
 from ipbc_jax.sets._sampling import draw, to_log_spread

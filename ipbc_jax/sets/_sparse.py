@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ipbc_jax._inputs import as_count
-from ipbc_jax._pytree import static
+from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.pytree import static
+from ipbc_jax._linalg.vectors import on_largest, unit
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import flatten
 from ipbc_jax.sets._round import without_radial_part
-from ipbc_jax.sets._vectors import on_largest, unit
 
 
 class Sparse(Set):

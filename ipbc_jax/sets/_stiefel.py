@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._numerics import full_precision
+from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import as_point
-from ipbc_jax.sets._vectors import scale_of
 
 
 def _svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 
+from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax.estimators import SparseLDA, SparseSIR
 from tests.estimators.cases import KINDS, D, K, N, best_ratio, case, ratio, scatter, table
 
@@ -154,7 +155,7 @@ def test_signs_do_not_depend_on_the_run_or_the_order_of_samples(kind):
 def test_precision_follows_the_data_and_not_jax(kind):
     model, X, y = case(kind)
     expected = clone(model).fit_transform(X, y)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert_array_equal(model.fit_transform(X, y), expected)
         single = model.fit_transform(np.float32(X), np.float32(y) if kind == "cca" else y)
         assert not jax.config.jax_enable_x64

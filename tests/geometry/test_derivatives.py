@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from ipbc_jax import sets
-from ipbc_jax._qp import solve_qp
 from ipbc_jax.penalties import L0, L1
+from ipbc_jax.sets._qp import solve_qp
 from tests.geometry.references import check_derivatives, jit
 
 X = np.array([1.3, -0.4, 0.9, 0.2, 2.5, 0.7])

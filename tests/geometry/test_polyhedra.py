@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import linprog
 
 from ipbc_jax import sets
-from ipbc_jax._qp import solve_qp
+from ipbc_jax.sets._qp import solve_qp
 from tests.geometry import references
 from tests.geometry.references import assert_close, jit, kkt_error
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from ipbc_jax import sets
+from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax.sets._base import Unconstrained
 from tests.geometry.references import assert_close, jit, project_each
 
@@ -25,7 +26,7 @@ def draw(constraint, like):
     ids=lambda value: type(value).__name__,
 )
 def test_starts_are_feasible_and_varied(constraint):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         starts = np.asarray(draw(constraint, np.zeros(3, np.float32)))
         assert_close(project_each(constraint, starts), starts, np.float32)
     assert np.isfinite(starts).all()

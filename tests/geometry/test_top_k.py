@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from ipbc_jax._top_k import top_k_indices
+from ipbc_jax._linalg.top_k import top_k_indices
 from tests.geometry.references import jit
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ipbc_jax import sets
-from ipbc_jax._qp import solve_qp
-from ipbc_jax._trust_region import maximize_on_sphere
+from ipbc_jax._linalg.trust_region import maximize_on_sphere
 from ipbc_jax.penalties import L0, L1
+from ipbc_jax.sets._qp import solve_qp
 from tests.geometry.references import jit
 from tests.lowering import assert_lowers_for_accelerators
 

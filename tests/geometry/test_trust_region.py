@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ipbc_jax._trust_region import maximize_on_sphere
+from ipbc_jax._linalg.trust_region import maximize_on_sphere
 from tests.geometry.references import check_derivatives, jit
 
 maximize_each = jit(jax.vmap(maximize_on_sphere))

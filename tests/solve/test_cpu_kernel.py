@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 
 import ipbc_jax as ipbc
-from ipbc_jax import _cpu_kernel
-from ipbc_jax._cpu_kernel import as_one_kernel
+from ipbc_jax._jax import cpu_kernel
+from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from tests.solve.families import KEY, family, humps
 
 
@@ -54,7 +54,7 @@ def test_a_batch_too_large_for_one_kernel_still_compiles():
 
 def _at_the_limits(x):
     """Every kind of operation that a kernel may hold, on the largest arrays allowed."""
-    square = x[: _cpu_kernel._LARGEST_REDUCED].reshape(32, -1)
+    square = x[: cpu_kernel._LARGEST_REDUCED].reshape(32, -1)
     row, index = square[0], (7 * jnp.abs(x[:9])).astype(jnp.int32)
     functions = "abs cos exp expm1 log log1p logistic rsqrt sin sqrt tanh floor ceil round"
     wide = sum(getattr(lax, name)(x) for name in functions.split()) + x**x + lax.rem(x, x[::-1])
@@ -66,7 +66,7 @@ def _at_the_limits(x):
 
 
 def test_what_is_judged_simple_compiles_and_gives_the_same_numbers(dtype):
-    x = np.random.default_rng(0).uniform(0.1, 1, _cpu_kernel._LARGEST_ARRAY).astype(dtype)
+    x = np.random.default_rng(0).uniform(0.1, 1, cpu_kernel._LARGEST_ARRAY).astype(dtype)
 
     def kernel(x):
         return as_one_kernel(lambda: _at_the_limits(x))

@@ -10,8 +10,8 @@ import scipy.linalg
 
 import ipbc_jax as ipbc
 from ipbc_jax import Status, couplings, problems, sets
+from ipbc_jax._linalg.truncated_cg import Hessian, Limits, truncated_cg
 from ipbc_jax._methods import newton
-from ipbc_jax._truncated_cg import Hessian, Limits, truncated_cg
 from tests.lowering import assert_lowers_for_accelerators
 from tests.solve.families import KEY, definite, symmetric
 

@@ -9,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import ipbc_jax as ipbc
 from ipbc_jax import penalties, problems, sets
+from ipbc_jax._jax.versions import enable_x64
 from tests.lowering import assert_lowers_for_accelerators
 from tests.solve.families import FAMILIES, KEY, definite, family, hump, humps, symmetric
 
@@ -118,7 +119,7 @@ def test_history_has_a_row_a_step_and_then_padding():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_lowers_for_accelerators(name):
     methods = [None, ipbc.IPBC(), *([ipbc.TRFM()] if name == "quotient_k" else [])]
-    with jax.enable_x64(False):
+    with enable_x64(False):
         problem, x0 = family(name)
     assert_lowers_for_accelerators(
         lambda x0: [ipbc.solve(problem, x0, method).x for method in methods], np.float32(x0)

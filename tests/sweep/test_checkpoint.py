@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax._sweep import identity, load_checkpoint, storage, sweep
 from tests.sweep.stand_ins import assert_trees_close, square_root, stored_inputs, stored_trial
 
@@ -110,7 +111,7 @@ def test_another_sweep_is_refused(saved, reason, change):
 
 
 def test_another_precision_is_refused(saved):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert_refused(saved[0], "another precision")
 
 

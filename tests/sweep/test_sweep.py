@@ -9,6 +9,7 @@ import tqdm.auto  # noqa: F401  (it must meet the real IPython, not the stand-in
 from jax import lax
 
 import ipbc_jax as ipbc
+from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax._sweep import sweep
 from ipbc_jax._sweep.batch_size import choose_batching
 from tests.sweep.stand_ins import assert_trees_close, keys, simulate, simulated, square_root
@@ -183,5 +184,5 @@ def test_transformations_point_to_vmap(call):
     ],
 )
 def test_bad_input(arguments, error, message):
-    with jax.enable_x64(False), pytest.raises(error, match=message):
+    with enable_x64(False), pytest.raises(error, match=message):
         sweep(**{"fn": jnp.sin, "inputs": [1.0], **arguments})

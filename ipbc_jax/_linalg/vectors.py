@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._top_k import top_k_indices
+from ipbc_jax._linalg.top_k import top_k_indices
 
 
 def scale_of(values: jax.Array, axis: int | None = None) -> jax.Array:

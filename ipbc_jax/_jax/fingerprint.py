@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from ipbc_jax._sweep.trials import to_host
+from ipbc_jax._jax.arrays import to_host
 
 # Labels, derivative rules and functions that also appear as a jaxpr: none changes a result.
 _INERT_PARAMETERS = {
@@ -99,7 +99,9 @@ def _read(jaxpr: Any) -> Fingerprint:
 
 def _is_our_rule(parameter: Any) -> bool:
     """Our `custom_vmap` rules are made anew at each trace, and follow from the call they batch."""
-    return callable(parameter) and getattr(parameter, "__module__", "") == "ipbc_jax._cpu_kernel"
+    return (
+        callable(parameter) and getattr(parameter, "__module__", "") == "ipbc_jax._jax.cpu_kernel"
+    )
 
 
 def _describe(value: Any, found: Fingerprint) -> Any:

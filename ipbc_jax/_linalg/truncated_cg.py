@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from ipbc_jax._inputs import cast_floats
-from ipbc_jax._loops import while_loop
-from ipbc_jax._numerics import divide, length
+from ipbc_jax._jax.inputs import cast_floats
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import divide, length
 
 _LONGEST = 1e12  # of a step against the pull, so that its square fits in float32
 

@@ -11,16 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax.sharding import varying_over
+from ipbc_jax._jax.versions import varying_axes
+
 Carry = TypeVar("Carry")
-
-
-def _varying_axes(value: Any) -> frozenset[Any]:
-    return jax.typeof(value).manual_axis_type.varying
-
-
-def _vary_like(value: Any, axes: frozenset[Any]) -> Any:
-    missing = tuple(axes - _varying_axes(value))
-    return lax.pcast(value, missing, to="varying") if missing else value
 
 
 def _settle(body: Callable[[Carry], Any], carry: Carry) -> tuple[Carry, Callable[[Carry], Carry]]:
@@ -30,12 +24,12 @@ def _settle(body: Callable[[Carry], Any], carry: Carry) -> tuple[Carry, Callable
 
     def widen(tree: Carry, axes: list[frozenset[Any]]) -> Carry:
         leaves, structure = jax.tree.flatten(tree)
-        return jax.tree.unflatten(structure, map(_vary_like, leaves, axes))
+        return jax.tree.unflatten(structure, map(varying_over, leaves, axes))
 
     while True:
-        before = [_varying_axes(leaf) for leaf in jax.tree.leaves(carry)]
+        before = [varying_axes(jax.typeof(leaf)) for leaf in jax.tree.leaves(carry)]
         outputs = jax.make_jaxpr(body)(carry).out_avals
-        after = [out.manual_axis_type.varying for out in outputs]
+        after = list(map(varying_axes, outputs))
         if all(new <= old for new, old in zip(after, before, strict=True)):
             break
         carry = widen(carry, after)
@@ -48,8 +42,8 @@ def while_loop(
     """`lax.while_loop`."""
 
     def body_given_predicate(old: Carry) -> Carry:
-        axes = _varying_axes(keep_going(old))
-        return jax.tree.map(lambda leaf: _vary_like(leaf, axes), body(old))
+        axes = varying_axes(jax.typeof(keep_going(old)))
+        return jax.tree.map(lambda leaf: varying_over(leaf, axes), body(old))
 
     carry, widen = _settle(body_given_predicate, carry)
     return lax.while_loop(keep_going, lambda old: widen(body(old)), carry)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from ipbc_jax._loops import while_loop
-from ipbc_jax._numerics import all_finite, full_precision
-from ipbc_jax.sets._vectors import scale_of, with_derivative_of
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import all_finite, full_precision
+from ipbc_jax._linalg.vectors import scale_of, with_derivative_of
 
 _NONE = -1
 _ROUNDS = 8

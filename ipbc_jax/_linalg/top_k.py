@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import run_if
+from ipbc_jax._jax.loops import run_if
+from ipbc_jax._jax.tricks import on_cpu
 
 
 def top_k_indices(scores: jax.Array, k: int) -> jax.Array:
@@ -26,4 +27,4 @@ def top_k_indices(scores: jax.Array, k: int) -> jax.Array:
     if scores.dtype != jnp.float64:
         return rank(scores)
     # The CPU has a selection kernel for float32 only, and sorts anything else in full.
-    return lax.platform_dependent(scores, cpu=rank_in_float32, default=rank)
+    return on_cpu("float32 ranking", rank_in_float32, rank, scores)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import scan
+from ipbc_jax._jax.loops import scan
+from ipbc_jax._jax.tricks import on_cpu
 
 _SHORTEST_STREAMED_ROW = 256
 _ROWS_AT_ONCE = 10
@@ -26,7 +27,7 @@ def sum_of_rows(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> ja
 
     if matrix.shape[1] < _SHORTEST_STREAMED_ROW:
         return gathered(matrix, indices, weights)
-    return lax.platform_dependent(matrix, indices, weights, cpu=_streamed, default=gathered)
+    return on_cpu("streamed rows", _streamed, gathered, matrix, indices, weights)
 
 
 def column_squares(matrix: jax.Array) -> jax.Array:
@@ -40,7 +41,7 @@ def column_squares(matrix: jax.Array) -> jax.Array:
         return reduced(matrix)
     every_row = {"indices": jnp.arange(count), "weights": jnp.ones(count, matrix.dtype)}
     streamed = functools.partial(_streamed, **every_row, power=2)
-    return lax.platform_dependent(matrix, cpu=streamed, default=reduced)
+    return on_cpu("streamed rows", streamed, reduced, matrix)
 
 
 def _streamed(matrix: jax.Array, indices: jax.Array, weights: jax.Array, power: int = 1) -> Any:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import scan
-from ipbc_jax._numerics import divide
-from ipbc_jax.sets._vectors import clip, scale_of, with_derivative_of
+from ipbc_jax._jax.loops import scan
+from ipbc_jax._linalg.numerics import divide
+from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
 
 # Up to this many knots, trying them all beats a sort and a loop.
 _FEW_KNOTS = 49

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import while_loop
-from ipbc_jax._numerics import divide, full_precision
-from ipbc_jax.sets._vectors import scale_of, unit, with_derivative_of
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import divide, full_precision
+from ipbc_jax._linalg.vectors import scale_of, unit, with_derivative_of
 
 _MAX_NEWTON_STEPS = 100
 

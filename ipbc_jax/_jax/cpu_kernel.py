@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
-from ipbc_jax._pytree import hoist
+from ipbc_jax._jax import tricks
+from ipbc_jax._jax.programs import equations, trace
+from ipbc_jax._jax.versions import jaxprs_in_params
 
 Output = TypeVar("Output")
 Flat = Callable[..., list[Any]]
@@ -50,20 +51,21 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
 
     Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest.
     """
-    if not _has_a_lone_cpu() or not jax.sharding.get_abstract_mesh().empty:
+    is_alone = _has_a_lone_cpu() and jax.sharding.get_abstract_mesh().empty
+    if not (is_alone and tricks.ENABLED["one kernel"]):
         return compute()
-    program, captured, structure = hoist(compute)
+    program, captured, structure = trace(compute)
 
     def flat(*values: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program, values)
 
-    suits = _is_simple(program) and _length(program) <= _MOST_OPERATIONS
+    suits = _is_simple(program) and len([*equations(program)]) <= _MOST_OPERATIONS
     return structure.unflatten((_on_cpu(_kernel(flat), flat) if suits else flat)(*captured))
 
 
 def _has_a_lone_cpu() -> bool:
     # With several devices, the compiler may put collectives into any program.
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    return tricks.is_cpu() and jax.device_count() == 1
 
 
 def _kernel(function: Flat) -> Flat:
@@ -113,10 +115,6 @@ def _on_cpu(special: Flat, general: Flat) -> Flat:
 
 def _row(array: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _length(program: Any) -> int:
-    return sum(1 + sum(map(_length, jaxprs_in_params(step.params))) for step in program.eqns)
 
 
 def _is_simple(program: Any) -> bool:

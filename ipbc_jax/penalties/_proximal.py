@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import while_loop
-from ipbc_jax._numerics import divide
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import divide
+from ipbc_jax._linalg.vectors import clip, polar, scale_of, unit
 from ipbc_jax.sets._simplex import project_on_simplex
-from ipbc_jax.sets._vectors import clip, polar, scale_of, unit
 
 
 def soft_threshold(x: jax.Array, cost: jax.Array) -> jax.Array:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._loops import scan, while_loop
-from ipbc_jax._numerics import divide, length
+from ipbc_jax._jax.loops import scan, while_loop
+from ipbc_jax._linalg.numerics import divide, length
 
 Linear = Callable[[jax.Array], jax.Array]
 

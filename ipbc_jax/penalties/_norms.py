@@ -1,4 +1,4 @@
-"""Sparsity penalties, with exact proximal maps over a feasible set."""
+"""The l0 and l1 penalties, and the sets over which each has a proximal map."""
 
 import abc
 from typing import Any, ClassVar
@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax import _proximal, sets
-from ipbc_jax._inputs import as_nonnegative, is_concrete
-from ipbc_jax._pytree import PyTree
+from ipbc_jax import sets
+from ipbc_jax._jax.inputs import as_nonnegative, is_concrete
+from ipbc_jax._jax.pytree import PyTree
+from ipbc_jax._linalg.vectors import on_largest
+from ipbc_jax.penalties import _proximal
 from ipbc_jax.sets._base import Unconstrained
 from ipbc_jax.sets._points import as_point, flatten, scalar
-from ipbc_jax.sets._vectors import on_largest
-
-__all__ = ["L0", "L1", "Penalty"]
 
 _COMMON = (sets.Sphere, sets.SparseSphere, sets.Sparse, sets.Box, sets.Simplex, sets.Ball)
 

@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.sharding import PartitionSpec
 
+from ipbc_jax._jax.versions import as_varying, varying_axes
+
 Params = ParamSpec("Params")
 Output = TypeVar("Output")
 
@@ -29,3 +31,25 @@ def automatic_sharding(function: Callable[Params, Output]) -> Callable[Params, O
             return jax.sharding.auto_axes(compute, axes=axes, out_sharding=replicated)(*args)
 
     return wrapped
+
+
+def is_in_place(leaf: Any) -> bool:
+    """Whether a solver can read this leaf where it lies, with no copy or change of mesh."""
+    return isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.explicit_axes
+
+
+def varying_over(value: Any, axes: frozenset[Any]) -> Any:
+    """The value, typed as differing over at least these axes of `shard_map`."""
+    missing = tuple(axes - varying_axes(jax.typeof(value)))
+    return as_varying(value, missing) if missing else value
+
+
+def varying_like(tree: Any, others: Callable[[], Any]) -> Any:
+    """`tree`, typed as differing between the devices that any of `others()` differs between.
+
+    Inside `shard_map`, the gradient at a point that all devices share would be their sum.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(varying_axes, jax.make_jaxpr(others)().out_avals))
+    return jax.tree.map(lambda leaf: varying_over(leaf, axes), tree)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from ipbc_jax._numerics import full_precision
+from ipbc_jax._linalg.active_set import normalized, project_on_rows
+from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set, Simplex
-from ipbc_jax.sets._active_set import normalized, project_on_rows
 from ipbc_jax.sets._base import Unconstrained
 from ipbc_jax.sets._points import flatten, scalar
-from ipbc_jax.sets._vectors import scale_of
 
 
 def check_polyhedral(constraint: Set) -> None:

@@ -59,9 +59,3 @@ def as_pytree_function(function: Callable[..., Any], name: str) -> Callable[...,
         raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
     is_plain = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_plain else function
-
-
-def hoist(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
-    """A function as its jaxpr, every value that it closes over, and its output's structure."""
-    traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
-    return traced.jaxpr, list(traced.consts), jax.tree.structure(shape)

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+
+from ipbc_jax._jax import tricks
+from ipbc_jax._jax.versions import get_opaque_trace_state
 
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -17,7 +19,9 @@ def quickly_compiled(jitted: Any, static_argnames: str) -> Callable[..., Any]:
     """The jitted function with cheaper code generation, where JAX allows the choice."""
     with jax.core.eval_context():
         outermost = get_opaque_trace_state()
-    if get_opaque_trace_state() != outermost or jax.default_backend() != "cpu":
+    if get_opaque_trace_state() != outermost or not (
+        tricks.is_cpu() and tricks.ENABLED["quick compile"]
+    ):
         return jitted
     return _with_options(jitted, static_argnames)
 

@@ -1,0 +1,46 @@
+"""Trace a function, and read the program that results."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from ipbc_jax._jax.versions import jaxprs_in_params
+
+Output = TypeVar("Output")
+
+
+def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
+    """A function as its jaxpr, every value that it closes over, and its output's structure."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+    return traced.jaxpr, list(traced.consts), jax.tree.structure(shape)
+
+
+def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Split a function of arrays into `pure(captured, *args)` and every value it closes over."""
+    program, captured, structure = trace(function, *args)
+
+    def pure(captured: list[Any], *inputs: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *inputs))
+
+    return pure, captured
+
+
+def without_derivatives(compute: Callable[[], Output]) -> Output:
+    """`compute()`, hidden from autodiff even where a user's function closes over a tracer."""
+    pure, captured = hoist(compute)
+    return pure(lax.stop_gradient(captured))
+
+
+def equations(program: Any) -> Iterator[Any]:
+    """Every step of a jaxpr, and of the loops, branches and calls within it."""
+    for equation in program.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def eagerly() -> Any:
+    """A context in which concrete values stay concrete, even inside the caller's `jit`."""
+    return jax.core.eval_context()

@@ -1,0 +1,47 @@
+"""Names that have moved between the releases of JAX that we support."""
+
+import importlib
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def _first_found(name: str, *modules: str) -> Any:
+    """Newest home first, since reading a name from its old one may warn."""
+    homes = map(importlib.import_module, modules)
+    return getattr(next(home for home in homes if hasattr(home, name)), name)
+
+
+enable_x64 = _first_found("enable_x64", "jax", "jax.experimental")
+jaxprs_in_params = _first_found("jaxprs_in_params", "jax.extend.core", "jax.core")
+get_opaque_trace_state = _first_found("get_opaque_trace_state", "jax.extend.core", "jax.core")
+
+
+def is_x64() -> bool:
+    """Whether JAX computes in float64 here, by its configuration or within `enable_x64`."""
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def varying_axes(abstract: Any) -> frozenset[Any]:
+    """The axes of `shard_map` over which values of this type differ."""
+    if hasattr(abstract, "manual_axis_type"):
+        return abstract.manual_axis_type.varying
+    return abstract.vma
+
+
+def as_varying(value: Any, axes: tuple[Any, ...]) -> Any:
+    """The value, typed as differing over these further axes."""
+    if hasattr(lax, "pcast"):
+        return lax.pcast(value, axes, to="varying")
+    return vars(lax)["pvary"](value, axes)
+
+
+def bind(equation: Any, *operands: Any) -> list[Any]:
+    """The results of one step of a jaxpr."""
+    primitive = equation.primitive
+    found = primitive.get_bind_params(equation.params)
+    functions, parameters = found if isinstance(found, tuple) else ((), found)
+    with equation.ctx.manager:
+        results = primitive.bind(*functions, *operands, **parameters)
+    return results if primitive.multiple_results else [results]
