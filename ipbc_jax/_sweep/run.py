@@ -101,7 +101,7 @@ def _check_options(fn: Any, checkpoint: Any, progress: Any) -> None:
 def _without_mesh() -> Any:
     """Set aside the caller's mesh, which would clash with the one that spreads the trials."""
     try:
-        return jax.set_mesh(None)
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))  # JAX 0.7 refuses None
     except ValueError:  # JAX allows this only outside its transformations.
         raise TypeError(
             "sweep runs its batches from Python, so it cannot be called under jit, vmap or grad. "
