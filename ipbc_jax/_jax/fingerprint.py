@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -54,6 +55,11 @@ def digest_of(text: Any, arrays: Iterable[Any] = ()) -> str:
         hasher.update(f"{array.dtype.name}{array.shape}".encode())
         hasher.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return hasher.hexdigest()
+
+
+def toolchain() -> dict[str, str]:
+    """What lies beneath this library, and can change the program that a call traces to."""
+    return {"jax": jax.__version__, "numpy": np.__version__, "platform": jax.default_backend()}
 
 
 def fingerprint(jaxpr: Any) -> Fingerprint:

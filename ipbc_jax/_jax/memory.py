@@ -1,8 +1,16 @@
 """Refuse work that cannot fit, before it is started."""
 
+import math
 import os
+import weakref
+from typing import Any
 
 import jax
+from jax.extend.core import Literal
+
+from ipbc_jax._jax.versions import jaxprs_in_params
+
+_peaks: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
 def _capacity() -> int | None:
@@ -23,3 +31,40 @@ def refuse_if_too_large(needed: int, what: str, cure: str) -> None:
             f"{what} would need {needed / 2**30:,.1f} GiB of memory, "
             f"and the device has {capacity / 2**30:,.1f} GiB. {cure}"
         )
+
+
+def _bytes(variable: Any) -> int:
+    aval = variable.aval
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+
+
+def _peak_bytes(jaxpr: Any) -> int:
+    """The most memory that the jaxpr's own values hold at one time, if nothing is fused."""
+    if jaxpr in _peaks:
+        return _peaks[jaxpr]
+    last_use = {
+        variable: position
+        for position, atoms in enumerate([*(eqn.invars for eqn in jaxpr.eqns), jaxpr.outvars])
+        for variable in atoms
+        if not isinstance(variable, Literal)
+    }
+    freed_after = [0] * (len(jaxpr.eqns) + 1)
+    live = peak = 0
+    for position, equation in enumerate(jaxpr.eqns):
+        inner = max(map(_peak_bytes, jaxprs_in_params(equation.params)), default=0)
+        if equation.primitive.name == "cond":
+            # vmap gives each trial a copy of every operand of a branch, shared or not.
+            inner += sum(map(_bytes, equation.invars))
+        for variable in equation.outvars:
+            live += _bytes(variable)
+            freed_after[last_use.get(variable, position)] += _bytes(variable)
+        peak = max(peak, live + inner)
+        live -= freed_after[position]
+    # Outputs that are constants are copied for every trial as well.
+    _peaks[jaxpr] = max(peak, sum(map(_bytes, jaxpr.outvars)))
+    return _peaks[jaxpr]
+
+
+def bytes_needed(jaxpr: Any) -> int:
+    """An upper estimate of the memory that a program needs."""
+    return sum(map(_bytes, jaxpr.invars)) + _peak_bytes(jaxpr)

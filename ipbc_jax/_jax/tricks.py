@@ -9,7 +9,9 @@ from typing import Any
 import jax
 from jax import lax
 
-ENABLED = dict.fromkeys(("one kernel", "float32 ranking", "streamed rows", "quick compile"), True)
+ENABLED = dict.fromkeys(
+    ("one kernel", "float32 ranking", "streamed rows", "quick compile", "threaded sweeps"), True
+)
 
 
 def on_cpu(trick: str, special: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:

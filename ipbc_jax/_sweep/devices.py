@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ipbc_jax._jax import threads
 from ipbc_jax._jax.arrays import to_host, unwrap_key
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.versions import is_x64
-from ipbc_jax._sweep import threads
 from ipbc_jax._sweep.batch_size import Batching
 from ipbc_jax._sweep.program import Program
 
@@ -68,7 +68,7 @@ class Runner:
             program.digest,
             digest_of("", _embedded_constants(program)),
             tuple(program.fingerprint.objects),
-            tuple(jax.typeof(array) for array in self._shared),
+            tuple((array.shape, array.dtype, array.weak_type) for array in self._shared),
             self._batching[:2],
             self._devices,
             is_x64(),

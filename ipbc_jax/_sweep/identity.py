@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.arrays import to_host
-from ipbc_jax._jax.fingerprint import digest_of
+from ipbc_jax._jax.fingerprint import digest_of, toolchain
 from ipbc_jax._jax.versions import is_x64
 from ipbc_jax._result import Result
 from ipbc_jax._sweep.program import Program
@@ -133,7 +133,5 @@ def _environment() -> dict[str, str]:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return {
         "ipbc_jax": digest_of([path.read_bytes() for path in sources]),
-        "jax": jax.__version__,
-        "numpy": np.__version__,
-        "platform": jax.default_backend(),
+        **toolchain(),
     }

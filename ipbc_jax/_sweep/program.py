@@ -1,16 +1,15 @@
 """One trial as a traced program, with the arrays it closes over turned into arguments."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
+from ipbc_jax._jax import closures
 from ipbc_jax._jax.arrays import key_impl, to_host, unwrap_key, wrap_key
 from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, fingerprint
-from ipbc_jax._jax.versions import bind
 from ipbc_jax._sweep.trials import Leaf, in_jax_precision
 
 
@@ -42,7 +41,7 @@ class Program:
     def evaluate(self, shared: Sequence[Any], trial: Sequence[Any]) -> list[Any]:
         """Run one trial, reading `shared` in place of the closed-over arrays."""
         constants = map(wrap_key, shared, map(key_impl, self.shared))
-        return _evaluate(self.jaxpr, constants, trial)
+        return closures.evaluate(self.jaxpr, constants, trial)
 
     def assemble(self, rows: Sequence[np.ndarray]) -> Any:
         """The output pytree around these arrays."""
@@ -84,42 +83,9 @@ def trace(fn: Callable[[Any], Any], inputs: Any) -> tuple[Program, list[np.ndarr
     program = Program(
         jaxpr,
         fingerprint(jaxpr),
-        _shared(jaxpr),
+        closures.closed_over(jaxpr),
         input_layout,
         output_layout,
         returned["structure"],
     )
     return program, rows
-
-
-def _call_with_constants(equation: Any) -> Any:
-    """The jaxpr of a jitted call that closes over arrays; None for any other equation."""
-    is_call = equation.primitive.name == "jit"
-    inner = equation.params["jaxpr"] if is_call else None
-    return inner if is_call and fingerprint(inner).constants else None
-
-
-def _shared(closed: Any) -> list[Any]:
-    """The closed-over arrays, in the order in which `_evaluate` consumes them."""
-    calls = (inner for inner in map(_call_with_constants, closed.jaxpr.eqns) if inner is not None)
-    return [*closed.consts, *(array for inner in calls for array in _shared(inner))]
-
-
-def _evaluate(closed: Any, constants: Iterator[Any], arguments: Sequence[Any]) -> list[Any]:
-    """`jax.core.eval_jaxpr`, entering jitted calls so that their constants are replaced too."""
-    jaxpr = closed.jaxpr
-    values = {variable: next(constants) for variable in jaxpr.constvars}
-    values.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        inner = _call_with_constants(equation)
-        if inner is not None:
-            results = _evaluate(inner, constants, operands)
-        else:
-            results = bind(equation, *operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))

@@ -9,10 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._jax import hosts
+from ipbc_jax._jax import hosts, threads
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.inputs import as_count
-from ipbc_jax._sweep import threads
 from ipbc_jax._sweep.batch_size import Batching, choose_batching
 from ipbc_jax._sweep.checkpoint import resume
 from ipbc_jax._sweep.devices import Runner

@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from ipbc_jax._sweep import threads
+from ipbc_jax._jax import threads
 from ipbc_jax._sweep.devices import Runner
 
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ipbc_jax._sweep import load_checkpoint, sweep, threads
+from ipbc_jax._jax import threads
+from ipbc_jax._sweep import load_checkpoint, sweep
 from tests.sweep.stand_ins import square_root
 
 
