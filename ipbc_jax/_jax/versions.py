@@ -37,6 +37,14 @@ def as_varying(value: Any, axes: tuple[Any, ...]) -> Any:
     return vars(lax)["pvary"](value, axes)
 
 
+def scan_sizes(parameters: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a `scan` step are constants, and how many are carried."""
+    if "ft_in" in parameters:
+        constants, carried, _ = parameters["ft_in"].unpack()
+        return len(constants), len(carried)
+    return parameters["num_consts"], parameters["num_carry"]
+
+
 def bind(equation: Any, *operands: Any) -> list[Any]:
     """The results of one step of a jaxpr."""
     primitive = equation.primitive
