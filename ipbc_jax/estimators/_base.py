@@ -1,4 +1,4 @@
-"""What the estimators share: fitting in the data's precision, solving, and projecting."""
+"""What the estimators share: fitting, solving, and projecting."""
 
 import abc
 import warnings
@@ -54,17 +54,21 @@ class SparseProjection(
     mean_: np.ndarray
 
     @abc.abstractmethod
-    def _prepare(self, X: Any, y: Any) -> Any:
-        """Check and centre the data."""
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Any:
+        """Check, centre and weight the data."""
 
     @abc.abstractmethod
     def _solve(self, data: Any, starts: dict[int, Any]) -> None:
         """Find the components, from their `starts` if any, and leave them there as new starts."""
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of X, a dense or sparse table with a row for each sample."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components of X, a dense or sparse table with a row for each sample.
+
+        A whole number in `sample_weight` repeats its row, and zero drops it. A weight below 1
+        is one sample that counts for less, so if none exceeds 1, only their ratios matter.
+        """
         self.__dict__.pop("components_", None)  # a fit that fails must not pass for the last one
-        self._solve(self._prepare(X, y), {})
+        self._solve(self._prepare(X, y, sample_weight), {})
         return self
 
     def transform(self, X: Any) -> Any:

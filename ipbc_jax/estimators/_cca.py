@@ -17,24 +17,25 @@ from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._pairs import View, best_pair
 from ipbc_jax.estimators._residuals import Residuals
 from ipbc_jax.estimators._shrinkage import chosen_shrinkage
+from ipbc_jax.estimators._weights import Weights, as_weights
 
 
 class _Standardised(NamedTuple):
     Z: Residuals  # with columns of unit length
     mean: np.ndarray
     factors: np.ndarray
-    freedom: int
+    weights: Weights
 
     @property
     def n_varying(self) -> int:
         return int(np.count_nonzero(self.factors))
 
 
-def _standardised(table: Any, name: str) -> _Standardised:
-    centred, freedom = centre(table, name=name), table.shape[0] - 1
-    varies = varying(centred.squares / freedom, centred.means[0], table.dtype, name)
+def _standardised(table: Any, weights: Weights, name: str) -> _Standardised:
+    divisor, centred = weights.divisor(), centre(table, weights, name=name)
+    varies = varying(centred.squares / divisor, centred.means[0], table.dtype, name)
     factors = varies / np.sqrt(np.where(varies, centred.squares, 1.0))
-    return _Standardised(centred.into_residuals(factors), centred.means[0], factors, freedom)
+    return _Standardised(centred.into_residuals(factors), centred.means[0], factors, weights)
 
 
 def _for_each_view(value: Any, name: str) -> tuple[Any, Any]:
@@ -108,10 +109,11 @@ class SparseCCA(SparseProjection):
         X = self._checked(X)
         return tuple(scores.astype(X.dtype) for scores in self._both_scores(X, y))
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean correlation of the pairs of scores. A constant score counts as zero."""
-        a, b = (scores - scores[0] for scores in self._both_scores(self._checked(X), y))
-        a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+        both = self._both_scores(self._checked(X), y)
+        weights = as_weights(sample_weight, len(both[0]))
+        a, b = (weights.deviations(scores[weights.rows]) for scores in both)
         lengths = np.linalg.norm(a, axis=0) * np.linalg.norm(b, axis=0)
         return float(np.mean(np.sum(a * b, axis=0) / np.where(lengths > 0, lengths, 1.0)))
 
@@ -125,13 +127,13 @@ class SparseCCA(SparseProjection):
         y_scores = project(y, self.y_mean_, self.y_components_)
         return project(X, self.mean_, self.components_), y_scores
 
-    def _prepare(self, X: Any, y: Any) -> tuple[_Standardised, _Standardised]:
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[_Standardised, _Standardised]:
         y, self._y_names = _second_view(y)
         X = validate_data(self, X, ensure_min_samples=2, **TABLE)
         check_consistent_length(X, y)
-        dtype = np.result_type(X.dtype, y.dtype)
-        first = _standardised(X.astype(dtype, copy=False), "X")
-        second = _standardised(y.astype(dtype, copy=False), "y")
+        weights, dtype = as_weights(sample_weight, X.shape[0]), np.result_type(X.dtype, y.dtype)
+        first = _standardised(X.astype(dtype, copy=False), weights, "X")
+        second = _standardised(y.astype(dtype, copy=False), weights, "y")
         self.mean_, self.y_mean_ = first.mean, second.mean
         return first, second
 
@@ -141,13 +143,13 @@ class SparseCCA(SparseProjection):
         views = []
         for table, limit, shrinkage in zip(data, limits, shrinkages, strict=True):
             k = as_count(limit, "n_nonzero")
-            shrinkage = chosen_shrinkage(shrinkage, k, table.n_varying, table.freedom)
+            shrinkage = chosen_shrinkage(shrinkage, k, table.n_varying, table.weights.freedom())
             views.append(View(table.Z, table.Z, k, shrinkage))
         return views
 
     def _solve(self, data: tuple[_Standardised, _Standardised], starts: dict[int, Any]) -> None:
         count, (x, y) = as_count(self.n_components, "n_components"), self._views(data)
-        most = min(data[0].freedom, *(table.n_varying for table in data))
+        most = min(len(data[0].weights.rows) - 1, *(table.n_varying for table in data))
         if count > most:
             raise too_many_components(count, most, f"a centred view has rank {most} at most")
         us, vs, correlations = [], [], []
@@ -164,7 +166,7 @@ class SparseCCA(SparseProjection):
             if index + 1 < count:
                 x, y = x._replace(left=x.left.without(a)), y._replace(left=y.left.without(b))
 
-        root, dtype = np.sqrt(data[0].freedom), x.whole.dtype
+        root, dtype = np.sqrt(data[0].weights.divisor()), x.whole.stored.dtype
         self.shrinkage_, self.correlations_ = (x.shrinkage, y.shrinkage), np.array(correlations)
         self.y_components_ = (root * np.array(vs) * data[1].factors).astype(dtype)
         self.y_support_ = self.y_components_.any(axis=0)

@@ -5,18 +5,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ipbc_jax.estimators._device import bucket, on_device, padded_rows
+from ipbc_jax.estimators._device import bucket, on_device, padded_rows, solving_dtype
 from ipbc_jax.estimators._residuals import Residuals
+from ipbc_jax.estimators._weights import Weights
+
+_NEARLY_ALL = 0.9  # non-zeros with less of the weight have a mean within 3 deviations of zero
 
 
 class Centred(NamedTuple):
-    """A table less its group means is `stored - basis @ loadings`, with rows sorted by group."""
+    """A table less its group means is `stored - basis @ loadings`, with rows sorted by group.
+
+    Each row is multiplied by the root of its relative weight. Rows of weight zero become
+    padding, so that all folds of a table have the same shapes.
+    """
 
     stored: Any
     basis: np.ndarray
     loadings: np.ndarray
     means: np.ndarray  # a row for each group
     squares: np.ndarray  # of the centred columns
+    room: int = 0  # the most entries that equally weighted rows of a sparse table can need
 
     def into_residuals(self, factors: np.ndarray) -> Residuals:
         """Multiply each column by its factor. This reuses, and so spends, the stored copy."""
@@ -26,20 +34,22 @@ class Centred(NamedTuple):
         else:
             stored *= factors.astype(stored.dtype)
         squares = self.squares * factors * factors
-        loadings = self.loadings * factors
-        return Residuals(stored, on_device(stored), self.basis, loadings, squares)
+        loadings, dtype = self.loadings * factors, solving_dtype(stored.dtype)
+        device_copy = on_device(stored, dtype, self.room)
+        return Residuals(stored, device_copy, dtype, self.basis, loadings, squares)
 
 
-def centre(X: Any, groups: np.ndarray | None = None, name: str = "X") -> Centred:
-    """Centre within groups numbered from 0, or overall.
+def centre(X: Any, weights: Weights, groups: np.ndarray | None = None, name: str = "X") -> Centred:
+    """Centre `weights.rows` of X within their groups, numbered from 0, or overall.
 
-    A member of each group is subtracted before its mean, so that constants leave exact zeros
-    and a large offset costs no accuracy.
+    The heaviest member of each group is subtracted before its mean, so that constants leave
+    exact zeros and a large offset costs no accuracy.
     """
-    groups = np.zeros(X.shape[0], int) if groups is None else groups
-    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)
+    groups = np.zeros(len(weights.rows), int) if groups is None else groups
+    order, counts = np.lexsort((-weights.counts, groups)), np.bincount(groups)
+    subtract = _centre_sparse if sparse.issparse(X) else _centre_dense
     with np.errstate(over="ignore", invalid="ignore"):
-        centred = (_centre_sparse if sparse.issparse(X) else _centre_dense)(X, order, counts)
+        centred = subtract(X, weights.rows[order], counts, weights.relative[order])
     limits = np.finfo(X.dtype)
     faint = np.flatnonzero(centred.squares < max(float(limits.tiny) ** 1.9, 1e-290))
     if not np.isfinite(centred.squares).all() or abs(centred.stored[:, faint]).sum() > 0:
@@ -57,37 +67,44 @@ def varying(variances: np.ndarray, mean: np.ndarray, dtype: Any, name: str = "X"
     return varies
 
 
-def _centre_dense(X: np.ndarray, order: np.ndarray, counts: np.ndarray) -> Centred:
-    stored = padded_rows(X, order)
+def _centre_dense(
+    X: np.ndarray, order: np.ndarray, counts: np.ndarray, weights: np.ndarray
+) -> Centred:
+    stored, ends = padded_rows(X, order), np.cumsum(counts)
     means = np.empty((len(counts), X.shape[1]))
-    for group, rows in enumerate(np.split(stored, np.cumsum(counts))[:-1]):
+    for group, members in enumerate(map(slice, ends - counts, ends)):
+        rows, shares = stored[members], weights[members]
         means[group] = rows[0]
         rows -= rows[0].copy()
-        shift = rows.mean(axis=0, dtype=float)
+        shift = np.einsum("i,ij->j", shares, rows, dtype=float) / shares.sum()
         rows -= shift.astype(X.dtype)
         means[group] += shift
+    if (weights != 1).any():
+        stored[: len(order)] *= np.sqrt(weights).astype(X.dtype)[:, None]
     squares = np.einsum("ij,ij->j", stored, stored, dtype=float)
     return Centred(stored, np.zeros((len(stored), 0)), means[:0], means, squares)
 
 
-def _centre_sparse(X: Any, order: np.ndarray, counts: np.ndarray) -> Centred:
-    """Where most of a group is non-zero in a column, subtract the mean: storage at most doubles.
+def _centre_sparse(X: Any, order: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> Centred:
+    """Where nearly all of a group's weight is on non-zeros of a column, subtract the mean.
 
-    Elsewhere the mean is below the spread, so it can be subtracted in each product without loss.
+    Elsewhere the mean is not far above the spread, so each product can subtract it without loss.
     """
     rest = sparse.csr_array(X)[order].astype(float)
     rest.sum_duplicates()
     members = sparse.eye_array(len(counts), format="csr")[np.repeat(np.arange(len(counts)), counts)]
-    sizes = counts[:, None]
-    crowded = 2 * (members.T @ (rest != 0)).toarray() > sizes
+    weigh, sizes = members.T @ sparse.diags_array(weights), (members.T @ weights)[:, None]
+    crowded = (weigh @ (rest != 0)).toarray() > _NEARLY_ALL * sizes
     first = crowded * rest[np.cumsum(counts) - counts].toarray()
     rest = rest - members @ sparse.csr_array(first)
-    shift = (members.T @ rest).toarray() / sizes
+    shift = (weigh @ rest).toarray() / sizes
     rest = rest - members @ sparse.csr_array(crowded * shift)
+    rest.data *= np.repeat(np.sqrt(weights), np.diff(rest.indptr))
 
     loadings = ~crowded * shift * np.sqrt(sizes)
     squares = np.bincount(rest.indices, rest.data**2, X.shape[1]) - np.sum(loadings**2, axis=0)
-    padding = bucket(len(order)) - len(order)
-    basis = np.pad(members.toarray() / np.sqrt(counts), ((0, padding), (0, 0)))
+    padding = bucket(X.shape[0]) - len(order)
+    basis = np.pad(np.sqrt(weigh.toarray() / sizes).T, ((0, padding), (0, 0)))
     rest.resize(len(basis), X.shape[1])
-    return Centred(rest.astype(X.dtype), basis, loadings, first + shift, squares)
+    room = min(int(X.nnz / _NEARLY_ALL), X.shape[0] * X.shape[1])
+    return Centred(rest.astype(X.dtype), basis, loadings, first + shift, squares, room)

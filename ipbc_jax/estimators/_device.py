@@ -1,10 +1,11 @@
-"""Data on their way to JAX: in their own precision, and padded to share compilations."""
+"""Data on their way to JAX: in a precision that it has, and padded to share compilations."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from ipbc_jax._jax.backend import has_float64
 from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax.operators._sparse import Entries
 
@@ -19,8 +20,8 @@ def bucket(count: int) -> int:
 
 
 def padded_rows(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """`matrix[order]`, followed by rows of zeros."""
-    size = bucket(len(order)) * matrix.shape[1] * matrix.itemsize
+    """`matrix[order]`, followed by rows of zeros up to a height that `order` does not affect."""
+    size = bucket(len(matrix)) * matrix.shape[1] * matrix.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     padded = memory[start : start + size].view(matrix.dtype).reshape(-1, matrix.shape[1])
@@ -29,18 +30,23 @@ def padded_rows(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
     return padded
 
 
+def solving_dtype(dtype: Any) -> np.dtype:
+    """The data's precision, or float32 on a device that has no other."""
+    return np.dtype(dtype if has_float64() else np.float32)
+
+
 def precision_of(dtype: Any) -> Any:
     """A context in which JAX computes in this dtype, however the user has configured it."""
     return enable_x64(dtype == np.float64)
 
 
-def on_device(matrix: Any) -> Any:
-    """A dense matrix as it is, or a sparse one with its list of entries padded."""
-    dtype = matrix.dtype
+def on_device(matrix: Any, dtype: Any, room: int) -> Any:
+    """The matrix in this dtype; if it is sparse, with its entries padded to `room` or more."""
+    matrix = matrix.astype(dtype, copy=False)
     if not isinstance(matrix, np.ndarray):
         listed = matrix.tocoo()
         parts = listed.data, listed.row.astype(np.int32), listed.col.astype(np.int32)
-        padding = (0, bucket(listed.nnz) - listed.nnz)
+        padding = (0, bucket(max(room, listed.nnz)) - listed.nnz)
         values, rows, columns = (np.pad(part, padding) for part in parts)
         matrix = Entries(values, rows, columns, listed.shape)
     with precision_of(dtype):

@@ -9,6 +9,7 @@ from ipbc_jax.estimators._base import SparseProjection, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals, rounding_level
 from ipbc_jax.estimators._shrinkage import chosen_shrinkage, shrunk_gram
+from ipbc_jax.estimators._weights import Weights
 from ipbc_jax.operators import Gram
 
 # The least variance within groups, as a share of the total. It keeps the ratio of a feature
@@ -24,20 +25,22 @@ class Groups(NamedTuple):
     shares: np.ndarray
     mean: np.ndarray  # in the user's units
     factors: np.ndarray  # from the user's units to these; zero for constant features
-    freedom: int
+    freedom: float
+    weights: Weights
 
 
-def grouped(X: Any, groups: np.ndarray, shares: np.ndarray) -> Groups:
-    """Standardise X, whose rows belong to groups numbered from 0 and weighted by `shares`."""
-    centred, freedom = centre(X, groups), len(groups) - len(shares)
+def grouped(X: Any, weights: Weights, groups: np.ndarray, shares: np.ndarray) -> Groups:
+    """Standardise X, whose weighted rows belong to groups numbered from 0, with these `shares`."""
+    divisor, centred = weights.divisor(groups), centre(X, weights, groups)
     offsets = centred.means - centred.means[0]  # exactly zero for a constant feature
     mean, offsets = centred.means[0] + shares @ offsets, offsets - shares @ offsets
-    within = centred.squares / freedom
+    within = centred.squares / divisor
     total = within + shares @ offsets**2
     varies = varying(total, mean, X.dtype)
     factors = varies / np.sqrt(np.where(varies, np.maximum(within, _LEAST_WITHIN * total), 1.0))
-    residuals = centred.into_residuals(factors / np.sqrt(freedom))
-    return Groups(residuals, offsets * factors, shares, mean, factors, freedom)
+    residuals = centred.into_residuals(factors / np.sqrt(divisor))
+    freedom = weights.freedom(groups)
+    return Groups(residuals, offsets * factors, shares, mean, factors, freedom, weights)
 
 
 class FisherProjection(SparseProjection):

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from ipbc_jax._jax.inputs import as_nonnegative
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
+from ipbc_jax.estimators._weights import as_weights, checked_weights
 
 
 class SparseLDA(ClassifierMixin, FisherProjection):
@@ -25,7 +27,7 @@ class SparseLDA(ClassifierMixin, FisherProjection):
             as many as the class means span: at most one fewer than the classes.
         shrinkage: How far the within-class correlations move towards zero, from 0 to 1. "auto"
             is m / (m + samples - classes), where m = k log(e d / k) for k of d features.
-        priors: The probability of each class, in sorted order. None is its share of y.
+        priors: The probability of each class, in sorted order. None is its share of the weight.
         effort: Multiplies the number of restarts, as in `sparse_eig`.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
@@ -82,22 +84,32 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         """The logarithm of `predict_proba`, accurate where that underflows."""
         return special.log_softmax(self._evidence(X), axis=1)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the samples, or of their weight, that `predict` gets right."""
+        predicted = self.predict(X)
+        weights = checked_weights(sample_weight, len(predicted))
+        return float(accuracy_score(y, predicted, sample_weight=weights))
+
     def _evidence(self, X: Any) -> np.ndarray:
         return project(self._checked(X), self.mean_, self._slopes) + self._levels
 
-    def _prepare(self, X: Any, y: Any) -> Groups:
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Groups:
         X, y = validate_data(self, X, y, ensure_min_samples=2, **TABLE)
         check_classification_targets(y)
-        self.classes_, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
+        weights = as_weights(sample_weight, len(y))
+        y = y[weights.rows]
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        counts = np.bincount(labels, weights.counts)
         if len(counts) == 1:
-            raise ValueError(f"y has only one class, {y[0]}. Give samples of two or more.")
-        if len(counts) == len(y):
+            which = "" if sample_weight is None else " with a sample_weight above zero"
+            raise ValueError(f"y has only one class{which}, {y[0]}. Give samples of two or more.")
+        if len(counts) == len(y) and sample_weight is None:
             raise ValueError(
                 "Every class in y has one sample, so the variance within classes is unknown. "
                 "Give some class a second sample."
             )
-        self.priors_ = counts / len(y) if self.priors is None else self._checked_priors()
-        data = grouped(X, labels, self.priors_)
+        self.priors_ = counts / weights.total if self.priors is None else self._checked_priors()
+        data = grouped(X, weights, labels, self.priors_)
         self.mean_ = data.mean
         return data
 
@@ -105,8 +117,8 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         priors = np.array(as_nonnegative(self.priors, "priors", strict=True), float)
         if priors.shape != self.classes_.shape or abs(priors.sum() - 1) > 1e-5:
             raise ValueError(
-                f"priors must be {len(self.classes_)} numbers, one for each class, that sum to 1; "
-                f"got {self.priors}."
+                f"priors must be {len(self.classes_)} numbers that sum to 1, one for each of the "
+                f"classes {self.classes_}; got {self.priors}."
             )
         return priors / priors.sum()
 
@@ -126,4 +138,4 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         self.coef_, self.intercept_ = self._slopes, self._levels - self._slopes @ self.mean_
         if len(self.classes_) == 2:
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
-        self._keep(components, data.within.dtype)
+        self._keep(components, data.within.stored.dtype)

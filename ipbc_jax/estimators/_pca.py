@@ -9,6 +9,7 @@ from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals
+from ipbc_jax.estimators._weights import as_weights
 
 
 class _Scaled(NamedTuple):
@@ -63,24 +64,26 @@ class SparsePCA(SparseProjection):
         self.tol = tol
         self.max_steps = max_steps
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of X's variance that the components explain, counting nothing twice."""
         X = self._checked(X)
-        total = centre(X).squares.sum()
+        weights = as_weights(sample_weight, X.shape[0])
+        total = centre(X, weights).squares.sum()
         if total == 0:
             raise ValueError("X has no variance to explain. Score on two or more distinct samples.")
-        scores = project(X, self.mean_, self.components_)
-        added = np.diag(np.linalg.qr(scores - scores.mean(axis=0), mode="r"))
+        scores = project(X, self.mean_, self.components_)[weights.rows]
+        added = np.diag(np.linalg.qr(weights.deviations(scores), mode="r"))
         return float(added @ added / total)
 
-    def _prepare(self, X: Any, y: Any) -> _Scaled:
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> _Scaled:
         X = validate_data(self, X, ensure_min_samples=2, **TABLE)
-        centred, freedom = centre(X), X.shape[0] - 1
+        weights = as_weights(sample_weight, X.shape[0])
+        divisor, centred = weights.divisor(), centre(X, weights)
         self.mean_ = centred.means[0]
-        varies = varying(centred.squares / freedom, self.mean_, X.dtype)
+        varies = varying(centred.squares / divisor, self.mean_, X.dtype)
         peak = centred.squares[varies].max()
         Z = centred.into_residuals(varies / np.sqrt(peak))
-        return _Scaled(Z, peak / freedom, min(freedom, varies.sum()))
+        return _Scaled(Z, peak / divisor, min(len(weights.rows) - 1, varies.sum()))
 
     def _solve(self, data: _Scaled, starts: dict[int, Any]) -> None:
         k = as_count(self.n_nonzero, "n_nonzero")
@@ -101,4 +104,4 @@ class SparsePCA(SparseProjection):
                 Z = Z.without(score)
         self.explained_variance_ = data.unit * variances
         self.explained_variance_ratio_ = variances / data.Z.squares.sum()
-        self._keep(components, Z.dtype)
+        self._keep(components, Z.stored.dtype)

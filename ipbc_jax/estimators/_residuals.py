@@ -20,18 +20,16 @@ class Residuals(NamedTuple):
     """Z = `stored - basis @ loadings`, with rows of zeros as padding.
 
     The basis is orthonormal and Z is orthogonal to it. Columns whose `squares` are zero count
-    as zero, whatever rounding has left in them.
+    as zero, whatever rounding has left in them. `stored` has the data's precision, and `dtype`
+    is that of the device's copy and of the solves, which sets what counts as rounding.
     """
 
     stored: Any
     device_copy: Any
+    dtype: np.dtype
     basis: np.ndarray
     loadings: np.ndarray
     squares: np.ndarray
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.stored.dtype
 
     def columns(self, indices: np.ndarray) -> np.ndarray:
         """Z[:, indices], dense."""
@@ -44,12 +42,13 @@ class Residuals(NamedTuple):
         weights = (weights.T * (self.squares > 0)).T
         used = np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1))
         if len(used) > _COLUMNS_AT_ONCE:
-            return self.stored @ weights.astype(self.dtype) - self.basis @ (self.loadings @ weights)
+            product = self.stored @ weights.astype(self.stored.dtype)
+            return product - self.basis @ (self.loadings @ weights)
         return self.columns(used) @ weights[used]
 
     def back(self, scores: np.ndarray) -> np.ndarray:
         """scores' Z, for one vector or a matrix of them."""
-        product = scores.T.astype(self.dtype) @ self.stored
+        product = scores.T.astype(self.stored.dtype) @ self.stored
         return (product - (scores.T @ self.basis) @ self.loadings) * (self.squares > 0)
 
     def without(self, score: np.ndarray) -> "Residuals":

@@ -6,14 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone, is_classifier
-from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils import _safe_indexing, get_tags, indexable
+from sklearn.utils import get_tags, indexable
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import SparseProjection
+from ipbc_jax.estimators._folds import fold_weights, n_rows, weighted_scorer
+from ipbc_jax.estimators._weights import checked_weights
 
 
 def _checked_limits(estimator: Any, n_nonzero: Any) -> list[Any]:
@@ -31,10 +32,13 @@ def _checked_limits(estimator: Any, n_nonzero: Any) -> list[Any]:
     return limits
 
 
-def sparsity_path(estimator: Any, X: Any, y: Any = None, *, n_nonzero: Iterable[Any]) -> list[Any]:
+def sparsity_path(
+    estimator: Any, X: Any, y: Any = None, *, n_nonzero: Iterable[Any], sample_weight: Any = None
+) -> list[Any]:
     """A fitted copy of the estimator for each value of `n_nonzero`, in the order given.
 
     The data are prepared once, and each fit tries the one before as a start beside its own.
+    `sample_weight` is as in the estimator's `fit`.
 
     >>> from ipbc_jax.estimators import SparsePCA
     >>> X = [[2.0, 1.0, 0.0], [0.0, 0.0, 0.0], [-2.0, -1.0, 0.0]]
@@ -44,15 +48,11 @@ def sparsity_path(estimator: Any, X: Any, y: Any = None, *, n_nonzero: Iterable[
     """
     limits, prepared, path = _checked_limits(estimator, n_nonzero), clone(estimator), []
     starts: dict[int, Any] = {}
-    data = prepared._prepare(X, y)
+    data = prepared._prepare(X, y, sample_weight)
     for limit in limits:
         path.append(copy.deepcopy(prepared).set_params(n_nonzero=limit))
         path[-1]._solve(data, starts)
     return path
-
-
-def _rows(X: Any, y: Any, indices: np.ndarray) -> tuple[Any, Any]:
-    return _safe_indexing(X, indices), None if y is None else _safe_indexing(y, indices)
 
 
 def _if_estimator_has(name: str) -> Callable[[Any], Any]:
@@ -86,28 +86,41 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         self.cv = cv
         self.scoring = scoring
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
-        """Score every value on every fold, and refit. `groups` goes to the splitter."""
+    def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
+        """Score every value on every fold, and refit. `groups` goes to the splitter.
+
+        `sample_weight` weights each fold's fit and its score, and the last fit. A fold that
+        holds out no weight is skipped.
+        """
         limits = _checked_limits(self.estimator, self.n_nonzero)
-        scorer = check_scoring(self.estimator, self.scoring)
-        clone(self.estimator)._prepare(X, y)  # bad data are named before they are split
+        scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
+        clone(self.estimator)._prepare(X, y, sample_weight)  # to name bad data before any split
         X, y, groups = indexable(X, y, groups)
+        weights = checked_weights(sample_weight, n_rows(X))
         splitter, scores = check_cv(self.cv, y, classifier=is_classifier(self.estimator)), []
         for train, test in splitter.split(X, y, groups):
-            path = sparsity_path(self.estimator, *_rows(X, y, train), n_nonzero=limits)
-            held_out = _rows(X, y, test)
-            scores.append([scorer(model, *held_out) for model in path])
+            if not weights[test].any():
+                continue
+            try:
+                path = self._path(limits, X, y, fold_weights(weights, train))
+            except ValueError as error:
+                error.add_note("This was in a fold of cv, whose held-out rows have weight zero.")
+                raise
+            scores.append([scorer(model, X, y, weights, test) for model in path])
         if not scores or np.isnan(scores).any():
             raise ValueError("A fold has no score. Choose cv and scoring that suit these data.")
         self.scores_ = np.transpose(scores)
         best = int(self.scores_.mean(axis=1).argmax())
         self.n_nonzero_ = limits[best]
-        self.best_estimator_ = sparsity_path(self.estimator, X, y, n_nonzero=limits[: best + 1])[-1]
+        self.best_estimator_ = self._path(limits[: best + 1], X, y, weights)[-1]
         for name in ("n_features_in_", "feature_names_in_", "classes_"):
             self.__dict__.pop(name, None)
             if hasattr(self.best_estimator_, name):
                 setattr(self, name, getattr(self.best_estimator_, name))
         return self
+
+    def _path(self, limits: list[Any], X: Any, y: Any, weights: Any) -> list[Any]:
+        return sparsity_path(self.estimator, X, y, n_nonzero=limits, sample_weight=weights)
 
     def _best(self) -> Any:
         check_is_fitted(self)
@@ -117,9 +130,11 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """The best estimator's scores of X."""
         return self._best().transform(X)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The best estimator's score, by `scoring`."""
-        return check_scoring(self.estimator, self.scoring)(self._best(), X, y)
+        best, (X, y) = self._best(), indexable(X, y)
+        scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
+        return scorer(best, X, y, checked_weights(sample_weight, n_rows(X)))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of `transform`'s columns."""

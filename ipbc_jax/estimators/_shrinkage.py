@@ -8,7 +8,7 @@ from ipbc_jax.estimators._residuals import Residuals
 from ipbc_jax.operators import Gram
 
 
-def chosen_shrinkage(shrinkage: Any, n_nonzero: int, n_features: int, freedom: int) -> float:
+def chosen_shrinkage(shrinkage: Any, n_nonzero: int, n_features: int, freedom: float) -> float:
     """The user's number, or for "auto" m / (m + freedom), with m = k log(e d / k).
 
     A search over supports exploits the errors of all d-choose-k blocks of the correlations,

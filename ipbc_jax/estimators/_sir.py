@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
+from ipbc_jax.estimators._weights import as_weights
 
 
 def _numbers_or_labels(y: np.ndarray) -> np.ndarray:
@@ -18,20 +19,18 @@ def _numbers_or_labels(y: np.ndarray) -> np.ndarray:
     return y
 
 
-def _slice_tops(y: np.ndarray, n_slices: int) -> np.ndarray:
-    """The largest y in each slice. Slices are of about equal size, and ties stay together."""
-    values, counts = np.unique(y, return_counts=True)
+def _slice_tops(y: np.ndarray, n_slices: int, counts: np.ndarray | None = None) -> np.ndarray:
+    """The largest y in each slice. Slices are of about equal weight, and ties stay together."""
+    values, ranks = np.unique(y, return_inverse=True)
     if y.dtype.kind in "OSU" or len(values) <= n_slices:
         return values
-    tops: list[int] = []
-    reached, done = np.cumsum(counts), 0
-    while done < len(y):
+    reached, done, tops = np.cumsum(np.bincount(ranks, counts)), 0.0, [-1]
+    for to_fill in range(n_slices, 1, -1):
         # Sharing out what is left keeps a heavy tie from swallowing the other slices.
-        to_fill = n_slices - len(tops)
-        top = int(np.searchsorted(reached, done + (len(y) - done) / to_fill))
-        tops.append(min(top, len(values) - to_fill))
+        top = int(np.searchsorted(reached, done + (reached[-1] - done) / to_fill))
+        tops.append(min(max(top, tops[-1] + 1), len(values) - to_fill))
         done = reached[tops[-1]]
-    return values[tops]
+    return values[[*tops[1:], -1]]
 
 
 class SparseSIR(FisherProjection):
@@ -80,38 +79,47 @@ class SparseSIR(FisherProjection):
         self.tol = tol
         self.max_steps = max_steps
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the scores' squares that the fitted mean of y's slice explains."""
         check_is_fitted(self)
         X, y = validate_data(self, X, y, reset=False, **TABLE)
-        y = _numbers_or_labels(y)
+        weights = as_weights(sample_weight, len(y))
+        y = _numbers_or_labels(y[weights.rows])
         has_labels = self._tops.dtype.kind in "OSU" or y.dtype.kind in "OSU"
         if has_labels and not np.isin(y, self._tops).all():
             raise ValueError("y has labels that fit did not see. Score on the fitted labels only.")
-        scores = project(X, self.mean_, self.components_)
+        scores = project(X, self.mean_, self.components_)[weights.rows]
         misses = scores - self._centres[np.searchsorted(self._tops[:-1], y)]
-        total = np.sum(scores**2, axis=0)
-        unexplained = np.sum(misses**2, axis=0) / np.where(total > 0, total, 1.0)
+        total = weights.relative @ scores**2
+        unexplained = weights.relative @ misses**2 / np.where(total > 0, total, 1.0)
         return float(np.mean(np.where(total > 0, 1 - unexplained, 0.0)))
 
-    def _prepare(self, X: Any, y: Any) -> Groups:
-        X, y = validate_data(self, X, y, ensure_min_samples=3, **TABLE)
-        y = _numbers_or_labels(y)
-        n_slices = min(as_count(self.n_slices, "n_slices", 2), max(len(y) // 2, 2))
-        self._tops = _slice_tops(y, n_slices)
+    def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Groups:
+        fewest = 3 if sample_weight is None else 2  # a row may stand for several samples
+        X, y = validate_data(self, X, y, ensure_min_samples=fewest, **TABLE)
+        weights = as_weights(sample_weight, len(y))
+        y = _numbers_or_labels(y[weights.rows])
+        n_slices = min(as_count(self.n_slices, "n_slices", 2), max(int(weights.total) // 2, 2))
+        self._tops = _slice_tops(y, n_slices, weights.counts)
         if len(self._tops) == 1:
-            raise ValueError("y is constant, so it has only one slice. Give a y that varies.")
-        if len(self._tops) == len(y):
+            where = "" if sample_weight is None else " where sample_weight is above zero"
+            raise ValueError(
+                f"y is constant{where}, so it has only one slice. Give a y that varies."
+            )
+        if len(self._tops) == len(y) and sample_weight is None:
             raise ValueError("Every label in y has one sample. Give numbers, or repeated labels.")
         slices = np.searchsorted(self._tops, y)
-        data = grouped(X, slices, np.bincount(slices) / len(y))
+        data = grouped(X, weights, slices, np.bincount(slices, weights.counts) / weights.total)
         self.mean_ = data.mean
         return data
 
     def _solve(self, data: Groups, starts: dict[int, Any]) -> None:
         directions = self._directions(data, starts, "slices")
-        centres, n_samples = data.offsets @ directions.T, data.freedom + len(data.shares)
-        within = data.freedom * np.sum(data.within.times(directions.T) ** 2, axis=0)
-        deviations = np.sqrt((within + n_samples * data.shares @ centres**2) / (n_samples - 1))
+        centres, freedom = data.offsets @ directions.T, data.weights.freedom()
+        within = np.sum(data.within.times(directions.T) ** 2, axis=0)
+        between = data.shares @ centres**2
+        deviations = np.sqrt(
+            data.freedom / freedom * within + data.weights.total / freedom * between
+        )
         self._centres = centres / deviations
-        self._keep(directions / deviations[:, None] * data.factors, data.within.dtype)
+        self._keep(directions / deviations[:, None] * data.factors, data.within.stored.dtype)

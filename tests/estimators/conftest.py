@@ -18,9 +18,9 @@ def quick_compiler():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one whenever JAX compiles."""
+@pytest.fixture(scope="session")
+def _compiled():
+    """One listener for the session, since older releases of JAX cannot remove one."""
     seen = []
 
     def listen(event, duration, **_):
@@ -28,5 +28,11 @@ def compilations():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compilations(_compiled):
+    """A list that grows by one whenever JAX compiles."""
+    _compiled.clear()
+    return _compiled

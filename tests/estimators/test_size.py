@@ -2,12 +2,13 @@
 
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
-from ipbc_jax.estimators import SparseCCA, SparseLDA, SparsePCA
-from tests.estimators.cases import KINDS, K, case
+from ipbc_jax.estimators import SparseCCA, SparseLDA, SparsePCA, SparsityCV, _base
+from tests.estimators.cases import KINDS, D, K, case
 
 PLANTED = [7, 1234, 199_999]
 
@@ -20,6 +21,26 @@ def test_folds_of_similar_size_share_a_compilation(kind, compilations):
     for n in (47, 48, 49):
         model.fit(X[:n], y if y is None else y[:n])
     assert not compilations
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
+def test_every_fold_hands_the_solver_the_shapes_of_the_whole_table(kind, stored, monkeypatch):
+    model, X, y = case(kind, n=150, n_components=1)
+    X = (X - np.linspace(-1, 4, D)).clip(min=0)  # from mostly zero to nearly full
+    shapes, solve = set(), _base.sparse_eig
+
+    def spy(*matrices, **options):
+        leaves, structure = jax.tree.flatten(matrices)
+        shapes.add((structure, *map(np.shape, leaves)))
+        return solve(*matrices, **options)
+
+    monkeypatch.setattr(_base, "sparse_eig", spy)
+    model.fit(stored(X), y)
+    whole = set(shapes)
+    folds = [(np.arange(start, 150), np.arange(start)) for start in (10, 50, 110)]
+    SparsityCV(model, [K], cv=folds).fit(stored(X), y)
+    assert shapes == whole != set()
 
 
 def test_far_more_features_than_samples():
