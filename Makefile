@@ -1,12 +1,34 @@
 PYTHON ?= python3
+# Colab's versions and the newest JAX need Python 3.13: from pyenv if it has one, else the PATH.
+PYTHON_3_13 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python) python3.13)
 
-.PHONY: demo test lint bench paper
+PYTEST = -m pytest -q -n 2 --dist loadfile
+SOLVERS = tests/eig tests/solve tests/geometry tests/stored
+INSTALL = $(@D)/bin/python -m pip install --quiet
+
+.PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint bench paper
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-test/bin/python $(PYTEST) -m "not slow"
+
+test-slow: .venv-test/installed
+	.venv-test/bin/python $(PYTEST) -m slow --ignore tests/notebooks
+
+test-colab: .venv-colab/installed
+	.venv-colab/bin/python examples/demo.py
+	.venv-colab/bin/python $(PYTEST) -m "not slow"
+
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS) tests/sweep
+
+test-gpu: .venv-gpu/installed
+	.venv-gpu/bin/python -m pytest -q -n 2 tests/accelerators/test_gpu_compiler.py
+
+test-notebooks: .venv-colab/installed
+	.venv-colab/bin/python -m pytest -q -n 2 tests/notebooks
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -20,11 +42,22 @@ bench: .venv-bench/installed
 paper: .venv-demo/installed
 	.venv-demo/bin/python -m benchmarks.paper $(ARGS)
 
-EXTRAS_demo = sklearn,plot
-EXTRAS_test = test
-EXTRAS_bench = bench
+WANTED_demo = --editable ".[sklearn,plot]"
+WANTED_test = --editable ".[test]"
+WANTED_bench = --editable ".[bench]"
+WANTED_newest = --editable ".[test]"
+WANTED_gpu = --editable . -r .ci/gpu.txt pytest pytest-xdist
+.venv-newest/installed: PYTHON = $(PYTHON_3_13)
 
 .venv-%/installed: pyproject.toml
-	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --editable ".[$(EXTRAS_$*)]"
+	$(PYTHON) -m venv $(@D)
+	$(INSTALL) $(WANTED_$*)
+	touch $@
+
+# chex asks for a newer toolz than Colab has, and runs without it.
+.venv-colab/installed: pyproject.toml .ci/colab.txt
+	$(PYTHON_3_13) -m venv $(@D)
+	$(INSTALL) -r .ci/colab.txt hypothesis pytest-xdist
+	$(INSTALL) --no-deps chex==0.1.90
+	$(INSTALL) -c .ci/colab.txt --editable ".[sklearn,plot]"
 	touch $@

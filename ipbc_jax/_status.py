@@ -26,12 +26,12 @@ _MESSAGES = {
     "ASYMMETRIC": "A matrix is not symmetric. Pass (M + M.T) / 2 if that is what you mean.",
     "NONPOSITIVE_DENOMINATOR": (
         "A denominator is not positive at a feasible point. "
-        "Add a ridge (B + ridge * I, or a positive constant) or tighten the constraint."
+        "Add a positive term to the denominator, or tighten the constraint to where it is positive."
     ),
     "UNBOUNDED": (
-        "The objective is unbounded: a denominator vanishes, as when B is singular on the "
-        "support, or x runs off to infinity. Add a ridge (B + ridge * I) or bound x. "
-        "In float32, rescale variables that exceed 1e15."
+        "The objective is unbounded: a denominator falls to zero at a feasible point, or x runs "
+        "off to infinity. Add a small positive term to the denominator, or tighten the constraint "
+        "to exclude such points. In float32, rescale variables that exceed 1e15."
     ),
     "NEGATIVE_NUMERATOR": (
         "A weighted numerator is negative, so the assumption f >= 0 of IPBC and TRFM fails. "
@@ -39,7 +39,7 @@ _MESSAGES = {
     ),
     "EMPTY_SET": "The feasible set is empty. Loosen the constraint.",
     "INVALID_PARAMETER": (
-        "A parameter is out of range, such as a negative penalty, ridge or tolerance. "
+        "A parameter is out of range, such as a negative penalty or tolerance. "
         "Call outside jit and vmap to have it named."
     ),
     "NO_CONSTANTS": (
@@ -127,6 +127,9 @@ class Checked(PyTree):
     """Data that carry the verdict on their own values, so that a solver need not read them."""
 
     status: Status
+
+    # Messages, by the name of a status, that fit a problem on these data better than the general.
+    _messages: ClassVar[dict[str, str]] = {}
 
 
 def first_of(*cases: tuple[Any, Status], default: Status = Status.RUNNING) -> Status:

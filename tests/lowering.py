@@ -1,6 +1,7 @@
 """What can be checked about accelerators without one."""
 
 import jax
+import jax.export
 
 from ipbc_jax._jax.versions import enable_x64
 

@@ -6,34 +6,61 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ipbc_jax._jax.inputs import is_float
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.linear_solve import solve_linear
 from ipbc_jax._linalg.numerics import all_finite, full_precision
+from ipbc_jax._methods.base import Certificate
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._result import Result
+
+
+def is_near_stationary(result: Result) -> jax.Array:
+    """Whether a run converged, or stopped so close to it that its derivatives still hold."""
+    return result.converged | (result.residual < jnp.finfo(result.residual.dtype).eps ** (1 / 3))
 
 
 def with_derivatives(
-    problem: Problem, x: Any, value: jax.Array, taus: list[jax.Array]
+    problem: Problem, x: Any, value: jax.Array, certificate: Certificate
 ) -> tuple[Any, jax.Array]:
     """The solution and its value, unchanged, but differentiable in all that the problem holds.
 
     A solution is a fixed point of the proximal step T, so dx = (I - dT/dx)^-1 dT. The value
     needs no such solve: by the envelope theorem, F(T(x)) with x held fixed has its derivative.
-    A NaN value or tau marks a solution with no derivative, which then comes out as NaN.
+    On a kink, the mix of the pieces stands in for that. What has no derivative gets NaN.
     """
     flat, unravel = ravel_pytree(x)
+    taus, pieces = certificate
+    is_smooth = has_slope = all_finite((value, taus))
+    if pieces is not None:
+        has_slope |= pieces.is_stationary & jnp.isfinite(value)
+    taus = [jnp.where(is_smooth, tau, 1.0) for tau in taus]
 
     def step_and_value(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        moved = proximal_pass(problem, unravel(point), taus)
-        return ravel_pytree(moved)[0], problem._objective(moved)
+        smooth = problem if pieces is None else _heeded_if(is_smooth, problem)
+        moved = proximal_pass(smooth, unravel(point), taus)
+        value = smooth._objective(moved)
+        if pieces is not None:
+            value = jnp.where(is_smooth, value, pieces.value(_heeded_if(~is_smooth, problem), x))
+        return ravel_pytree(moved)[0], value
 
     pure, captured = hoist(step_and_value, flat)
-    flat, value = _fixed_point(pure, captured, flat, value, all_finite((value, taus)))
+    flat, value = _fixed_point(pure, captured, flat, value, (is_smooth, has_slope))
     return unravel(flat), value
+
+
+def _heeded_if(condition: jax.Array, problem: Problem) -> Problem:
+    """The same numbers, through which no derivative passes otherwise, not even a NaN."""
+
+    def gated(leaf: Any) -> Any:
+        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if is_float(leaf) else leaf
+
+    return jax.tree.map(gated, problem)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -58,5 +85,5 @@ def _fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> t
         step_given, [captured[i] for i in moving], [changes[i] for i in moving]
     )
     _, response = jax.linearize(lambda point: point - step(captured, point)[0], x)
-    mark = jnp.where(primals[3], jnp.ones_like(value), jnp.nan)
-    return (x, value), (mark * solve_linear(response, push, like=x), mark * value_change)
+    x_mark, value_mark = (jnp.where(exists, jnp.ones_like(value), jnp.nan) for exists in primals[3])
+    return (x, value), (x_mark * solve_linear(response, push, like=x), value_mark * value_change)

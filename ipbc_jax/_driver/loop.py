@@ -10,7 +10,7 @@ from ipbc_jax._driver.options import Options
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import length, select
-from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.base import Certificate, Method, State
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
@@ -18,12 +18,12 @@ from ipbc_jax._status import Status, first_of, is_error, unless_running
 Carry = tuple[State, History | None]
 
 
-def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, list[Any]]:
-    """The result from x0, and for each block a tau at which it is a fixed point."""
+def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Certificate]:
+    """The result from x0, and what its derivatives need."""
     return as_one_kernel(lambda: _run(method, problem, x0, options))
 
 
-def _run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, list[Any]]:
+def _run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Certificate]:
     first = method._start(problem, x0)
     tol, max_steps = options.limits(method, first.value.dtype)
 
@@ -44,13 +44,14 @@ def _run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[R
     heir = method._successor(problem, first, tol)
     limit = jnp.minimum(max_steps, heir._steps_before_takeover) if heir else max_steps
     last, history = iterate(method, (first, _new_history(first, options)), limit)
-    taus = method._block_taus(problem, last)
+    taus, pieces = method._block_taus(problem, last), None
     if heir and (successor := method._successor(problem, last, tol)):
         status = first_of((is_error(last.status), last.status))
         taken_over = successor._refresh(problem, last._replace(status=status))
         last, history = iterate(successor, (taken_over, history), max_steps)
         moved_on = last.num_steps > taken_over.num_steps
         taus = select(moved_on, successor._block_taus(problem, last), taus)
+        pieces = successor._pieces(last, tol)
     last = method._finish(problem, first, last)
     status = first_of(
         (is_error(last.status), last.status),
@@ -60,7 +61,9 @@ def _run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[R
         default=Status.MAX_STEPS,
     )
     value = jnp.where(is_error(status), jnp.nan, last.value)
-    return Result(last.x, value, status, last.num_steps, last.residual, history), taus
+    return Result(last.x, value, status, last.num_steps, last.residual, history), Certificate(
+        taus, pieces
+    )
 
 
 def _row(state: State, options: Options) -> History:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._driver.derivatives import with_derivatives
+from ipbc_jax._driver.derivatives import is_near_stationary, with_derivatives
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._driver.smoothness import sits_on_kink
@@ -16,7 +16,7 @@ from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import full_precision
-from ipbc_jax._methods.base import Method, checked_start, in_working_precision
+from ipbc_jax._methods.base import Certificate, Method, checked_start, in_working_precision
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result, Runs
@@ -97,10 +97,11 @@ def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
     return sum(map(jnp.size, jax.tree.leaves(x0))), working_dtype((problem, x0))
 
 
-def _differentiable(problem: Problem, result: Result, taus: list[jax.Array]) -> Result:
+def _differentiable(problem: Problem, result: Result, certificate: Certificate) -> Result:
     kinked = without_derivatives(lambda: sits_on_kink(problem, result.x))
-    taus = [jnp.where(kinked, jnp.nan, tau) for tau in taus]
-    x, value = with_derivatives(problem, result.x, result.value, taus)
+    is_smooth = is_near_stationary(result) & jnp.logical_not(kinked)
+    taus = [jnp.where(is_smooth, tau, jnp.nan) for tau in certificate.taus]
+    x, value = with_derivatives(problem, result.x, result.value, certificate._replace(taus=taus))
     return result._replace(x=x, value=value)
 
 
@@ -122,10 +123,10 @@ def _multistart(
 
     def best_run() -> tuple[Result, Any]:
         starts = draw_starts(problem, x0, key, n_starts)
-        runs, taus = jax.vmap(lambda start: run(method, problem, start, options))(starts)
+        runs, proofs = jax.vmap(lambda start: run(method, problem, start, options))(starts)
         index = _choose(runs, problem._sign)
-        best, taus = jax.tree.map(lambda leaf: leaf[index], (runs, taus))
-        return best._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), taus
+        best, proof = jax.tree.map(lambda leaf: leaf[index], (runs, proofs))
+        return best._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), proof
 
     return _differentiable(problem, *without_derivatives(best_run))
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._driver.derivatives import is_near_stationary
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
@@ -113,7 +114,7 @@ def sparse_eig(
     result = compiled(A, B, sparsity, x0, method, options, key, effort, traced=traced)
     if has_failed(result.status):
         raise_for_matrices(result.status, A=A, B=B)
-        raise_for_error(result.status, x0=x0)
+        raise_for_error(result.status, Pencil, x0=x0)
     penalised = sparsity.penalty is not None and not isinstance(B, Identity)
     if penalised and is_concrete(result) and _is_unbounded(A, B):
         warnings.warn(
@@ -169,7 +170,7 @@ def _sparse_eig(
     if not traced:
         return find()
     result = without_derivatives(find)
-    x, value = differentiable(pencil, sparsity, result.x, result.value)
+    x, value = differentiable(pencil, sparsity, result.x, result.value, is_near_stationary(result))
     return result._replace(x=x, value=value)
 
 

@@ -12,6 +12,7 @@ from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._linalg.numerics import length
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
+from ipbc_jax._methods.base import Certificate
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L0, L1
@@ -23,12 +24,13 @@ def _onto_support(x: jax.Array, support: jax.Array) -> jax.Array:
 
 
 def differentiable(
-    pencil: Pencil, sparsity: Sparsity, x: jax.Array, value: jax.Array
+    pencil: Pencil, sparsity: Sparsity, x: jax.Array, value: jax.Array, is_stationary: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The solution and its value, unchanged, but differentiable in A, B and the penalty."""
     if sparsity.k is not None:
         support = top_k_indices((x != 0).astype(jnp.float32), sparsity.k)
-        entries, value = differentiable(pencil.restricted(support), Sparsity(), x[support], value)
+        small = pencil.restricted(support)
+        entries, value = differentiable(small, Sparsity(), x[support], value, is_stationary)
         return with_derivative_of(x, jnp.zeros_like(x).at[support].set(entries)), value
 
     penalty = sparsity.penalty
@@ -45,9 +47,9 @@ def differentiable(
     tau = (length(posed.A._times(z) / g) + jnp.abs(value) + 2 * cost) + jnp.sum(
         z**2 * jnp.abs(posed.a_diagonal)
     ) / g
-    tau = lax.stop_gradient(jnp.where(tau > 0, tau, 1.0))
+    tau = lax.stop_gradient(jnp.where(is_stationary, jnp.where(tau > 0, tau, 1.0), jnp.nan))
 
-    z, twin = with_derivatives(Problem(block), z, value, [tau])
+    z, twin = with_derivatives(Problem(block), z, value, Certificate([tau]))
     if isinstance(penalty, L0):
         twin = with_derivative_of(value, twin - cost)
     return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), twin

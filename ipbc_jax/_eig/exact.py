@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ipbc_jax._jax.tricks import on_cpu
 from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._status import Status, first_of
 
@@ -56,7 +57,7 @@ def _lower_inverse(factor: jax.Array) -> jax.Array:
 
     if size**2 <= _UNTHREADED_ENTRIES or size > _LARGEST_IN_STRIPS:
         return at_once(factor)
-    return lax.platform_dependent(factor, cpu=in_strips, default=at_once)
+    return on_cpu("strips", in_strips, at_once, factor)
 
 
 def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = None) -> Fit:

@@ -13,6 +13,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, noise_floor
 from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._jax.tricks import computed_once
 
 
 def gain_of_entering(residual: jax.Array, pivot: jax.Array, floor: float) -> jax.Array:
@@ -68,7 +69,7 @@ def _swept(
     second_edge = jnp.where(is_in, -1.0, second)
     second_share = jnp.where(enters, second_edge / pivot, 0.0)
     # The barrier keeps the compiler from working these out again for every entry of the table.
-    first_edge, first_share, second_edge, second_share = lax.optimization_barrier(
+    first_edge, first_share, second_edge, second_share = computed_once(
         jnp.stack([first_edge, first_share, second_edge, second_share])
     )
     for line, edge, share in (

@@ -10,6 +10,7 @@ from ipbc_jax._eig.exact import Fit, fit_support, noise_floor
 from ipbc_jax._eig.exchange import exchange, gain_of_entering, gain_of_swapping, tableau
 from ipbc_jax._jax.inputs import cast_floats
 from ipbc_jax._jax.loops import run_if, while_loop
+from ipbc_jax._jax.tricks import computed_once
 from ipbc_jax._linalg.numerics import select
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
@@ -58,7 +59,7 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit, may_add: bool) -> jax.Ar
     residual = -(fit.x @ gap)
     b = Bx + residual
     # As a product this reads along the rows, which a CPU's sum down the columns does not.
-    explained = lax.optimization_barrier(jnp.ones_like(fit.x)) @ (gap * solved) - 2 * b * residual
+    explained = computed_once(jnp.ones_like(fit.x)) @ (gap * solved) - 2 * b * residual
     pivot = fit.gap(pencil.a_diagonal, pencil.b_diagonal) - explained
     variance = jnp.diag(fit.inverse)
 

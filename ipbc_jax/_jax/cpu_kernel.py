@@ -6,6 +6,7 @@ do so when a call is marked, and fail to compile one that needs a library or a c
 a program is first read, to see that it holds nothing but simple operations.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -51,8 +52,8 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
 
     Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest.
     """
-    is_alone = _has_a_lone_cpu() and jax.sharding.get_abstract_mesh().empty
-    if not (is_alone and tricks.ENABLED["one kernel"]):
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    if has_mesh or not (tricks.is_cpu() and tricks.ENABLED["one kernel"]):
         return compute()
     program, captured, structure = trace(compute)
 
@@ -60,12 +61,22 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
         return jax.core.eval_jaxpr(program, values)
 
     suits = _is_simple(program) and len([*equations(program)]) <= _MOST_OPERATIONS
-    return structure.unflatten((_on_cpu(_kernel(flat), flat) if suits else flat)(*captured))
+    # The choice is traced even where both routes are plain, so that `plain_route` gives one
+    # program for any number of devices.
+    kernel = _kernel(flat) if _has_a_lone_cpu() else None
+    return structure.unflatten((_on_cpu(kernel, flat) if suits else flat)(*captured))
+
+
+def plain_route(step: Any) -> Any:
+    """If this step of a program chooses between a kernel and the plain route, the latter."""
+    if getattr(step.params.get("rule"), "__module__", "") != __name__:
+        return None
+    return step.params["call"].jaxpr.eqns[-1].params["branches"][-1]
 
 
 def _has_a_lone_cpu() -> bool:
     # With several devices, the compiler may put collectives into any program.
-    return tricks.is_cpu() and jax.device_count() == 1
+    return jax.device_count() == 1
 
 
 def _kernel(function: Flat) -> Flat:
@@ -91,14 +102,14 @@ def _kernel(function: Flat) -> Flat:
     return marked
 
 
-def _on_cpu(special: Flat, general: Flat) -> Flat:
+def _on_cpu(special: Flat | None, general: Flat) -> Flat:
     @custom_vmap
     def either(*values: Any) -> list[Any]:
-        return lax.platform_dependent(*values, cpu=special, default=general)
+        return lax.platform_dependent(*values, cpu=special or general, default=general)
 
     @either.def_vmap
     def for_a_batch(size: int, batched: Sequence[bool], *values: Any) -> tuple[Any, list[bool]]:
-        def in_turn(*values: Any) -> list[Any]:
+        def in_turn(special: Flat, *values: Any) -> list[Any]:
             def trial(index: jax.Array) -> list[Any]:
                 pairs = zip(values, batched, strict=True)
                 return special(*(_row(value, index) if own else value for value, own in pairs))
@@ -107,7 +118,8 @@ def _on_cpu(special: Flat, general: Flat) -> Flat:
 
         axes = tuple(0 if own else None for own in batched)
         at_once = jax.vmap(general, axes, axis_size=size)
-        outputs = (at_once if size == 0 else _on_cpu(in_turn, at_once))(*values)
+        kernels = None if special is None else functools.partial(in_turn, special)
+        outputs = (at_once if size == 0 else _on_cpu(kernels, at_once))(*values)
         return outputs, [True] * len(outputs)
 
     return either
@@ -125,6 +137,8 @@ def _is_simple(program: Any) -> bool:
 
 def _is_simple_step(step: Any) -> bool:
     name, types = step.primitive.name, [atom.aval for atom in (*step.invars, *step.outvars)]
+    if name == "device_put":  # JAX 0.7 leaves one, to no device, where NumPy data are converted
+        name = "copy" if all(device is None for device in step.params["devices"]) else name
     largest = _LARGEST_REDUCED if name in _REDUCTIONS else _LARGEST_ARRAY
     return (
         (name in _SIMPLE or name in _REDUCTIONS)

@@ -12,7 +12,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from ipbc_jax._jax import batching
 from ipbc_jax._jax.arrays import to_host
+from ipbc_jax._jax.cpu_kernel import plain_route
 
 # Labels, derivative rules and functions that also appear as a jaxpr: none changes a result.
 _INERT_PARAMETERS = {
@@ -90,10 +92,12 @@ def _read(jaxpr: Any) -> Fingerprint:
     for equation in jaxpr.eqns:
         operation = equation.primitive.name
         inert = _INERT_PARAMETERS.get(operation, ())
+        plain = plain_route(equation)
+        given = equation.params if plain is None else {"call": plain}
         parameters = [
-            (key, _describe(equation.params[key], found))
-            for key in sorted(equation.params)
-            if key not in inert and not _is_our_rule(equation.params[key])
+            (key, _describe(given[key], found))
+            for key in sorted(given)
+            if key not in inert and not _is_our_rule(given[key])
         ]
         lines.append((operation, parameters, list(map(name, equation.invars + equation.outvars))))
         found.reads_host |= "callback" in operation and bool(equation.outvars)
@@ -105,9 +109,7 @@ def _read(jaxpr: Any) -> Fingerprint:
 
 def _is_our_rule(parameter: Any) -> bool:
     """Our `custom_vmap` rules are made anew at each trace, and follow from the call they batch."""
-    return (
-        callable(parameter) and getattr(parameter, "__module__", "") == "ipbc_jax._jax.cpu_kernel"
-    )
+    return callable(parameter) and getattr(parameter, "__module__", "") == batching.__name__
 
 
 def _describe(value: Any, found: Fingerprint) -> Any:

@@ -1,8 +1,10 @@
-"""Refuse work that cannot fit, before it is started."""
+"""How much memory there is, and how much a program needs."""
 
 import math
 import os
+import sys
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,24 +15,32 @@ from ipbc_jax._jax.versions import jaxprs_in_params
 _peaks: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
-def _capacity() -> int | None:
-    """The bytes that the default device has, where that can be known."""
+def capacity() -> int:
+    """The bytes that the default device has, or else the host."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit is None and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return limit
+    return limit or sys.maxsize
 
 
 def refuse_if_too_large(needed: int, what: str, cure: str) -> None:
     """Raise if `what` needs more bytes than the device has."""
-    if needed < 2**26:
-        return
-    capacity = _capacity()
-    if capacity is not None and needed > capacity:
+    if needed >= 2**26 and needed > capacity():
         raise ValueError(
             f"{what} would need {needed / 2**30:,.1f} GiB of memory, "
-            f"and the device has {capacity / 2**30:,.1f} GiB. {cure}"
+            f"and the device has {capacity() / 2**30:,.1f} GiB. {cure}"
         )
+
+
+def bytes_when_compiled(compile_program: Callable[[], Any]) -> int | None:
+    """What a program holds on each device, by XLA's plan; None if it is too large to compile."""
+    try:
+        plan = compile_program().memory_analysis()
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error):
+            return None
+        raise
+    return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
 
 
 def _bytes(variable: Any) -> int:
@@ -66,5 +76,5 @@ def _peak_bytes(jaxpr: Any) -> int:
 
 
 def bytes_needed(jaxpr: Any) -> int:
-    """An upper estimate of the memory that a program needs."""
+    """The memory that a program would need with nothing fused, known without compiling it."""
     return sum(map(_bytes, jaxpr.invars)) + _peak_bytes(jaxpr)

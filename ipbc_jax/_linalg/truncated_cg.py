@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_batching import custom_vmap
 
+from ipbc_jax._jax.batching import rerouted
 from ipbc_jax._jax.inputs import cast_floats
 from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._jax.tricks import computed_once
 from ipbc_jax._linalg.numerics import divide, length
 
 _LONGEST = 1e12  # of a step against the pull, so that its square fits in float32
@@ -51,7 +51,7 @@ def truncated_cg(H: Hessian, stiffness: jax.Array, pull: jax.Array, limits: Limi
 
 def _added_up(H: Hessian, scale: jax.Array, *rest: Any) -> tuple[jax.Array, jax.Array]:
     # Tied to the shift, the diagonal's mask is not lifted out of the caller's loop and stored.
-    index, shift = lax.optimization_barrier((jnp.arange(scale.size), H.shift))
+    index, shift = computed_once((jnp.arange(scale.size), H.shift))
     total = jnp.where(index[:, None] == index[None, :], shift, 0.0)
     for weight, matrix in zip(H.weights, H.matrices, strict=True):
         total += weight * matrix
@@ -70,15 +70,8 @@ def _term_by_term(H: Hessian, scale: jax.Array, *rest: Any) -> tuple[jax.Array, 
     return _iterate(lambda p: scale * times(scale * p), *rest)
 
 
-_for_unit_pull = custom_vmap(_added_up)
-
-
-@_for_unit_pull.def_vmap
-def _for_a_batch(size: int, batched: Any, *arguments: Any) -> tuple[Any, tuple[bool, bool]]:
-    # Runs that share their matrices would each need the memory for a sum of their own.
-    solve = _added_up if any(batched[0].matrices) else _term_by_term
-    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-    return jax.vmap(solve, axes, axis_size=size)(*arguments), (True, True)
+# Runs that share their matrices would each need the memory for a sum of their own.
+_for_unit_pull = rerouted(_added_up, lambda H, *_: _added_up if any(H.matrices) else _term_by_term)
 
 
 def _iterate(

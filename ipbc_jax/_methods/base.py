@@ -1,6 +1,6 @@
 """What every method offers, and the state that it advances."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,19 @@ class State(PyTree):
     status: Status
     _memory: Any
     _method: type | None = static(default=None)
+
+
+class Certificate(NamedTuple):
+    """Why a point is stationary, which is what its derivatives follow from.
+
+    Attributes:
+        taus: For each block, a tau at which the point is a fixed point; NaN if there is none.
+        pieces: On a kink, a mix of the pieces that meet there, with a method `value(problem, x)`
+            and a flag `is_stationary`. None from a method that knows nothing of kinks.
+    """
+
+    taus: list[jax.Array]
+    pieces: Any = None
 
 
 class Method(PyTree):
@@ -113,6 +126,10 @@ class Method(PyTree):
     def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
         """For each block, a tau at which the last iterate is a fixed point."""
         return problem._map(lambda *_: state.tau, state.x)
+
+    def _pieces(self, state: State, tol: jax.Array) -> Any:
+        """As in `Certificate`."""
+        return None
 
     def _is_invalid(self) -> Any:
         """Whether a traced parameter is out of range."""

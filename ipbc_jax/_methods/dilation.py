@@ -38,6 +38,21 @@ class _Walk(NamedTuple):
     recent_points: jax.Array
     recent_gradients: jax.Array
     visits: jax.Array
+    shares: jax.Array  # of the recent gradients in their shortest mix
+
+
+class _Pieces(NamedTuple):
+    """Points on every side of a kink, whose shares are the multipliers of the pieces there."""
+
+    method: "SpaceDilation"
+    points: jax.Array
+    shares: jax.Array
+    is_stationary: jax.Array
+
+    def value(self, problem: Problem, x: Any) -> jax.Array:
+        """A number whose derivative in the problem's data is that of the optimal value."""
+        climbed = jax.vmap(lambda u: self.method._climbed(problem, u, x)[0])(self.points)
+        return problem._sign * self.method.magnitude * (self.shares @ climbed)
 
 
 class SpaceDilation(Method):
@@ -60,7 +75,8 @@ class SpaceDilation(Method):
         u = ravel_pytree(state.x)[0] / self.size
         window, count = jnp.zeros((6 * u.size + 20, u.size), u.dtype), jnp.int32(0)
         basis, stride = jnp.eye(u.size, dtype=u.dtype), jnp.asarray(1e-2, u.dtype)
-        return state._replace(_memory=_Walk(u, 0 * u, basis, stride, count, window, window, count))
+        walk = _Walk(u, 0 * u, basis, stride, count, window, window, count, window[:, 0])
+        return state._replace(_memory=walk)
 
     def _advance(self, problem: Problem, state: State) -> State:
         walk: _Walk = state._memory
@@ -78,7 +94,8 @@ class SpaceDilation(Method):
 
         window = len(walk.recent_points)
         due = usable & (walk.visits >= window) & (walk.visits % (window // 4) == 0)
-        residual = run_if(due, lambda _: _goldstein_residual(walk), state.residual)
+        known = state.residual, walk.shares
+        residual, shares = run_if(due, lambda _: _goldstein_residual(walk), known)
         frozen = due & (jnp.max(jnp.abs(walk.recent_points - u[None, :])) <= 4 * eps)
         better = usable & (problem._sign * (value - state.value) >= 0)
         x, value = select(better, (x, value), (state.x, state.value))
@@ -87,7 +104,14 @@ class SpaceDilation(Method):
             (frozen | (walk.stride < eps**2), Status.STALLED),
         )
         moved = state._replace(x=x, x_prev=state.x, value=value, residual=residual)
+        walk = walk._replace(shares=shares)
         return moved._replace(num_steps=state.num_steps + 1, status=status, _memory=walk)
+
+    def _pieces(self, state: State, tol: jax.Array) -> _Pieces:
+        walk: _Walk = state._memory
+        is_stationary = (state.residual < tol) & jnp.any(walk.shares > 0)
+        points = jnp.where(is_stationary, walk.recent_points, walk.u[None, :])
+        return _Pieces(self, points, walk.shares, is_stationary)
 
     def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
         """NaN at a kink, where one piece's gradient would give wrong derivatives silently."""
@@ -124,14 +148,14 @@ def _walked(walk: _Walk, u: jax.Array, gradient: jax.Array, direction: jax.Array
     return select((gradient @ direction > 0) & jnp.any(walk.gradient != 0), onward, turned)
 
 
-def _goldstein_residual(walk: _Walk) -> jax.Array:
-    """The larger of the recent points' spread and the shortest mix of their gradients."""
+def _goldstein_residual(walk: _Walk) -> tuple[jax.Array, jax.Array]:
+    """The larger of the recent points' spread and their gradients' shortest mix; and that mix."""
     peak = jnp.max(jnp.abs(walk.recent_gradients))
     gradients = divide(walk.recent_gradients, peak)
     eye, eps = jnp.eye(walk.u.size, dtype=peak.dtype), jnp.finfo(peak.dtype).eps
 
     # The gradient of logsumexp(gradients @ d) is such a mix, and Newton's method shortens it.
-    def newton(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
+    def newton(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, Any]:
         d, radius = carry
         shares = jax.nn.softmax(gradients @ d)
         mix = shares @ gradients
@@ -141,12 +165,13 @@ def _goldstein_residual(walk: _Walk) -> jax.Array:
         step = -jnp.linalg.solve(curvature + damping * eye, mix)
         # Nearly parallel pieces put the minimum far away, so the radius grows while steps succeed.
         fell = jax.nn.logsumexp(gradients @ step, b=shares) <= mix @ step / 4 + 8 * eps
-        return select(fell, (d + step, 2 * radius), (d, radius / 4)), length(mix)
+        return select(fell, (d + step, 2 * radius), (d, radius / 4)), (length(mix), d)
 
     start = jnp.zeros_like(walk.u), jnp.ones_like(peak)
-    _, lengths = scan(newton, start, length=_NEWTON_STEPS)
+    _, (lengths, tilts) = scan(newton, start, length=_NEWTON_STEPS)
     spread = jnp.max(jnp.abs(walk.recent_points - walk.u[None, :]))
-    return jnp.maximum(spread, peak * jnp.nanmin(lengths))
+    best = jnp.nanargmin(lengths)
+    return jnp.maximum(spread, peak * lengths[best]), jax.nn.softmax(gradients @ tilts[best])
 
 
 def applies(problem: Problem, x: Any) -> bool:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.inputs import as_nonnegative, as_real, as_real_tree, cast
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._jax.sharding import varying_like
@@ -70,7 +71,7 @@ class Block(PyTree):
 
     def _terms(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The numerators and denominators, in one shape and the precision of x."""
-        pair = self.ratios(x, self.args)
+        pair = call(self.ratios, "function of the ratios", x=x, args=self.args)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError("ratios must return the pair (numerators, denominators).")
         dtype = jax.tree.leaves(x)[0].dtype

@@ -52,8 +52,8 @@ def input_status(problem: Problem, x0: Any) -> Status:
     )
 
 
-def raise_for_error(status: Status, **inputs: Any) -> None:
-    """Raise if the status can be read and blames the input."""
+def raise_for_error(status: Status, data: type[Checked] = Checked, /, **inputs: Any) -> None:
+    """Raise if the status can be read and blames the input, in the words of its kind of data."""
     if not has_failed(status):
         return
     if status == Status.NONFINITE_INPUT:
@@ -67,4 +67,5 @@ def raise_for_error(status: Status, **inputs: Any) -> None:
         and cast_floats(coupling, dtype := working_dtype(inputs))._status(dtype) == status
     ):
         raise ValueError("W is not symmetric. Pass (W + W.T) / 2 if that is what you mean.")
-    raise ValueError(status.message)
+    kinds = [node for node in jax.tree.leaves(inputs, _is_checked) if _is_checked(node)]
+    raise ValueError((kinds[0] if kinds else data)._messages.get(status.name, status.message))

@@ -3,25 +3,35 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 
-from ipbc_jax._jax.inputs import is_float
-from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.programs import equations, trace
 
-_PIECEWISE = ("abs", "max", "min", "clamp", "sign", "select_n", "cond", "while", "custom_vjp_call")
-_ORDERING = ("reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k", "svd", "eigh")
-_WINDOWED = ("scatter-max", "scatter-min", "reduce_window_max")
-_KINKED = frozenset((*_PIECEWISE, *_ORDERING, *_WINDOWED, "sqrt", "pow", "cbrt"))
+# A selection or a branch is smooth in itself: the kink is in the comparison that steers it.
+_SMOOTH = frozenset(
+    """
+    add add_any div integer_pow mul neg square sub complex conj imag real
+    asinh atan cos cosh digamma erf erfc exp exp2 expm1 lgamma log log1p logistic sin sinh tan tanh
+    cumlogsumexp cumprod cumsum reduce_prod reduce_sum reduce_window_sum
+    cholesky conv_general_dilated dot_general fft triangular_solve
+    broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice
+    dynamic_update_slice gather pad reshape rev scatter scatter-add select_n slice split squeeze
+    stack tile transpose unstack pcast pvary reshard sharding_constraint
+    """.split()  # noqa: SIM905
+)
+_READ_WITHIN = frozenset(("closed_call", "cond", "custom_jvp_call", "jit", "remat2", "scan"))
 
 
 def may_have_kinks(function: Callable[[Any], Any], x: Any) -> bool:
     """False if the function is surely smooth, so that the handling of kinks need not compile."""
-    return _has_kinked_operation(jax.make_jaxpr(lambda point: function(point))(x).jaxpr)
+    return not all(map(_is_smooth, equations(trace(lambda point: function(point), x)[0])))
 
 
-def _has_kinked_operation(program: Any) -> bool:
-    return any(
-        (step.primitive.name in _KINKED and any(is_float(out.aval) for out in step.outvars))
-        or step.primitive.name in ("argmax", "argmin")
-        for step in equations(program)
-    )
+def _is_smooth(step: Any) -> bool:
+    if step.primitive.name in _READ_WITHIN or not any(map(_is_continuous, step.invars)):
+        return True
+    return step.primitive.name in _SMOOTH and all(map(_is_continuous, step.outvars))
+
+
+def _is_continuous(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import all_finite, inner, irregular
 from ipbc_jax._linalg.vectors import scale_of
@@ -111,9 +112,8 @@ class BlockView(NamedTuple):
             (w,) = pull_back((slope, -slope * (f / g)))
         else:
             f, g = self.block._terms(x)
-            w = tree.scale(
-                self.sign, shaped_like(x, self.block.gradient(x, self.block.args), "gradient")
-            )
+            w = call(self.block.gradient, "gradient function", x=x, args=self.block.args)
+            w = tree.scale(self.sign, shaped_like(x, w, "gradient"))
         terms, penalty = self.weights(f) * (f / g), self.penalty(x)
         own, h = jnp.sum(terms) - penalty, jnp.zeros((), f.dtype)
         if self.h is not None and self.maximize is None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ipbc_jax._jax import threads
+from ipbc_jax._jax import memory, threads
 from ipbc_jax._jax.arrays import to_host, unwrap_key
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.versions import is_x64
@@ -47,6 +47,10 @@ class Runner:
         if count > 1 and threads.may_overlap(self._executable):
             return threads.as_finished(self._prepared, batches, count)
         return ((batch, self(batch)) for batch in batches)
+
+    def bytes(self) -> int | None:
+        """The memory that a batch needs on each device; None if too much even to compile."""
+        return memory.bytes_when_compiled(lambda: self._executable)
 
     def _prepared(self, trials: np.ndarray) -> Callable[[], list[np.ndarray]]:
         # Repeating a real trial fills the batch with input that fn is known to accept.

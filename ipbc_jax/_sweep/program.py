@@ -9,6 +9,7 @@ import numpy as np
 
 from ipbc_jax._jax import closures
 from ipbc_jax._jax.arrays import key_impl, to_host, unwrap_key, wrap_key
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, fingerprint
 from ipbc_jax._sweep.trials import Leaf, in_jax_precision
 
@@ -65,9 +66,8 @@ def trace(fn: Callable[[Any], Any], inputs: Any) -> tuple[Program, list[np.ndarr
     # A new function at every call, so JAX cannot reuse a trace made before a closure changed.
     def flat_fn(*trial: Any) -> list[Any]:
         arguments = map(wrap_key, trial, [leaf.key_impl for leaf in input_layout])
-        outputs, returned["structure"] = jax.tree.flatten_with_path(
-            fn(jax.tree.unflatten(input_structure, arguments))
-        )
+        output = call(fn, "function of a sweep", trial=input_structure.unflatten(arguments))
+        outputs, returned["structure"] = jax.tree.flatten_with_path(output)
         returned["leaves"] = [(jax.tree_util.keystr(at), key_impl(leaf)) for at, leaf in outputs]
         return [unwrap_key(leaf) for _, leaf in outputs]
 

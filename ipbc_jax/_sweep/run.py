@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._jax import hosts, threads
+from ipbc_jax._jax import hosts, memory, threads, tricks
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.inputs import as_count
-from ipbc_jax._sweep.batch_size import Batching, choose_batching
+from ipbc_jax._sweep.batch_size import Batching, for_a_cpu, for_an_accelerator
 from ipbc_jax._sweep.checkpoint import resume
 from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.identity import inputs_digest
@@ -58,7 +58,7 @@ def sweep(
         outputs = [np.zeros((num_trials, *leaf.shape), leaf.dtype) for leaf in program.outputs]
         if num_trials == 0:
             return program.assemble(outputs)
-        run = Runner(program, rows, _batching(program, num_trials, batch_size))
+        run = Runner(program, rows, _batching(program, rows, batch_size))
         done, save = np.zeros(num_trials, bool), None
         if checkpoint is not None:
             done, save = resume(Path(checkpoint), program, rows, run, outputs)
@@ -77,15 +77,15 @@ def _store(outputs: list[np.ndarray], trials: np.ndarray, results: list[np.ndarr
         output[trials] = result
 
 
-def _batching(program: Program, num_trials: int, batch_size: int | None) -> Batching:
+def _batching(program: Program, rows: Sequence[np.ndarray], batch_size: int | None) -> Batching:
+    share = math.ceil(min(batch_size or math.inf, len(rows[0])) / jax.device_count())
     if batch_size is not None:
-        size = math.ceil(min(batch_size, num_trials) / jax.device_count())
-        return Batching(size, size)
-    share = math.ceil(num_trials / jax.device_count())
-    device, cores = jax.local_devices()[0], threads.cores_a_device()
-    return Batching(
-        *hosts.on_first(lambda: choose_batching(program.jaxpr.jaxpr, share, device, cores))
-    )
+        return Batching(share, share)
+    if tricks.is_cpu():
+        facts = share, memory.bytes_needed(program.jaxpr.jaxpr), threads.cores_a_device()
+        return Batching(*hosts.on_first(lambda: for_a_cpu(*facts)))
+    capacity = hosts.on_first(memory.capacity)
+    return for_an_accelerator(share, capacity, lambda plan: Runner(program, rows, plan).bytes())
 
 
 def _check_options(fn: Any, checkpoint: Any, progress: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function
 from ipbc_jax._status import Status
 
@@ -58,7 +59,7 @@ class Smooth(Coupling):
         self._set(fn=as_pytree_function(self.fn, "coupling"))
 
     def _value(self, x: Any, args: Any) -> jax.Array:
-        return self.fn(x, args)
+        return call(self.fn, "coupling", x=x, args=args)
 
 
 class Exact(Coupling):
@@ -90,9 +91,10 @@ class Exact(Coupling):
         )
 
     def _value(self, x: Any, args: Any) -> jax.Array:
-        return self.fn(x, args)
+        return call(self.fn, "coupling", x=x, args=args)
 
     def _maximize(
         self, x: Any, place: Place, point: Any, tau: jax.Array, args: Any, sign: int, factors: Any
     ) -> Any:
-        return self.maximize_block(x, place.index, point, tau, args)
+        arguments = {"x": x, "i": place.index, "point": point, "tau": tau, "args": args}
+        return call(self.maximize_block, "function maximize_block", **arguments)

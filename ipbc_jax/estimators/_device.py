@@ -47,7 +47,10 @@ def on_device(matrix: Any, dtype: Any, room: int) -> Any:
         listed = matrix.tocoo()
         parts = listed.data, listed.row.astype(np.int32), listed.col.astype(np.int32)
         padding = (0, bucket(max(room, listed.nnz)) - listed.nnz)
-        values, rows, columns = (np.pad(part, padding) for part in parts)
+        values, rows, columns = (
+            np.pad(part, padding, constant_values=filler)
+            for part, filler in zip(parts, (0, *listed.shape), strict=True)
+        )
         matrix = Entries(values, rows, columns, listed.shape)
     with precision_of(dtype):
         return jax.device_put(matrix)

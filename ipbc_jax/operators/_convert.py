@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.pytree import as_pytree_function
 from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._matvec import MatVec
@@ -36,4 +37,4 @@ def sized(matrix: Any, size: int | None) -> Any:
 
 
 def _call(x: jax.Array, product: Any) -> Any:
-    return product(x)
+    return call(product, "product function", x=x)

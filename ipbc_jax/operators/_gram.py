@@ -61,11 +61,13 @@ class Gram(Operator):
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         product = self._back(self._columns(indices) @ values)
-        return product.at[indices].add(self._ridge_at(indices) * values)
+        return product.at[indices].add(self._ridge_at(indices) * values, unique_indices=True)
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         rows = jax.vmap(self._back, in_axes=1)(self._columns(indices))
-        return rows.at[jnp.arange(indices.size), indices].add(self._ridge_at(indices))
+        return rows.at[jnp.arange(indices.size), indices].add(
+            self._ridge_at(indices), unique_indices=True
+        )
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         columns = self._columns(indices)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.inputs import as_count, as_floats, as_real, as_real_tree
 from ipbc_jax._jax.pytree import as_pytree_function, static
 from ipbc_jax._linalg.numerics import irregular
@@ -54,7 +55,8 @@ class MatVec(Operator):
         return self.size, self.size
 
     def _times(self, x: jax.Array) -> jax.Array:
-        product = jnp.asarray(as_real(self.fn(x, self.args), "the product"), x.dtype)
+        product = call(self.fn, "product function", x=x, args=self.args)
+        product = jnp.asarray(as_real(product, "the product"), x.dtype)
         if product.shape != x.shape:
             raise ValueError(
                 f"The product must have the shape {x.shape} of x, got {product.shape}."

@@ -1,6 +1,6 @@
 """A pair of matrices (A, B), checked once."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,17 @@ class Pencil(Checked):
     b_diagonal: jax.Array
     scale: Any
     promise: jax.Array
+
+    _messages: ClassVar[dict[str, str]] = {
+        "NONPOSITIVE_DENOMINATOR": (
+            "The denominator x'Bx is not positive at a feasible point. "
+            "Make B positive definite, as by adding a ridge (B + ridge * I)."
+        ),
+        "UNBOUNDED": (
+            "The objective is unbounded: B is singular on a feasible support, so the denominator "
+            "x'Bx falls to zero. Add a ridge (B + ridge * I)."
+        ),
+    }
 
     def balanced(self) -> "Pencil":
         """The pencil in the coordinates x / scale."""

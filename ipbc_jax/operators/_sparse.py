@@ -6,36 +6,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax import tricks
 from ipbc_jax._jax.inputs import as_floats, as_real
 from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._linalg.segments import sum_by_label
 from ipbc_jax.operators._base import Operator
 
 
 class Entries(PyTree):
-    """A rectangular matrix in coordinate form, with each position listed once."""
+    """A rectangular matrix in coordinate form, with each position listed once.
+
+    Padding has the value zero, and a row and a column past the end.
+    """
 
     values: Any
     rows: Any
     columns: Any
     shape: tuple[int, int] = static()
+    orders: tuple[Any, Any] = (None, None)  # that sort the rows and the columns
+
+    def __post_init__(self) -> None:
+        if not tricks.is_cpu():
+            self._set(orders=(jnp.argsort(self.rows), jnp.argsort(self.columns)))
 
     @property
     def T(self) -> "Entries":
-        return Entries(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
+        flipped = {"shape": self.shape[::-1], "orders": self.orders[::-1]}
+        return self._replace(rows=self.columns, columns=self.rows, **flipped)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        return self.sum_rows(self.values * x[self.columns])
+        return self.sum_rows(self.values * x.at[self.columns].get(mode="clip"))
 
     def sum_rows(self, terms: jax.Array) -> jax.Array:
         """Add up one term an entry, row by row."""
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+        return sum_by_label(terms, jnp.asarray(self.rows), self.shape[0], self.orders[0])
 
     def dense_rows(self, indices: jax.Array) -> jax.Array:
         """The chosen rows as a dense array."""
         count = indices.size
-        slots = jnp.full(self.shape[0], count).at[indices].set(jnp.arange(count))
+        slots = jnp.full(self.shape[0] + 1, count).at[indices].set(jnp.arange(count))
         blank = jnp.zeros((count, self.shape[1]), self.values.dtype)
-        return blank.at[slots[self.rows], self.columns].add(self.values, mode="drop")
+        places = blank.at[slots[self.rows], self.columns]
+        return places.set(self.values, mode="drop", unique_indices=True)
 
 
 class SparseMatrix(Operator):
@@ -90,5 +102,7 @@ def _from_jax(matrix: Any, name: str) -> tuple[jax.Array, jax.Array, jax.Array]:
         matrix = matrix.sum_duplicates(nse=matrix.nse)
     rows, columns = matrix.indices.T
     is_padding = (rows >= matrix.shape[0]) | (columns >= matrix.shape[1])
-    values, rows, columns = (jnp.where(is_padding, 0, v) for v in (matrix.data, rows, columns))
-    return values, rows, columns
+    rows, columns = (
+        jnp.where(is_padding, end, v) for end, v in zip(matrix.shape, (rows, columns), strict=True)
+    )
+    return jnp.where(is_padding, 0, matrix.data), rows, columns

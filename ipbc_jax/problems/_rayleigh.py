@@ -38,7 +38,7 @@ def _pencil(A: Any, B: Any) -> Pencil:
     else:
         pencil = _build(A, B)
     raise_for_matrices(pencil.status, A=A, B=B)
-    raise_for_error(pencil.status)
+    raise_for_error(pencil.status, pencil=pencil)
     return pencil
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.inputs import as_real_tree, cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import as_pytree_function
 from ipbc_jax._linalg.numerics import full_precision
@@ -34,7 +35,8 @@ class Projection(Set):
     def project(self, x: Any) -> Any:
         x = as_point(x)
         dtype = working_dtype(x)
-        point = as_real_tree(self.fn(x, cast_floats(self.args, dtype)), "The result of fn")
+        point = call(self.fn, "projection", x=x, args=cast_floats(self.args, dtype))
+        point = as_real_tree(point, "The result of fn")
         expected, found = jax.tree.map(jnp.shape, x), jax.tree.map(jnp.shape, point)
         if found != expected:
             raise ValueError(

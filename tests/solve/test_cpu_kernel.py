@@ -2,6 +2,7 @@
 
 import chex
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,11 +11,13 @@ from jax import lax
 import ipbc_jax as ipbc
 from ipbc_jax._jax import cpu_kernel
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
+from ipbc_jax._jax.programs import equations
 from tests.solve.families import KEY, family, humps
 
 
 def is_one_kernel(function, *args):
-    return "custom_vmap_call" in str(jax.make_jaxpr(lambda: function(*args))())
+    steps = equations(jax.make_jaxpr(lambda: function(*args))().jaxpr)
+    return cpu_kernel._has_a_lone_cpu() and any(map(cpu_kernel.plain_route, steps))
 
 
 @pytest.mark.parametrize("name", ["analytic", "global_energy", "rayleigh_plus_quadratic"])

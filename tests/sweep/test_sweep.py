@@ -9,9 +9,10 @@ import tqdm.auto  # noqa: F401  (it must meet the real IPython, not the stand-in
 from jax import lax
 
 import ipbc_jax as ipbc
+from ipbc_jax._jax import memory, tricks
 from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax._sweep import sweep
-from ipbc_jax._sweep.batch_size import choose_batching
+from ipbc_jax._sweep.batch_size import for_an_accelerator
 from tests.sweep.stand_ins import assert_trees_close, keys, simulate, simulated, square_root
 
 
@@ -130,11 +131,27 @@ def test_tiny_trials_run_in_bounded_batches_and_large_ones_alone(batches):
     assert batches == [[0], [1], [2]]
 
 
-def test_an_accelerator_batch_follows_its_memory():
-    jaxpr = jax.make_jaxpr(lambda a: jnp.full(2**20, a).sum())(np.float64(1)).jaxpr
-    for memory in (2**28, 2**32):
-        device = SimpleNamespace(platform="gpu", memory_stats={"bytes_limit": memory}.copy)
-        assert memory / 8 < choose_batching(jaxpr, 10**6, device).size * 2**23 < memory / 2
+@pytest.mark.parametrize("capacity", [2**24, 2**27])
+def test_an_accelerator_batch_follows_the_compiled_memory(capacity, monkeypatch, batches):
+    def trial(a):  # one array of 2**17 bytes is stored, and forty that fuse are not
+        terms = [jnp.sin(a * jnp.arange(2.0**14) + shift) for shift in range(40)]
+        return jax.lax.fori_loop(0, a.astype(int), lambda _, x: x * x, sum(terms))[1]
+
+    monkeypatch.setattr(tricks, "is_cpu", lambda: False)
+    monkeypatch.setattr(memory, "capacity", lambda: capacity)
+    found = sweep(trial, np.zeros(1000))
+    np.testing.assert_allclose(found, np.sin(np.arange(40)).sum())
+    assert capacity / 10 < len(batches[0]) * 2**17 <= capacity / 2
+
+
+def test_a_batch_too_large_to_compile_is_cut_down():
+    def compile_program():
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+
+    def needed(batching):
+        return memory.bytes_when_compiled(compile_program) if batching.size > 100 else batching.size
+
+    assert for_an_accelerator(4096, 1000, needed).size == 64
 
 
 def test_ignores_the_callers_mesh():
