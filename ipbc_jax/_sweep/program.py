@@ -66,7 +66,9 @@ def trace(fn: Callable[[Any], Any], inputs: Any) -> tuple[Program, list[np.ndarr
     # A new function at every call, so JAX cannot reuse a trace made before a closure changed.
     def flat_fn(*trial: Any) -> list[Any]:
         arguments = map(wrap_key, trial, [leaf.key_impl for leaf in input_layout])
-        output = call(fn, "function of a sweep", trial=input_structure.unflatten(arguments))
+        output = call(
+            fn, "function of a sweep", trial=jax.tree.unflatten(input_structure, arguments)
+        )
         outputs, returned["structure"] = jax.tree.flatten_with_path(output)
         returned["leaves"] = [(jax.tree_util.keystr(at), key_impl(leaf)) for at, leaf in outputs]
         return [unwrap_key(leaf) for _, leaf in outputs]
