@@ -15,7 +15,9 @@ from benchmarks.harness import Report, Target, Unavailable, in_fresh_process, ru
 from benchmarks.presentation import as_markdown, plot
 
 SUITES = [
+    "first_calls",
     "simulation",
+    "middle_sizes",
     "sparse_pca",
     "power_control",
     "rayleigh",

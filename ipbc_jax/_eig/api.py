@@ -12,9 +12,10 @@ from ipbc_jax._driver.derivatives import is_near_stationary
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
+from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.pipelines import best_pipeline, default_start, from_balanced
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity, quotient_block
-from ipbc_jax._eig.restarts import Plan
+from ipbc_jax._eig.widths import MOST_SLOTS, slots_for
 from ipbc_jax._jax.inputs import (
     as_floats,
     as_key,
@@ -27,15 +28,13 @@ from ipbc_jax._jax.inputs import (
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
-from ipbc_jax._linalg.numerics import all_finite, full_precision, reduce_together
-from ipbc_jax._linalg.rows import take
-from ipbc_jax._linalg.vectors import unit
+from ipbc_jax._linalg.numerics import divide, full_precision, reduce_together
 from ipbc_jax._methods.base import Method
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
-from ipbc_jax.operators._base import Dense, Identity, Operator
+from ipbc_jax.operators._base import Identity, Operator
 from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
@@ -96,22 +95,24 @@ def sparse_eig(
     effort = as_scalar(as_nonnegative(effort, "effort"), "effort")
     if method is None and history:
         raise ValueError("history follows one run. Pass a method, such as AdaptiveIPBC().")
-    if is_concrete(effort) and effort == 1:
-        effort = None  # a large problem then has one start, and compiles no restarts
-    if method is not None and (key is not None or effort is not None):
+    if method is not None and (key is not None or not (is_concrete(effort) and effort == 1)):
         raise ValueError("key and effort steer the default's restarts. Drop them, or the method.")
     dtype = working_dtype((A, B, x0))
     options = checked_options(checked_method(method), tol, max_steps, history, size, dtype)
 
-    key = None if key is None else as_key(key)
+    plan = Plan(x0, None, None, None)
+    if method is None:
+        seed = np.uint32(0) if key is None else jax.random.bits(as_key(key), dtype=jnp.uint32)
+        start = np.zeros(size, dtype) if x0 is None else x0
+        plan = Plan(start, sparsity.k and np.int32(sparsity.k), seed, effort)
+        if sparsity.k is not None and sparsity.k <= MOST_SLOTS:
+            sparsity = Sparsity(k=slots_for(size, sparsity.k))
     # Only a traced input can have a derivative, though a function may close over one.
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
-    traced = has_function or not is_concrete((A, B, sparsity, x0, method, options, effort))
-    # Only a search of large dense matrices loses nothing by it; the rest would lose a tenth.
-    is_large = isinstance(A, Dense) and size >= _SMALLEST_QUICKLY_COMPILED
-    is_large_search = is_large and method is None and k is not None
-    compiled = quickly_compiled(_sparse_eig, "traced") if is_large_search else _sparse_eig
-    result = compiled(A, B, sparsity, x0, method, options, key, effort, traced=traced)
+    traced = has_function or not is_concrete((A, B, sparsity, plan, method, options))
+    is_search = method is None and sparsity.k is not None and size >= _SMALLEST_QUICKLY_COMPILED
+    compiled = quickly_compiled(_sparse_eig, "traced") if is_search else _sparse_eig
+    result = compiled(A, B, sparsity, plan, method, options, traced=traced)
     if has_failed(result.status):
         raise_for_matrices(result.status, A=A, B=B)
         raise_for_error(result.status, Pencil, x0=x0)
@@ -133,15 +134,13 @@ def _sparse_eig(
     A: Operator,
     B: Operator,
     sparsity: Sparsity,
-    x0: Any,
+    plan: Plan,
     method: Method | None,
     options: Options,
-    key: Any,
-    effort: Any,
     traced: bool,
 ) -> Result:
-    dtype = working_dtype((A, B, x0))
-    sparsity, x0, method, effort = cast((sparsity, x0, method, effort), dtype)
+    dtype = working_dtype((A, B, plan.x0))
+    sparsity, x0, method, effort = cast((sparsity, plan.x0, method, plan.effort), dtype)
     pencil = build_pencil(A, B, dtype)
     invalid = options.is_invalid()
     if effort is not None:
@@ -150,7 +149,10 @@ def _sparse_eig(
         invalid |= sparsity.penalty._is_invalid()
     status = first_of(
         unless_running(pencil.status),
-        (~all_finite(x0), Status.NONFINITE_INPUT),
+        (
+            x0 is not None and reduce_together(maxima=(~jnp.isfinite(x0),))[0],
+            Status.NONFINITE_INPUT,
+        ),
         (invalid, Status.INVALID_PARAMETER),
     )
     pencil = pencil._replace(status=status)
@@ -160,9 +162,11 @@ def _sparse_eig(
             start = from_balanced(pencil, default_start(pencil.balanced())) if x0 is None else x0
             result = run(method, Problem(quotient_block(pencil, sparsity)), start, options)[0]
         else:
-            seed = jnp.uint32(0) if key is None else jax.random.bits(key, dtype=jnp.uint32)
-            plan = Plan(_balanced_start(pencil, sparsity, x0), seed, effort)
-            result = best_pipeline(pencil, sparsity, plan, options)
+            start = x0 if pencil.scale is None else x0 / pencil.scale
+            start = divide(start, reduce_together(maxima=(jnp.abs(start),))[0])
+            result = best_pipeline(
+                pencil, sparsity, plan._replace(x0=start, effort=effort), options
+            )
         verdict = first_of(unless_running(status), default=result.status)
         value = jnp.where(is_error(verdict), jnp.nan, result.value)
         return result._replace(x=_signed_unit(result.x), value=value, status=verdict)
@@ -174,19 +178,15 @@ def _sparse_eig(
     return result._replace(x=x, value=value)
 
 
-def _balanced_start(pencil: Pencil, sparsity: Sparsity, x0: Any) -> Any:
-    if x0 is None:
-        return None
-    x0 = quotient_block(pencil, sparsity).constraint.project(x0)
-    return x0 if pencil.scale is None else unit(x0 / pencil.scale)
-
-
 def _signed_unit(x: jax.Array) -> jax.Array:
     """Unit length, with the largest entry positive: the first, if some tie to within rounding."""
-    x = x / jnp.maximum(*reduce_together(maxima=(x, -x)))
+    x = divide(x, reduce_together(maxima=(jnp.abs(x),))[0])
     is_peak = jnp.abs(x) >= 1 - jnp.finfo(x.dtype).eps ** 0.4
-    sign = jnp.sign(take(x, jnp.argmax(is_peak)))
-    return jnp.where(x != 0, x * (sign * jax.lax.rsqrt(x @ x)), 0.0)
+    earliness = jnp.where(is_peak, jnp.arange(x.size, 0, -1, dtype=x.dtype), 0)
+    squares, up, down = reduce_together(
+        (x * x,), [jnp.where(side, earliness, 0) for side in (x > 0, x < 0)]
+    )
+    return jnp.where(x != 0, x * (jnp.where(up > down, 1.0, -1.0) * jax.lax.rsqrt(squares)), 0.0)
 
 
 @jax.jit

@@ -30,7 +30,7 @@ def differentiable(
     if sparsity.k is not None:
         support = top_k_indices((x != 0).astype(jnp.float32), sparsity.k)
         small = pencil.restricted(support)
-        entries, value = differentiable(small, Sparsity(), x[support], value, is_stationary)
+        entries, value = differentiable(small, Sparsity(L0(0.0)), x[support], value, is_stationary)
         return with_derivative_of(x, jnp.zeros_like(x).at[support].set(entries)), value
 
     penalty = sparsity.penalty

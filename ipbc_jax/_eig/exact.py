@@ -9,37 +9,46 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._jax.tricks import on_cpu
+from ipbc_jax._linalg.leading import leading_eigenvector
 from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._status import Status, first_of
+from ipbc_jax.operators._base import Identity
+from ipbc_jax.operators._pencil import Pencil
 
 # A larger triangular solve wakes OpenBLAS's threads, which then spin on the cores that XLA needs.
 _UNTHREADED_ENTRIES = 1023
-_LARGEST_IN_STRIPS = 63  # beyond this, eigh wakes them anyway
+_LARGEST_IN_STRIPS = 128
+
+
+class Support(NamedTuple):
+    """A fixed number of slots, each naming a different coordinate. The first `count` are in use."""
+
+    indices: jax.Array
+    count: jax.Array
+
+    @property
+    def active(self) -> jax.Array:
+        return jnp.arange(self.indices.size, dtype=jnp.int32) < self.count
 
 
 class Fit(NamedTuple):
-    """The best vector on a support, in coordinates that give B a unit diagonal.
+    """The best vector on a support, in coordinates that give B a unit diagonal."""
 
-    Moves are judged through K = G + bb', where G = (rho B - A) / gamma and b = Bx - Gx. K is
-    positive definite on the support, and another support does better exactly when
-    b'K^-1 b > 1 there. If A has rank one, K is B and b'K^-1 b is the new ratio over the old.
-    """
-
-    x: jax.Array  # with x'Bx = 1
+    x: jax.Array  # a value for each slot, with x'Bx = 1
     rho: jax.Array
-    gamma: jax.Array
-    inverse: jax.Array  # of K on the support
+    per_gamma: jax.Array  # gamma is the size of rho, or of A's entries if that is larger
+    whiten: Any  # the inverse of B's Cholesky factor; None for the identity
     residual: jax.Array
     status: Status
 
-    def gap(self, A: jax.Array, B: jax.Array) -> jax.Array:
-        """G, for any like parts of A and B."""
-        return (self.rho / self.gamma) * B - (1 / self.gamma) * A
+    @property
+    def height(self) -> jax.Array:
+        return self.rho * self.per_gamma
 
 
-def noise_floor(size: int, dtype: Any) -> float:
+def noise_floor(count: Any, dtype: Any) -> jax.Array:
     """What rounding can add to an eigenvalue of a matrix with a unit diagonal."""
-    return float(jnp.finfo(dtype).eps) * (4 + size / 4)
+    return jnp.finfo(dtype).eps * (4 + jnp.asarray(count, dtype) / 4)
 
 
 def _lower_inverse(factor: jax.Array) -> jax.Array:
@@ -60,48 +69,36 @@ def _lower_inverse(factor: jax.Array) -> jax.Array:
     return on_cpu("strips", in_strips, at_once, factor)
 
 
-def fit_support(A: jax.Array, B: jax.Array | None, active: jax.Array | None = None) -> Fit:
-    """The top eigenpair of a small pencil on its active coordinates. B=None is the identity."""
-    size, dtype = len(A), A.dtype
-    eye, ridge = jnp.eye(size, dtype=dtype), noise_floor(size, dtype)
-    plain = B is None
-    B = eye if B is None else B
-    if active is not None:
-        A, B = (jnp.where(active[:, None] & active[None, :], M, 0.0) for M in (A, B))
-    peak = jnp.maximum(*reduce_together(maxima=(A, -A)))
+def fit_support(pencil: Pencil, support: Support) -> Fit:
+    """The top eigenpair of a balanced pencil on a support."""
+    dtype, active = pencil.promise.dtype, support.active
+    eye, ridge = jnp.eye(active.size, dtype=dtype), noise_floor(support.count, dtype)
+    both = active[:, None] & active[None, :]
+    A, B = (jnp.where(both, M._block(support.indices, dtype), 0.0) for M in (pencil.A, pencil.B))
+    (peak,) = reduce_together(maxima=(jnp.abs(A),))
     unit = jnp.where(peak > 0, peak, 1.0)
     A = A / unit
 
-    # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
-    # idle slots, empty columns and the differences of duplicates.
-    padding = ridge * eye if active is None else jnp.where(active[None, :], ridge, 1.0) * eye
-    if plain:
-        vectors, ratios = lax.linalg.eigh(A - 2 * padding, symmetrize_input=False)
-        definite: Any = True
+    if isinstance(pencil.B, Identity):
+        whiten, x = None, leading_eigenvector(A, active)
+        Bx, definite = x, jnp.asarray(True)
     else:
+        # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
+        # empty columns and the differences of duplicates.
+        padding = jnp.where(active[None, :], ridge, 1.0) * eye
         factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
-        definite = jnp.isfinite(factor[-1, -1])
-        whiten = _lower_inverse(jnp.where(definite, factor, eye))
-        reduced = whiten @ (A - 2 * padding) @ whiten.T
-        vectors, ratios = lax.linalg.eigh(reduced, symmetrize_input=False)
-        vectors = whiten.T @ vectors
-    if active is not None:
-        vectors = jnp.where(active[:, None], vectors, 0.0)
-    x, rho = vectors[:, -1], ratios[-1]
-    gamma = jnp.maximum(jnp.abs(rho), 1.0)
-    gaps = jnp.where(jnp.arange(size) == size - 1, 1.0, jnp.maximum((rho - ratios) / gamma, ridge))
-    inverse = (vectors / gaps[None, :]) @ vectors.T
+        whiten, definite = _lower_inverse(factor), jnp.isfinite(factor[-1, -1])
+        x = leading_eigenvector(whiten @ (A - 2 * padding) @ whiten.T, active) @ whiten
+        Bx = B @ x
 
-    # One Newton step on the true pencil removes the ridges' bias.
-    polished = x + inverse @ ((A - rho * B) / gamma @ x)
-    Ax, Bx = A @ polished, B @ polished
-    f, g, squares = reduce_together((polished * Ax, polished * Bx, x**2))
+    Ax = A @ x
+    f, g, squares, spread = reduce_together((x * Ax, x * Bx, x**2, jnp.abs(x)))
     rho = f / g
-    spread, miss = reduce_together((jnp.abs(polished),), (jnp.abs(Ax - rho * Bx),))
+    (miss,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
     status = first_of(
-        (jnp.logical_not(definite), Status.NONPOSITIVE_DENOMINATOR),
-        (ridge * squares > 0.2, Status.UNBOUNDED),
+        (~definite, Status.NONPOSITIVE_DENOMINATOR),
+        (ridge * squares > 0.25 * g, Status.UNBOUNDED),
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
-    residual = miss / ((1 + jnp.abs(rho)) * spread)
-    return Fit(polished * lax.rsqrt(g), rho * unit, gamma * unit, inverse, residual, status)
+    gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), miss / ((1 + jnp.abs(rho)) * spread)
+    return Fit(x * lax.rsqrt(g), rho * unit, 1 / (gamma * unit), whiten, residual, status)

@@ -1,143 +1,166 @@
 """Many swaps between exact solves, on a small working set of coordinates.
 
-Around a `Fit`, choosing a support is best-subset regression with Gram matrix K and target b.
-So the tableau of stepwise regression scores every swap at once, and a swap updates it by two
-rank-one changes, with nothing factorised again.
+Around a `Fit`, let G = (rho B - A) / gamma, b = Bx - Gx and K = G + bb'. K is positive
+semidefinite on the support, and another support does better exactly when K is not so there, or
+its level b'K^-1 b passes 1. If A has rank one, K is B and the level is the new ratio over the old.
+
+That is best-subset regression with Gram matrix K and target b. The tableau of stepwise regression
+scores every entry and exit at once, and each is a rank-one update, with nothing factorised.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Fit, noise_floor
-from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._eig.widths import T, moves_a_block
+from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._jax.tricks import computed_once
+from ipbc_jax._linalg.numerics import noise
+from ipbc_jax._linalg.rows import row_of, take
+
+# In moves, of which a swap takes two: the longest that a coordinate is barred from going back,
+# and how long the walk goes on without a new best.
+_BARRED_OUT, _BARRED_IN, _PATIENCE = T.get("out", 24), T.get("in", 12), T.get("pat", 60)
 
 
-def gain_of_entering(residual: jax.Array, pivot: jax.Array, floor: float) -> jax.Array:
-    """The rise in b'K^-1 b. A negative pivot promises a better ratio whatever the residual."""
-    return (residual**2 + jnp.maximum(-pivot - 16 * floor, 0.0)) / jnp.maximum(pivot, 16 * floor)
+class Rules(NamedTuple):
+    """What a walk may do."""
+
+    limit: jax.Array  # the most non-zeros
+    price: jax.Array  # of a non-zero
+    seed: jax.Array
 
 
-def gain_of_swapping(
-    x: jax.Array,
-    variance: jax.Array,
-    coupling: jax.Array,
-    residual: jax.Array,
-    pivot: jax.Array,
-    floor: float,
-) -> jax.Array:
-    """The rise in b'K^-1 b when row i of the support leaves and column j enters."""
-    spread = 1 / jnp.maximum(variance, floor)[:, None]
-    share = x[:, None] * spread
-    entering = gain_of_entering(
-        residual[None, :] + coupling * share, pivot[None, :] + coupling**2 * spread, floor
-    )
-    return entering - x[:, None] * share
+class _Entries(NamedTuple):
+    """A number for each coordinate of the working set."""
+
+    slopes: jax.Array  # the tableau's column for b
+    pivots: jax.Array  # its diagonal
+    bars: jax.Array  # the first move that may take it across; negative for those outside
+    best: jax.Array  # `bars` at the best level
 
 
-def tableau(fit: Fit, A: jax.Array, B: jax.Array, inside: jax.Array) -> jax.Array:
-    """[[K, b], [b', 0]] swept on the support, which `inside` marks among the leading slots."""
-    slots, width = fit.x.size, len(A)
-    gap = fit.gap(A, B)
-    b = fit.x @ (B - gap)[:slots]
-    K = gap + b[:, None] * b[None, :]
-    bordered = jnp.block([[K, b[:, None]], [b[None, :], jnp.zeros((1, 1), b.dtype)]])
-    outside = jnp.append(~inside, True)
-    link = jnp.where(outside[None, :], bordered[:slots], -jnp.eye(slots, width + 1, dtype=b.dtype))
-    rest = jnp.where(outside[:, None] & outside[None, :], bordered, 0.0)
-    return rest - link.T @ (fit.inverse @ link)
+class _Tally(NamedTuple):
+    """Where the walk stands. All are floats, so that they are updated as one array."""
+
+    moves: jax.Array
+    deadline: jax.Array  # the move at which patience runs out
+    size: jax.Array
+    lead: jax.Array  # of the level over the best, net of prices
 
 
-def _line(table: jax.Array, p: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(table, p, keepdims=False, allow_negative_indices=False)
+def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rules) -> jax.Array:
+    """Which coordinates are in the best support that a tabu search finds from the first `count`.
 
-
-def _swept(
-    table: jax.Array, leaving: jax.Array, entering: jax.Array, leaves: Any, enters: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The table with one coordinate out and one in, and the pivot of the second."""
-    positions = jnp.arange(len(table))
-    is_out, is_in = leaves & (positions == leaving), enters & (positions == entering)
-    first = _line(table, leaving)
-    first_edge = jnp.where(is_out, 1.0, first)
-    first_share = jnp.where(leaves, first_edge / _line(first, leaving), 0.0)
-    second = jnp.where(is_out, 0.0, _line(table, entering)) - _line(first, entering) * first_share
-    pivot = _line(second, entering)
-    second_edge = jnp.where(is_in, -1.0, second)
-    second_share = jnp.where(enters, second_edge / pivot, 0.0)
-    # The barrier keeps the compiler from working these out again for every entry of the table.
-    first_edge, first_share, second_edge, second_share = computed_once(
-        jnp.stack([first_edge, first_share, second_edge, second_share])
-    )
-    for line, edge, share in (
-        (is_out, first_edge, first_share),
-        (is_in, second_edge, second_share),
-    ):
-        table = (
-            jnp.where(line[:, None] | line[None, :], 0.0, table) - edge[:, None] * share[None, :]
-        )
-    return table, pivot
-
-
-def exchange(
-    table: jax.Array, inside: jax.Array, capacity: int, price: Any = None, forced: Any = 0
-) -> tuple[jax.Array, jax.Array]:
-    """Make the best move while one gains. Returns the new support and the number of moves.
-
-    With a `price` for a non-zero, in units of gamma, coordinates also enter and leave alone.
-    `forced` is 1 or -1 to start with the best such move, whatever it costs, or 2 for swaps alone.
+    It takes the best move even if that loses, and bars its undoing for a while. A move reads one
+    row of the tableau, so the updates wait, and a block of them is applied as one product.
     """
-    floor, width = noise_floor(capacity, table.dtype), inside.size
-    resizes = price is not None
-    positions = jnp.arange(width)
+    width, dtype, block = len(A), A.dtype, moves_a_block(len(A))
+    gap = fit.height * B - fit.per_gamma * A
+    b = fit.x @ (B - gap)[: fit.x.size]
+    K, positions = gap + b[:, None] * b[None, :], jnp.arange(width, dtype=jnp.int32)
+    limits = jnp.stack([count, rules.limit]).astype(dtype)
 
-    def move(carry: tuple) -> tuple:
-        table, inside, count, _ = carry
-        last, diagonal, level = table[-1, :-1], table[positions, positions], -table[-1, -1]
-        gains = gain_of_swapping(last, -diagonal, table[:-1, :-1], last, diagonal, floor)
-        gains = jnp.where(inside[:, None] & ~inside[None, :], gains, -jnp.inf)
-        best_by_row = jnp.max(gains, axis=1)
-        leaving = jnp.argmax(best_by_row)
-        row = gain_of_swapping(
-            last[leaving, None],
-            -diagonal[leaving, None],
-            table[leaving, None, :-1],
-            last,
-            diagonal,
-            floor,
-        )[0]
-        entering = jnp.argmax(jnp.where(inside, -jnp.inf, row))
-        leaves = enters = gainful = best_by_row[leaving] > floor
-        if resizes:
-            size = jnp.sum(inside)
-            adds = jnp.where(
-                ~inside & (size < capacity), gain_of_entering(last, diagonal, floor), -level
-            )
-            drops = jnp.where(inside & (size > 1), last**2 / jnp.minimum(diagonal, -floor), -level)
-            # The ratio follows -1 / level, so compare the three kinds of move there.
-            changes = jnp.stack([best_by_row[leaving], adds.max(), drops.max()])
-            worth = jnp.where(changes > -level, 1 / level - 1 / (level + changes), -jnp.inf)
-            must = (count == 0) & (forced != 0)
-            net = worth + jnp.where(forced == 0, jnp.array([0, -1, 1], table.dtype) * price, 0.0)
-            kind = jnp.where(forced == 0, jnp.argmax(net), jnp.where(must, (3 - forced) // 2, 0))
-            gainful = jnp.where(
-                must, jnp.where(forced > 0, size < capacity, size > 1), net[kind] > floor
-            )
-            leaving = jnp.where(kind == 2, jnp.argmax(jnp.where(inside, drops, -jnp.inf)), leaving)
-            entering = jnp.where(kind == 1, jnp.argmax(adds), entering)
-            leaves, enters = gainful & (kind != 1), gainful & (kind != 2)
-        table, pivot = _swept(
-            table, leaving, entering, *((leaves, enters) if resizes else (True, True))
-        )
-        # Past a pivot that is not positive the model has no maximum, so solve exactly again.
-        trusted = ~enters | (pivot > 16 * floor)
-        inside = (inside & ~(leaves & (positions == leaving))) | (enters & (positions == entering))
-        count = count + gainful.astype(count.dtype)
-        return table, inside, count, gainful & trusted & (count < 2 * capacity)
+    def run_block(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        table, entries, tally = carry
 
-    start = (table, inside, jnp.int32(0), jnp.asarray(True))
-    _, inside, count, _ = while_loop(lambda carry: carry[3], move, start)
-    return inside, count
+        def move(carry: tuple[jax.Array, ...], slot: jax.Array) -> tuple[Any, None]:
+            shares, edges, entries, tally = carry
+
+            def row(index: jax.Array) -> jax.Array:
+                return row_of(table, index) - (shares * row_of(edges, index, 1)) @ edges
+
+            entries, tally, share, edge = _move(
+                _Entries(*entries), _Tally(*tally), row, limits, rules
+            )
+            shares, edges = _with_row(shares, share, slot), _with_row(edges, edge, slot)
+            return (shares, edges, _stacked(entries), _stacked(tally)), None
+
+        start = (jnp.zeros(block, dtype), jnp.zeros((block, width), dtype), entries, tally)
+        shares, edges, entries, tally = scan(move, start, jnp.arange(block, dtype=jnp.int32))[0]
+        return table - computed_once(edges.T * shares[None, :]) @ edges, entries, tally
+
+    def keep_going(carry: tuple[jax.Array, ...]) -> jax.Array:
+        tally = _Tally(*carry[2])
+        return (tally.moves <= tally.deadline) & (tally.moves < 8 * width)
+
+    outside = -jnp.ones_like(b)
+    first = _Entries(
+        b, take(K, (positions, positions)), outside, jnp.where(positions < count, 1.0, outside)
+    )
+    _, entries, _ = while_loop(keep_going, run_block, (K, jnp.stack(first), jnp.zeros(4, dtype)))
+    return _Entries(*entries).best > 0
+
+
+def _move(
+    entries: _Entries, tally: _Tally, row: Any, limits: jax.Array, rules: Rules
+) -> tuple[_Entries, _Tally, jax.Array, jax.Array]:
+    """One coordinate changes sides. The first moves bring the support in."""
+    (slopes, pivots, bars, best), (moves, deadline, size, lead) = entries, tally
+    (count, limit), dtype, width = limits, slopes.dtype, slopes.size
+    floor, positions = 16 * noise_floor(limit, dtype), jnp.arange(width, dtype=jnp.int32)
+    is_setting_up, inside = moves < count, bars > 0
+
+    # A negative pivot promises a better ratio whatever the slope.
+    promise = jnp.where(inside, 0.0, jnp.maximum(-pivots - floor, 0.0))
+    gains = (slopes**2 + promise) / jnp.where(
+        inside, jnp.minimum(pivots, -floor / 16), jnp.maximum(pivots, floor)
+    )
+    may_enter = (size < limit) & ((pivots > floor) | (gains > floor))
+    is_free = (jnp.abs(bars) <= moves) & (inside | may_enter)
+    scores = jnp.where(is_free, gains + jnp.where(inside, rules.price, -rules.price), -jnp.inf)
+    scores = jnp.where(is_setting_up, -jnp.abs(positions.astype(dtype) - moves), scores)
+    gain, chosen = _best(scores, positions)
+
+    slope, pivot, leaves = row_of(slopes, chosen), row_of(pivots, chosen), row_of(bars, chosen) > 0
+    is_sound, side = leaves | (pivot > floor), jnp.where(leaves, -jnp.ones_like(pivot), 1.0)
+    # In setting up, a coordinate that repeats the others stays out.
+    crosses, share = is_sound | ~is_setting_up, jnp.where(is_sound, 1 / pivot, 0.0)
+    is_chosen, size = positions == chosen, size + jnp.where(crosses, side, 0.0)
+    edge = jnp.where(is_chosen, pivot - side, row(chosen))
+    slopes = jnp.where(is_chosen, side * share * slope, slopes - (share * slope) * edge)
+    pivots = jnp.where(is_chosen & is_sound, -share, pivots - share * edge**2)
+
+    longest = jnp.where(
+        leaves, jnp.minimum(_BARRED_OUT, width - size - 1), jnp.minimum(_BARRED_IN, size - 1)
+    )
+    wait = jnp.where(is_setting_up, 0.0, jnp.ceil(longest * noise(rules.seed, moves, dtype)))
+    bars = jnp.where(is_chosen & crosses, side * (moves + 1 + wait), bars)
+
+    lead = jnp.where(is_setting_up, 0.0, lead + gain)
+    is_best = (lead > floor) & (size > 0)
+    deadline = jnp.where(
+        is_best | is_setting_up, moves + jnp.minimum(_PATIENCE, T.get("pk", 4) * limit), deadline
+    )
+    # Past a pivot that is not positive the model has no maximum, so the walk is over.
+    is_over = ~(is_setting_up | (is_sound & (lead > -jnp.inf)))
+    lead = jnp.where(is_over, -jnp.inf, jnp.where(is_best, 0.0, lead))
+    tally = _Tally(moves + 1, jnp.where(is_over, 0.0, deadline), size, lead)
+    entries = _Entries(slopes, pivots, bars, jnp.where(is_best, bars, best))
+    return entries, tally, share, edge
+
+
+def _best(scores: jax.Array, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The largest score and its first position, in one pass."""
+
+    def better(a: Any, b: Any) -> Any:
+        takes_b = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return lax.select(takes_b, b[0], a[0]), lax.select(takes_b, b[1], a[1])
+
+    nothing = np.array(-np.inf, scores.dtype), np.int32(0)
+    return lax.reduce((scores, positions), nothing, better, (0,))
+
+
+def _with_row(array: jax.Array, row: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def _stacked(rows: Any) -> jax.Array:
+    """`jnp.stack`, in a form that a CPU vectorises."""
+    shape = (len(rows), *rows[0].shape)
+    which = lax.broadcasted_iota(np.int32, shape, 0)
+    return lax.select_n(which, *(lax.broadcast(row, shape[:1]) for row in rows))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax import tricks
 from ipbc_jax._jax.sharding import varying_over
 from ipbc_jax._jax.versions import varying_axes
 
@@ -63,6 +64,20 @@ def scan(
         return widen(new), output
 
     return lax.scan(widened_body, carry, xs, length=length)
+
+
+def strided_loop(
+    keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, stride: int
+) -> Carry:
+    """`while_loop`, for which an accelerator asks its host only once in `stride` passes."""
+    if tricks.is_cpu():
+        return while_loop(keep_going, body, carry)
+
+    def pass_or_wait(old: Carry, _: None) -> tuple[Carry, None]:
+        going = keep_going(old)
+        return jax.tree.map(lambda a, b: jnp.where(going, a, b), body(old), old), None
+
+    return while_loop(keep_going, lambda old: scan(pass_or_wait, old, length=stride)[0], carry)
 
 
 def run_if(needed: Any, update: Callable[[Carry], Carry], value: Carry) -> Carry:

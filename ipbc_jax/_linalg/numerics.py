@@ -59,13 +59,18 @@ def select(condition: Any, a: Any, b: Any) -> Any:
 
 
 def reduce_together(
-    sums: Sequence[jax.Array] = (), maxima: Sequence[jax.Array] = ()
+    sums: Sequence[jax.Array] = (),
+    maxima: Sequence[jax.Array] = (),
+    axes: Sequence[int] | None = None,
 ) -> list[jax.Array]:
     """The sum of each of `sums`, then the largest of each of `maxima`; True counts as large.
 
     The arrays broadcast to one shape. On a CPU this is one kernel to compile, where each
     `jnp.sum` or `jnp.max` is three or four. It has no derivative.
     """
+    if len(sums) + len(maxima) == 1:  # XLA would split the reduction of a lone array after all
+        (lone,) = (*sums, *maxima)
+        return reduce_together(sums, (*maxima, lone == np.zeros((), lone.dtype)), axes)[:1]
     arrays = jnp.broadcast_arrays(*map(lax.stop_gradient, (*sums, *maxima)))
     lowest = [False if array.dtype == bool else -np.inf for array in maxima]
     starts = [np.array(v, a.dtype) for v, a in zip([0] * len(sums) + lowest, arrays, strict=True)]
@@ -74,9 +79,17 @@ def reduce_together(
     def combine(left: Any, right: Any) -> list[jax.Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
-    return lax.reduce(list(arrays), starts, combine, range(arrays[0].ndim))
+    return lax.reduce(list(arrays), starts, combine, axes or range(arrays[0].ndim))
 
 
 def irregular(size: int, dtype: Any, stream: int = 0) -> jax.Array:
     """A fixed vector in (-1, 1) with no pattern; far cheaper to compile than `jax.random`."""
     return jnp.asarray(np.random.default_rng(stream).uniform(-1.0, 1.0, size), dtype)
+
+
+def noise(seed: jax.Array, counters: jax.Array, dtype: Any) -> jax.Array:
+    """A uniform number in (0, 1) for each counter, from a hash that compiles in no time."""
+    bits = counters.astype(jnp.uint32) + np.uint32(0x9E3779B9) * (seed + np.uint32(1))
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F)):
+        bits = lax.mul(bits ^ (bits >> np.uint32(shift)), np.uint32(factor))
+    return ((bits >> np.uint32(9)).astype(dtype) + 0.5) / 2**23

@@ -11,12 +11,25 @@ from ipbc_jax._jax.loops import scan
 from ipbc_jax._jax.tricks import on_cpu
 
 _SHORTEST_STREAMED_ROW = 256
-_ROWS_AT_ONCE = 10
+_ROWS_AT_ONCE = 8
 
 
 def take(array: jax.Array, index: Any) -> jax.Array:
     """`array[index]` for indices known to be in range, which spares compiling the checks."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row_of(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    """The slice at one index that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def spread(indices: jax.Array, values: jax.Array, size: int) -> jax.Array:
+    """The vector with these entries and no others. This compiles sooner than a scatter."""
+    if indices.size * size > 2**18:
+        return jnp.zeros(size, values.dtype).at[indices].set(values, unique_indices=True)
+    is_there = jnp.arange(size, dtype=indices.dtype)[:, None] == indices[None, :]
+    return jnp.where(is_there, values[None, :], 0) @ jnp.ones_like(values)
 
 
 def sum_of_rows(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
@@ -47,10 +60,7 @@ def column_squares(matrix: jax.Array) -> jax.Array:
 def _streamed(matrix: jax.Array, indices: jax.Array, weights: jax.Array, power: int = 1) -> Any:
     def add_rows(total: jax.Array, group: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         for j in range(_ROWS_AT_ONCE):
-            row = lax.dynamic_index_in_dim(
-                matrix, group[0][j], 0, False, allow_negative_indices=False
-            )
-            total += group[1][j] * row**power
+            total += group[1][j] * row_of(matrix, group[0][j]) ** power
         return total, None
 
     padding = (0, -indices.size % _ROWS_AT_ONCE)

@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._jax import tricks
 from ipbc_jax._jax.inputs import cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._linalg.rows import sum_of_rows, take
+
+_DENSE_ADVANTAGE = 8  # how much faster an entry is in a matrix product than in a row read alone
 
 
 class Operator(PyTree, abc.ABC):
@@ -43,14 +46,13 @@ class Operator(PyTree, abc.ABC):
         """M x, for the x that has these entries and no others."""
         return self._times(jnp.zeros(self.shape[0], values.dtype).at[indices].set(values))
 
+    def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
+        """M times each row of x, which is zero outside that row of `indices`."""
+        return jax.vmap(self._times)(x)
+
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         """M[indices]."""
         return jax.vmap(self._times)(jax.nn.one_hot(indices, self.shape[0], dtype=dtype))
-
-    def _rows_and_sum(self, indices: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """M[indices], and those rows' weighted sum."""
-        rows = self._rows(indices, weights.dtype)
-        return rows, weights @ rows
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         """M[indices][:, indices]."""
@@ -80,12 +82,17 @@ class Dense(Operator):
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         return sum_of_rows(self.matrix, indices, values)
 
+    def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
+        if self.shape[0] <= _DENSE_ADVANTAGE * indices.shape[1]:
+            return x @ self.matrix
+        lanes = jnp.arange(len(x), dtype=jnp.int32)[:, None]
+        rows = indices, take(x, (lanes, indices))
+        if tricks.is_cpu():  # it would copy all the rows before adding any
+            return jax.lax.map(lambda row: self._times_sparse(*row), rows)
+        return jax.vmap(self._times_sparse)(*rows)
+
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return take(self.matrix, indices)
-
-    def _rows_and_sum(self, indices: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Reading the rows twice spares storing them.
-        return self._rows(indices, weights.dtype), self._times_sparse(indices, weights)
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return take(self.matrix, (indices[:, None], indices[None, :]))
@@ -132,15 +139,12 @@ class Scaled(Operator):
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         return self.scale * self.inner._times_sparse(indices, take(self.scale, indices) * values)
 
+    def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
+        return self.scale[None, :] * self.inner._times_sparse_rows(self.scale[None, :] * x, indices)
+
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         chosen = take(self.scale, indices)
         return chosen[:, None] * self.inner._rows(indices, dtype) * self.scale[None, :]
-
-    def _rows_and_sum(self, indices: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Summing before scaling means that the scaled rows need never be stored.
-        chosen = take(self.scale, indices)
-        rows, total = self.inner._rows_and_sum(indices, chosen * weights)
-        return chosen[:, None] * rows * self.scale[None, :], total * self.scale
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         chosen = take(self.scale, indices)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.inputs import as_floats, as_nonnegative
-from ipbc_jax._linalg.rows import column_squares, take
+from ipbc_jax._linalg.rows import column_squares, spread, take
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._sparse import Entries, as_matrix
 
@@ -60,14 +60,13 @@ class Gram(Operator):
         return column_squares(self.X) + self.ridge
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
-        product = self._back(self._columns(indices) @ values)
-        return product.at[indices].add(self._ridge_at(indices) * values, unique_indices=True)
+        ridged = spread(indices, self._ridge_at(indices) * values, self.shape[0])
+        return self._back(self._columns(indices) @ values) + ridged
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         rows = jax.vmap(self._back, in_axes=1)(self._columns(indices))
-        return rows.at[jnp.arange(indices.size), indices].add(
-            self._ridge_at(indices), unique_indices=True
-        )
+        is_diagonal = indices[:, None] == jnp.arange(self.shape[0], dtype=indices.dtype)[None, :]
+        return rows + jnp.where(is_diagonal, self._ridge_at(indices)[:, None], 0.0)
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         columns = self._columns(indices)

@@ -1,0 +1,105 @@
+"""The best outcome of x0 and of as many generations of starts as the effort allows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ipbc_jax._eig.exact import Support
+from ipbc_jax._eig.search import Found
+from ipbc_jax._eig.starts import advance, first_points, ranking
+from ipbc_jax._eig.widths import Widths, widths_for
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import noise, select
+from ipbc_jax._linalg.rows import spread, take
+from ipbc_jax._result import Result
+from ipbc_jax._status import first_of, is_error
+from ipbc_jax.operators._base import Identity
+from ipbc_jax.operators._pencil import Pencil
+
+Finish = Callable[[Support, jax.Array], Found]
+
+
+class Plan(NamedTuple):
+    """What the user asked of a search. All of it is data, so one program serves every call."""
+
+    x0: Any  # zero if there is none
+    limit: Any  # the most non-zeros; None with a penalty
+    seed: Any
+    effort: Any
+
+
+def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Result:
+    """The best `finish(support, number)`. x0 has the number -1, and finalists count from 0."""
+    size, dtype, by_size = pencil.promise.size, pencil.promise.dtype, plan.limit is None
+    widths = widths_for(size, slots, isinstance(pencil.B, Identity) and not by_size)
+    allowed = jnp.minimum(jnp.round(plan.effort * widths.finalists), 2**30).astype(np.int32)
+
+    def is_sound(best: Result) -> jax.Array:
+        return ~is_error(best.status) & ~is_error(pencil.status)
+
+    def generation(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:
+        best, done = carry
+        seed, is_first = plan.seed + 2 * done.astype(np.uint32), done == 0
+        points = jnp.concatenate([first_points(pencil, widths, seed, best.x), plan.x0[None, :]])
+        limits = (
+            _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
+        )
+        starts = advance(pencil, points, limits, slots, widths.steps)
+        order, worthy = ranking(starts, widths, by_size)
+        first = -(is_first & (starts.supports.count[-1] > 0)).astype(np.int32)
+        count = jnp.where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)
+        end = jnp.maximum(
+            jnp.minimum(jnp.minimum(count, widths.finalists), allowed - done), first + 1
+        )
+
+        def finish_some(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:
+            best, place = carry
+            # A lane that is not needed repeats the last that is, and so adds no wait.
+            places = place + lax.iota(np.int32, widths.at_once)
+            needed, places = places < end, jnp.minimum(places, end - 1)
+            lanes = jnp.where(places < 0, widths.starts, take(order, jnp.maximum(places, 0)))
+            supports = jax.tree.map(lambda rows: take(rows, lanes), starts.supports)
+            found = _best_lane(finish, supports, done + places, needed)
+            return _better(best, found), place + widths.at_once
+
+        best, _ = while_loop(
+            lambda now: is_sound(now[0]) & (now[1] < end), finish_some, (best, first)
+        )
+        return best, done + widths.finalists
+
+    def keep_going(carry: tuple[Result, jax.Array]) -> jax.Array:
+        return is_sound(carry[0]) & (carry[1] < jnp.maximum(allowed, 1))
+
+    zero = jnp.zeros((), dtype)
+    nothing = Result(jnp.zeros(size, dtype), zero - jnp.inf, first_of(), jnp.int32(0), zero)
+    return while_loop(keep_going, generation, (nothing, jnp.int32(0)))[0]
+
+
+def _sizes(slots: int, widths: Widths, seed: jax.Array, is_first: jax.Array) -> jax.Array:
+    """From one entry to most of the slots, since some are worth their price only together."""
+    rungs = lax.iota(np.int32, widths.starts) % widths.finalists
+    shift = jnp.where(is_first, 0.0, noise(seed, rungs, np.float32))
+    heights = ((rungs.astype(np.float32) + shift) / widths.finalists) ** 0.5
+    return jnp.pad(jnp.round(slots**heights).astype(np.int32), (0, 1), constant_values=slots)
+
+
+def _best_lane(finish: Finish, supports: Support, numbers: jax.Array, needed: jax.Array) -> Found:
+    if numbers.size == 1:
+        return finish(*jax.tree.map(lambda rows: rows[0], (supports, numbers)))
+    found = jax.vmap(finish)(supports, numbers)
+    index = jnp.argmax(jnp.where(is_error(found.status), jnp.inf, found.value))
+    steps = jnp.sum(jnp.where(needed, found.num_steps, 0), dtype=np.int32)
+    return jax.tree.map(lambda rows: rows[index], found)._replace(num_steps=steps)
+
+
+def _better(best: Result, found: Found) -> Result:
+    """A fault comes before any value, and an earlier answer before its equal."""
+    margin = 16 * jnp.finfo(found.x.dtype).eps * jnp.abs(found.value)
+    wins = (found.value - margin > best.value) | is_error(found.status)
+    x, steps = spread(found.indices, found.x, best.x.size), best.num_steps + found.num_steps
+    new = Result(x, found.value, found.status, steps, found.residual)
+    return select(wins, new, best)._replace(num_steps=steps)

@@ -1,0 +1,43 @@
+"""The leading eigenvector of a small symmetric matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._jax.loops import strided_loop
+from ipbc_jax._linalg.numerics import reduce_together
+from ipbc_jax._linalg.rows import take
+
+_LARGEST_SQUARED = 512
+_SQUARINGS_A_TEST = 20
+
+
+def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
+    """For the largest eigenvalue on the active coordinates, at any length; zero on the others.
+
+    Repeated squaring leaves the projector on it. Products suit a batch on an accelerator, where
+    `eigh` is slow above size 32, and a dozen of them cost a CPU less than all the eigenvectors.
+    """
+    size, precision = len(matrix), jnp.finfo(matrix.dtype)
+    matrix = jnp.where(active[:, None] & active[None, :], matrix, 0.0)
+    eye = jnp.where(active[None, :], jnp.eye(size, dtype=matrix.dtype), 0.0)
+    (squares,) = reduce_together((matrix**2,))
+    shifted = matrix * lax.rsqrt(squares + precision.tiny) + 1.001 * eye
+    if size > _LARGEST_SQUARED:
+        return lax.linalg.eigh(shifted, symmetrize_input=False)[0][:, -1]
+
+    def square(carry: tuple) -> tuple:
+        power, trace, _, count = carry
+        power = power * (1 / trace)
+        # With a trace of 1, the square's trace is 1 only for the projector on one vector.
+        (purity,) = reduce_together((power**2,))
+        return power @ power, purity, 1 - purity, count + 1
+
+    def is_mixed(carry: tuple) -> jax.Array:
+        return (carry[2] > precision.eps**0.5 / 4) & (carry[3] < precision.nmant + 8)
+
+    one = jnp.ones((), matrix.dtype)
+    start = (shifted, size * one, one, jnp.int32(0))
+    projector = strided_loop(is_mixed, square, start, _SQUARINGS_A_TEST)[0]
+    everything = jnp.arange(size, dtype=jnp.int32)
+    return take(projector, jnp.argmax(take(projector, (everything, everything))))
