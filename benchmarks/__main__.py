@@ -25,6 +25,8 @@ SUITES = [
     "growth",
     "limits",
     "estimators",
+    "waits",
+    "tricks",
 ]
 PACKAGES = "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo pymanopt skscope"
 PLOTTED = ["Simulation, from A and B", "Published sparse PCA cases", "1000 power-control cases"]

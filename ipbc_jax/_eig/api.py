@@ -28,7 +28,7 @@ from ipbc_jax._jax.inputs import (
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
-from ipbc_jax._linalg.numerics import divide, full_precision, reduce_together
+from ipbc_jax._linalg.numerics import divide, full_precision, reduce_together, where
 from ipbc_jax._methods.base import Method
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
@@ -66,12 +66,13 @@ def sparse_eig(
     Args:
         A: A symmetric matrix: dense, sparse from SciPy or JAX, or from `ipbc_jax.operators`.
         B: Likewise, and positive definite on the supports that matter. None is the identity.
-        k: The most non-zeros allowed. Static under `jit`.
+        k: The most non-zeros allowed. Static under your own `jit`; otherwise one compilation
+            serves every k within a padded size.
         l0: Subtract `l0` times the number of non-zeros.
         l1: Subtract `l1` times the sum of magnitudes.
         x0: A start. The default tries it beside its own.
-        method: Run just this method, with no restarts or refinement. By default, exact
-            solves on the support alternate with swaps, from several starts.
+        method: Run just this method, with no restarts or refinement. By default, many starts
+            take a few steps together, and exact solves and swaps finish the best.
         tol: The bound on the residual, as in `solve`.
         max_steps: The most steps from each start, as in `solve`.
         history: As in `solve`. Needs a `method`.
@@ -168,7 +169,7 @@ def _sparse_eig(
                 pencil, sparsity, plan._replace(x0=start, effort=effort), options
             )
         verdict = first_of(unless_running(status), default=result.status)
-        value = jnp.where(is_error(verdict), jnp.nan, result.value)
+        value = where(is_error(verdict), jnp.nan, result.value)
         return result._replace(x=_signed_unit(result.x), value=value, status=verdict)
 
     if not traced:
@@ -182,11 +183,11 @@ def _signed_unit(x: jax.Array) -> jax.Array:
     """Unit length, with the largest entry positive: the first, if some tie to within rounding."""
     x = divide(x, reduce_together(maxima=(jnp.abs(x),))[0])
     is_peak = jnp.abs(x) >= 1 - jnp.finfo(x.dtype).eps ** 0.4
-    earliness = jnp.where(is_peak, jnp.arange(x.size, 0, -1, dtype=x.dtype), 0)
+    earliness = where(is_peak, jnp.arange(x.size, 0, -1, dtype=x.dtype), 0)
     squares, up, down = reduce_together(
-        (x * x,), [jnp.where(side, earliness, 0) for side in (x > 0, x < 0)]
+        (x * x,), [where(side, earliness, 0) for side in (x > 0, x < 0)]
     )
-    return jnp.where(x != 0, x * (jnp.where(up > down, 1.0, -1.0) * jax.lax.rsqrt(squares)), 0.0)
+    return where(x != 0, x * (where(up > down, 1.0, -1.0) * jax.lax.rsqrt(squares)), 0.0)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from jax import lax
 
 from ipbc_jax._jax.tricks import on_cpu
 from ipbc_jax._linalg.leading import leading_eigenvector
-from ipbc_jax._linalg.numerics import reduce_together
+from ipbc_jax._linalg.numerics import reduce_together, where
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
@@ -74,9 +74,9 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
     dtype, active = pencil.promise.dtype, support.active
     eye, ridge = jnp.eye(active.size, dtype=dtype), noise_floor(support.count, dtype)
     both = active[:, None] & active[None, :]
-    A, B = (jnp.where(both, M._block(support.indices, dtype), 0.0) for M in (pencil.A, pencil.B))
+    A, B = (where(both, M._block(support.indices, dtype), 0.0) for M in (pencil.A, pencil.B))
     (peak,) = reduce_together(maxima=(jnp.abs(A),))
-    unit = jnp.where(peak > 0, peak, 1.0)
+    unit = where(peak > 0, peak, 1.0)
     A = A / unit
 
     if isinstance(pencil.B, Identity):
@@ -85,7 +85,7 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
     else:
         # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
         # empty columns and the differences of duplicates.
-        padding = jnp.where(active[None, :], ridge, 1.0) * eye
+        padding = where(active[None, :], ridge, 1.0) * eye
         factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
         whiten, definite = _lower_inverse(factor), jnp.isfinite(factor[-1, -1])
         x = leading_eigenvector(whiten @ (A - 2 * padding) @ whiten.T, active) @ whiten

@@ -16,15 +16,15 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Fit, noise_floor
-from ipbc_jax._eig.widths import T, moves_a_block
+from ipbc_jax._eig.widths import moves_a_block
 from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._jax.tricks import computed_once
-from ipbc_jax._linalg.numerics import noise
+from ipbc_jax._linalg.numerics import noise, where
 from ipbc_jax._linalg.rows import row_of, take
 
 # In moves, of which a swap takes two: the longest that a coordinate is barred from going back,
 # and how long the walk goes on without a new best.
-_BARRED_OUT, _BARRED_IN, _PATIENCE = T.get("out", 24), T.get("in", 12), T.get("pat", 60)
+_BARRED_OUT, _BARRED_IN, _PATIENCE = 24, 12, 60
 
 
 class Rules(NamedTuple):
@@ -90,7 +90,7 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
 
     outside = -jnp.ones_like(b)
     first = _Entries(
-        b, take(K, (positions, positions)), outside, jnp.where(positions < count, 1.0, outside)
+        b, take(K, (positions, positions)), outside, where(positions < count, 1.0, outside)
     )
     _, entries, _ = while_loop(keep_going, run_block, (K, jnp.stack(first), jnp.zeros(4, dtype)))
     return _Entries(*entries).best > 0
@@ -106,41 +106,39 @@ def _move(
     is_setting_up, inside = moves < count, bars > 0
 
     # A negative pivot promises a better ratio whatever the slope.
-    promise = jnp.where(inside, 0.0, jnp.maximum(-pivots - floor, 0.0))
-    gains = (slopes**2 + promise) / jnp.where(
+    promise = where(inside, 0.0, jnp.maximum(-pivots - floor, 0.0))
+    gains = (slopes**2 + promise) / where(
         inside, jnp.minimum(pivots, -floor / 16), jnp.maximum(pivots, floor)
     )
     may_enter = (size < limit) & ((pivots > floor) | (gains > floor))
     is_free = (jnp.abs(bars) <= moves) & (inside | may_enter)
-    scores = jnp.where(is_free, gains + jnp.where(inside, rules.price, -rules.price), -jnp.inf)
-    scores = jnp.where(is_setting_up, -jnp.abs(positions.astype(dtype) - moves), scores)
+    scores = where(is_free, gains + where(inside, rules.price, -rules.price), -jnp.inf)
+    scores = where(is_setting_up, -jnp.abs(positions.astype(dtype) - moves), scores)
     gain, chosen = _best(scores, positions)
 
     slope, pivot, leaves = row_of(slopes, chosen), row_of(pivots, chosen), row_of(bars, chosen) > 0
-    is_sound, side = leaves | (pivot > floor), jnp.where(leaves, -jnp.ones_like(pivot), 1.0)
+    is_sound, side = leaves | (pivot > floor), where(leaves, -jnp.ones_like(pivot), 1.0)
     # In setting up, a coordinate that repeats the others stays out.
-    crosses, share = is_sound | ~is_setting_up, jnp.where(is_sound, 1 / pivot, 0.0)
-    is_chosen, size = positions == chosen, size + jnp.where(crosses, side, 0.0)
-    edge = jnp.where(is_chosen, pivot - side, row(chosen))
-    slopes = jnp.where(is_chosen, side * share * slope, slopes - (share * slope) * edge)
-    pivots = jnp.where(is_chosen & is_sound, -share, pivots - share * edge**2)
+    crosses, share = is_sound | ~is_setting_up, where(is_sound, 1 / pivot, 0.0)
+    is_chosen, size = positions == chosen, size + where(crosses, side, 0.0)
+    edge = where(is_chosen, pivot - side, row(chosen))
+    slopes = where(is_chosen, side * share * slope, slopes - (share * slope) * edge)
+    pivots = where(is_chosen & is_sound, -share, pivots - share * edge**2)
 
-    longest = jnp.where(
+    longest = where(
         leaves, jnp.minimum(_BARRED_OUT, width - size - 1), jnp.minimum(_BARRED_IN, size - 1)
     )
-    wait = jnp.where(is_setting_up, 0.0, jnp.ceil(longest * noise(rules.seed, moves, dtype)))
-    bars = jnp.where(is_chosen & crosses, side * (moves + 1 + wait), bars)
+    wait = where(is_setting_up, 0.0, jnp.ceil(longest * noise(rules.seed, moves, dtype)))
+    bars = where(is_chosen & crosses, side * (moves + 1 + wait), bars)
 
-    lead = jnp.where(is_setting_up, 0.0, lead + gain)
+    lead = where(is_setting_up, 0.0, lead + gain)
     is_best = (lead > floor) & (size > 0)
-    deadline = jnp.where(
-        is_best | is_setting_up, moves + jnp.minimum(_PATIENCE, T.get("pk", 4) * limit), deadline
-    )
+    deadline = where(is_best | is_setting_up, moves + jnp.minimum(_PATIENCE, 4 * limit), deadline)
     # Past a pivot that is not positive the model has no maximum, so the walk is over.
     is_over = ~(is_setting_up | (is_sound & (lead > -jnp.inf)))
-    lead = jnp.where(is_over, -jnp.inf, jnp.where(is_best, 0.0, lead))
-    tally = _Tally(moves + 1, jnp.where(is_over, 0.0, deadline), size, lead)
-    entries = _Entries(slopes, pivots, bars, jnp.where(is_best, bars, best))
+    lead = where(is_over, -jnp.inf, where(is_best, 0.0, lead))
+    tally = _Tally(moves + 1, where(is_over, 0.0, deadline), size, lead)
+    entries = _Entries(slopes, pivots, bars, where(is_best, bars, best))
     return entries, tally, share, edge
 
 

@@ -13,7 +13,7 @@ from ipbc_jax._eig.search import Found
 from ipbc_jax._eig.starts import advance, first_points, ranking
 from ipbc_jax._eig.widths import Widths, widths_for
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.numerics import noise, select
+from ipbc_jax._linalg.numerics import noise, select, where
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax._result import Result
 from ipbc_jax._status import first_of, is_error
@@ -51,7 +51,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         starts = advance(pencil, points, limits, slots, widths.steps)
         order, worthy = ranking(starts, widths, by_size)
         first = -(is_first & (starts.supports.count[-1] > 0)).astype(np.int32)
-        count = jnp.where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)
+        count = where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)
         end = jnp.maximum(
             jnp.minimum(jnp.minimum(count, widths.finalists), allowed - done), first + 1
         )
@@ -61,7 +61,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
             # A lane that is not needed repeats the last that is, and so adds no wait.
             places = place + lax.iota(np.int32, widths.at_once)
             needed, places = places < end, jnp.minimum(places, end - 1)
-            lanes = jnp.where(places < 0, widths.starts, take(order, jnp.maximum(places, 0)))
+            lanes = where(places < 0, widths.starts, take(order, jnp.maximum(places, 0)))
             supports = jax.tree.map(lambda rows: take(rows, lanes), starts.supports)
             found = _best_lane(finish, supports, done + places, needed)
             return _better(best, found), place + widths.at_once
@@ -82,7 +82,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
 def _sizes(slots: int, widths: Widths, seed: jax.Array, is_first: jax.Array) -> jax.Array:
     """From one entry to most of the slots, since some are worth their price only together."""
     rungs = lax.iota(np.int32, widths.starts) % widths.finalists
-    shift = jnp.where(is_first, 0.0, noise(seed, rungs, np.float32))
+    shift = where(is_first, 0.0, noise(seed, rungs, np.float32))
     heights = ((rungs.astype(np.float32) + shift) / widths.finalists) ** 0.5
     return jnp.pad(jnp.round(slots**heights).astype(np.int32), (0, 1), constant_values=slots)
 
@@ -91,8 +91,8 @@ def _best_lane(finish: Finish, supports: Support, numbers: jax.Array, needed: ja
     if numbers.size == 1:
         return finish(*jax.tree.map(lambda rows: rows[0], (supports, numbers)))
     found = jax.vmap(finish)(supports, numbers)
-    index = jnp.argmax(jnp.where(is_error(found.status), jnp.inf, found.value))
-    steps = jnp.sum(jnp.where(needed, found.num_steps, 0), dtype=np.int32)
+    index = jnp.argmax(where(is_error(found.status), jnp.inf, found.value))
+    steps = jnp.sum(where(needed, found.num_steps, 0), dtype=np.int32)
     return jax.tree.map(lambda rows: rows[index], found)._replace(num_steps=steps)
 
 

@@ -20,7 +20,7 @@ from ipbc_jax.sets import SparseSphere, Sphere
 
 
 class Sparsity(PyTree):
-    """At most one of a limit k < d on the non-zeros and a penalty."""
+    """At most one of a penalty and a limit k on the non-zeros. For a search, k is padded."""
 
     penalty: Penalty | None = None
     k: int | None = static(default=None)

@@ -11,7 +11,7 @@ from ipbc_jax._eig.exact import Fit, Support, fit_support
 from ipbc_jax._eig.exchange import Rules, exchange
 from ipbc_jax._eig.widths import working_size
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.numerics import reduce_together, select
+from ipbc_jax._linalg.numerics import reduce_together, select, where
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._pencil import Pencil
@@ -70,7 +70,7 @@ def _propose(pencil: Pencil, support: Support, fit: Fit, rules: Rules) -> tuple[
     width = working_size(size, slots)
     appeal = _appeal(pencil, support, fit) if width < size else jnp.zeros(size, np.float32)
     # The support leads the working set, in the order of its slots.
-    seats = jnp.where(support.active, 1e32 * (2 * slots - lax.iota(np.float32, slots)), 0.0)
+    seats = where(support.active, 1e32 * (2 * slots - lax.iota(np.float32, slots)), 0.0)
     working = lax.top_k(appeal + spread(support.indices, seats, size), width)[1]
     A, B = pencil.A._block(working, dtype), pencil.B._block(working, dtype)
     inside = exchange(fit, A, B, support.count, rules)
@@ -92,5 +92,5 @@ def _appeal(pencil: Pencil, support: Support, fit: Fit) -> jax.Array:
         explained = support.active.astype(narrow) @ (fit.whiten.astype(narrow) @ rows) ** 2
         pull = slope**2 / jnp.maximum(1 - explained, 1e-6)
     # The top eigenvalue of a 2 x 2 problem. A coordinate that wins alone comes before all others.
-    gain = jnp.where(lead > 0, 1e20 * lead, pull / (jnp.sqrt(lead**2 + pull) - lead))
-    return jnp.where(gain > 0, jnp.minimum(gain, 1e30), 0.0)
+    gain = where(lead > 0, 1e20 * lead, pull / (jnp.sqrt(lead**2 + pull) - lead))
+    return where(gain > 0, jnp.minimum(gain, 1e30), 0.0)

@@ -8,16 +8,14 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.widths import T, Widths
+from ipbc_jax._eig.widths import Widths
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._linalg.numerics import divide, noise, reduce_together
+from ipbc_jax._linalg.numerics import divide, noise, reduce_together, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax.operators._pencil import Pencil
 
 _NU = 0.3
-_ALIKE = T.get(
-    "alike", 0.9
-)  # the cosine, in A's inner product, above which two starts climb the same hill
+_ALIKE = 0.9  # the cosine, in A's inner product, above which two starts climb the same hill
 
 
 class Starts(NamedTuple):
@@ -37,29 +35,29 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     size, dtype = best.size, best.dtype
     coordinates, lanes = lax.iota(np.int32, size), lax.iota(np.int32, widths.starts)
     alive = pencil.promise > -jnp.inf
-    reach = jnp.where(alive, jnp.abs(pencil.promise) + jnp.abs(pencil.a_diagonal), 0.0)
+    reach = where(alive, jnp.abs(pencil.promise) + jnp.abs(pencil.a_diagonal), 0.0)
     peak, is_later = reduce_together(maxima=(reach, best != 0))
     luck, per_peak = noise(seed, coordinates, dtype), divide(1.0, peak)
     is_drawn = is_later | (luck < widths.columns / (2 * size))
-    merit = jnp.where(alive, jnp.where(is_drawn, 1 + luck, pencil.promise * per_peak), -2.0)
+    merit = where(alive, where(is_drawn, 1 + luck, pencil.promise * per_peak), -2.0)
     origins = lax.top_k(merit.astype(np.float32), widths.columns)[1]
     if widths.columns > widths.starts:
         entries = (pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
         strength = jnp.sum(entries**8, axis=1)
-        strength *= jnp.where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
+        strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         origins = take(origins, lax.top_k(strength, widths.starts)[1])
     columns = pencil.A._rows(origins, dtype)
     (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
     is_origin = coordinates[None, :] == origins[:, None]
-    columns = jnp.where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
+    columns = where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
     columns = jnp.pad(columns, ((0, widths.starts - origins.size), (0, 0)))
 
     # Later generations also start from half of the best support, and from nowhere in particular.
     rough = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5
-    shaken = jnp.where(best[None, :] != 0, jnp.where(rough > 0, jnp.sign(best)[None, :], 0), rough)
-    others = jnp.where(lanes[:, None] & 2 == 0, shaken, rough)
-    points = jnp.where(is_later & (lanes[:, None] & 1 == 1), others, columns + 1e-4 * rough)
-    return jnp.where(alive[None, :], points, 0.0)
+    shaken = where(best[None, :] != 0, where(rough > 0, jnp.sign(best)[None, :], 0), rough)
+    others = where(lanes[:, None] & 2 == 0, shaken, rough)
+    points = where(is_later & (lanes[:, None] & 1 == 1), others, columns + 1e-4 * rough)
+    return where(alive[None, :], points, 0.0)
 
 
 def advance(pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, steps: int) -> Starts:
@@ -74,7 +72,7 @@ def advance(pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, st
         point, x_prev, *_ = carry
         magnitudes = jnp.abs(point).astype(np.float32)
         largest, indices = lax.top_k(magnitudes, slots)
-        x = jnp.where(magnitudes >= take(largest, (lanes, limits - 1))[:, None], point, 0.0)
+        x = where(magnitudes >= take(largest, (lanes, limits - 1))[:, None], point, 0.0)
         Ax, Bx = (M._times_sparse_rows(x, indices) for M in (pencil.A, pencil.B))
         terms = x * x, x * Ax, x * Bx, jnp.abs(x * Ax), jnp.abs(x * Bx), (x != 0).astype(np.int32)
         *sums, counts = reduce_together(terms, axes=(1,))
@@ -82,7 +80,7 @@ def advance(pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, st
         rho, unit, tau = f / g, lax.rsqrt(squares), f_size * g_size / (g * squares)
         z = unit * x + _NU * (unit * x - x_prev)
         moved = z + divide(unit, tau) * (Ax - rho * Bx)
-        point = jnp.where(lanes[:, None] < len(points) - 1, moved, point)
+        point = where(lanes[:, None] < len(points) - 1, moved, point)
         return (point, unit * x, unit * Ax, indices, counts, rho), None
 
     zeros = jnp.zeros_like(points)
@@ -97,7 +95,7 @@ def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, j
     The best on each hill come first, unless they trail far. Or `by_size`, the best of each size.
     """
     lanes, rho = lax.iota(np.int32, widths.starts), starts.rho[:-1]
-    rho = jnp.where(jnp.isnan(rho), -jnp.inf, rho)
+    rho = where(jnp.isnan(rho), -jnp.inf, rho)
     own, other = rho[:, None], rho[None, :]
     is_ahead = (other > own) | ((other == own) & (lanes[None, :] < lanes[:, None]))
     if by_size:
@@ -108,6 +106,6 @@ def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, j
         is_alike = jnp.abs(starts.overlaps[:-1, :-1]) > _ALIKE * lengths[:, None] * lengths[None, :]
         is_alike |= own < other - widths.lag * jnp.abs(other)
     rank, is_spare = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
-    place = jnp.where(is_spare, rho.size + rank, rungs if by_size else rank)
+    place = where(is_spare, rho.size + rank, rungs if by_size else rank)
     (count,) = reduce_together(((~is_spare).astype(np.int32),))
     return lax.top_k(-place.astype(np.float32), widths.finalists)[1], count

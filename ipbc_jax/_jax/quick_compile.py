@@ -9,10 +9,9 @@ import jax
 from ipbc_jax._jax import tricks
 from ipbc_jax._jax.versions import get_opaque_trace_state
 
-_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
-}
+_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def quickly_compiled(jitted: Any, static_argnames: str) -> Callable[..., Any]:
@@ -28,14 +27,16 @@ def quickly_compiled(jitted: Any, static_argnames: str) -> Callable[..., Any]:
 
 @functools.cache
 def _with_options(jitted: Any, static_argnames: str) -> Callable[..., Any]:
-    options = {name: value for name, value in _OPTIONS.items() if _is_accepted(name)}
-    return jax.jit(jitted.__wrapped__, static_argnames=static_argnames, compiler_options=options)
+    chosen = jax.jit(jitted.__wrapped__, static_argnames=static_argnames, compiler_options=_OPTIONS)
 
+    def call(*args: Any, **static: Any) -> Any:
+        nonlocal chosen
+        try:
+            return chosen(*args, **static)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):  # XLA's options come and go between releases
+                raise
+        chosen = jitted
+        return jitted(*args, **static)
 
-def _is_accepted(name: str) -> bool:
-    """XLA's options come and go between releases."""
-    try:
-        jax.jit(lambda: None).lower().compile({name: _OPTIONS[name]})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return call

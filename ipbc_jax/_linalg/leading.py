@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import strided_loop
-from ipbc_jax._linalg.numerics import reduce_together
+from ipbc_jax._linalg.numerics import reduce_together, where
 from ipbc_jax._linalg.rows import take
 
 _LARGEST_SQUARED = 512
@@ -19,8 +19,8 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
     `eigh` is slow above size 32, and a dozen of them cost a CPU less than all the eigenvectors.
     """
     size, precision = len(matrix), jnp.finfo(matrix.dtype)
-    matrix = jnp.where(active[:, None] & active[None, :], matrix, 0.0)
-    eye = jnp.where(active[None, :], jnp.eye(size, dtype=matrix.dtype), 0.0)
+    matrix = where(active[:, None] & active[None, :], matrix, 0.0)
+    eye = where(active[None, :], jnp.eye(size, dtype=matrix.dtype), 0.0)
     (squares,) = reduce_together((matrix**2,))
     shifted = matrix * lax.rsqrt(squares + precision.tiny) + 1.001 * eye
     if size > _LARGEST_SQUARED:

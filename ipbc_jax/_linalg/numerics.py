@@ -24,10 +24,32 @@ def full_precision(function: Callable[Params, Output]) -> Callable[Params, Outpu
     return wrapped
 
 
+def where(condition: Any, a: Any, b: Any) -> jax.Array:
+    """`jnp.where` for arrays of one dtype or Python numbers. It traces and compiles sooner."""
+    typed = [
+        each for each in (a, b) if hasattr(each, "dtype") and not getattr(each, "weak_type", False)
+    ]
+    if not typed or len({each.dtype for each in typed}) > 1:
+        return jnp.where(condition, a, b)
+    shape = lax.broadcast_shapes(*map(np.shape, (condition, a, b)))
+
+    def widened(value: Any, dtype: Any) -> Any:
+        value = (
+            np.asarray(value, dtype)
+            if isinstance(value, int | float)
+            else lax.convert_element_type(value, dtype)
+        )
+        return lax.broadcast_in_dim(value, shape, range(len(shape) - value.ndim, len(shape)))
+
+    return lax.select(
+        widened(condition, np.bool_), *(widened(each, typed[0].dtype) for each in (a, b))
+    )
+
+
 def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
     """The quotient where the denominator is positive, with finite derivatives elsewhere."""
     usable = denominator > 0
-    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), otherwise)
+    return where(usable, numerator / where(usable, denominator, 1.0), otherwise)
 
 
 def largest_magnitude(tree: Any) -> jax.Array:
@@ -55,7 +77,7 @@ def length(tree: Any) -> jax.Array:
 
 def select(condition: Any, a: Any, b: Any) -> Any:
     """`a` if the condition holds, else `b`, for pytrees of any dtypes."""
-    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), a, b)
+    return jax.tree.map(lambda left, right: where(condition, left, right), a, b)
 
 
 def reduce_together(

@@ -9,9 +9,11 @@ from jax import lax
 
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._jax.tricks import on_cpu
+from ipbc_jax._linalg.numerics import where
 
 _SHORTEST_STREAMED_ROW = 256
 _ROWS_AT_ONCE = 8
+_LARGEST_COPIED = 2**18  # entries of a temporary array that still fits in a cache
 
 
 def take(array: jax.Array, index: Any) -> jax.Array:
@@ -26,10 +28,10 @@ def row_of(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
 
 def spread(indices: jax.Array, values: jax.Array, size: int) -> jax.Array:
     """The vector with these entries and no others. This compiles sooner than a scatter."""
-    if indices.size * size > 2**18:
+    if indices.size * size > _LARGEST_COPIED:
         return jnp.zeros(size, values.dtype).at[indices].set(values, unique_indices=True)
     is_there = jnp.arange(size, dtype=indices.dtype)[:, None] == indices[None, :]
-    return jnp.where(is_there, values[None, :], 0) @ jnp.ones_like(values)
+    return where(is_there, values[None, :], 0) @ jnp.ones_like(values)
 
 
 def sum_of_rows(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> jax.Array:
@@ -50,7 +52,9 @@ def column_squares(matrix: jax.Array) -> jax.Array:
         return jnp.sum(matrix**2, axis=0)
 
     count, width = matrix.shape
-    if width < _SHORTEST_STREAMED_ROW or count <= _ROWS_AT_ONCE:
+    if count * width <= _LARGEST_COPIED:
+        return jnp.ones(count, matrix.dtype) @ matrix**2
+    if width < _SHORTEST_STREAMED_ROW:
         return reduced(matrix)
     every_row = {"indices": jnp.arange(count), "weights": jnp.ones(count, matrix.dtype)}
     streamed = functools.partial(_streamed, **every_row, power=2)

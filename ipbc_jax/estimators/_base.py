@@ -103,7 +103,7 @@ class SparseProjection(
                 f"The covariance of some {k} features is singular, so the ratio has no maximum. "
                 'Raise shrinkage, or leave it at "auto".'
             ) from error
-        if not result.converged:
+        if result.status.name != "CONVERGED":  # `converged` would compile a comparison
             message = f"{type(self).__name__} did not converge. {result.status.message}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return np.array(result.x, float)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from ipbc_jax.estimators._device import bucket
 from ipbc_jax.estimators._guesses import first_guesses
 from ipbc_jax.estimators._residuals import Residuals, rounding_level
 from ipbc_jax.estimators._shrinkage import shrunk_gram
@@ -43,8 +44,8 @@ def _respond(free: View, held: View, pair: Pair, solve: Callable[..., np.ndarray
     real = singular > rounding_level(dtype) * singular[0]
     whiten = axes[real].T / np.sqrt((1 - held.shrinkage) * singular[real] ** 2 + held.shrinkage)
     cross = free.left.back(held.left.columns(support) @ whiten)
-    # The same number of rows on every turn, so that each view compiles once.
-    rows = min(held.k, *held.whole.stored.shape)
+    # The same number of rows on every turn and for most k, so that each view compiles once.
+    rows = min(bucket(held.k), *held.whole.stored.shape)
     A = Gram(np.pad(cross, ((0, rows - len(cross)), (0, 0))).astype(dtype))
     u = solve(A, shrunk_gram(free.whole, free.shrinkage), free.k, pair.u, dtype)
     u = np.where(free.left.squares > 0, u, 0.0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.inputs import as_floats, as_nonnegative
+from ipbc_jax._linalg.numerics import where
 from ipbc_jax._linalg.rows import column_squares, spread, take
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._sparse import Entries, as_matrix
@@ -66,7 +67,7 @@ class Gram(Operator):
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         rows = jax.vmap(self._back, in_axes=1)(self._columns(indices))
         is_diagonal = indices[:, None] == jnp.arange(self.shape[0], dtype=indices.dtype)[None, :]
-        return rows + jnp.where(is_diagonal, self._ridge_at(indices)[:, None], 0.0)
+        return rows + where(is_diagonal, self._ridge_at(indices)[:, None], 0.0)
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         columns = self._columns(indices)

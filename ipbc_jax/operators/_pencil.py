@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.inputs import cast_floats
-from ipbc_jax._linalg.numerics import reduce_together
+from ipbc_jax._linalg.numerics import reduce_together, where
 from ipbc_jax._status import Checked, Status, first_of, unless_running
 from ipbc_jax.operators._base import Dense, Identity, Operator, Scaled
 from ipbc_jax.operators._convert import as_operator, sized
@@ -93,7 +93,7 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
             ~alive & (a_diagonal > 0),
         )
     )
-    scale = lax.rsqrt(jnp.where(alive, b_diagonal, jnp.where(largest > 0, largest, 1.0)))
+    scale = lax.rsqrt(where(alive, b_diagonal, where(largest > 0, largest, 1.0)))
     plain = isinstance(B, Identity)
     a_status, row_sizes = inspect_matrix(A, scale)
     if plain or isinstance(B, Gram):  # symmetric, and its diagonal shows any NaN
@@ -107,5 +107,5 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
         (negative | (largest <= 0), Status.NONPOSITIVE_DENOMINATOR),
         (unbounded, Status.UNBOUNDED),
     )
-    promise = jnp.where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
+    promise = where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
     return Pencil(status, A, B, a_diagonal, b_diagonal, None if plain else scale, promise)

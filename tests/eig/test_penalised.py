@@ -75,7 +75,7 @@ def test_a_singular_b_is_reported_and_a_ridge_cures_it():
     with pytest.warns(RuntimeWarning, match="unbounded.*ridge"):
         ipbc.sparse_eig(A, B, l0=3.0)
     with pytest.raises(ValueError, match=r"unbounded.*ridge"):
-        ipbc.sparse_eig(A, B, l0=0.3)  # cheap enough that the search reaches a singular support
+        ipbc.sparse_eig(A, B, l0=0.01)  # cheap enough that the search reaches a singular support
     assert ipbc.sparse_eig(A, B + 0.1 * np.eye(400), l0=0.3).converged
 
 

@@ -78,7 +78,7 @@ def test_new_numbers_do_not_retrace(monkeypatch):
     }
     assert len(values) == 3
     with pytest.raises(AssertionError, match="traced"):
-        ipbc.sparse_eig(Gram(LEFTS[0, :5]), Gram(RIGHTS[0], 0.1), k=3, tol=1e-6)
+        ipbc.sparse_eig(Gram(LEFTS[0, :6]), Gram(RIGHTS[0], 0.1), k=2, tol=1e-6)
 
 
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])

@@ -1,0 +1,69 @@
+"""What each shortcut in `ipbc_jax/_jax/tricks.py` gains, on the work that it is there for."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ipbc_jax as ipbc
+from benchmarks import power_control, rayleigh, sweeps
+from benchmarks.baselines import papers_start
+from benchmarks.harness import Report, Row, Target, in_fresh_process, median_time, timed
+from ipbc_jax._jax import tricks
+
+
+def _power_control() -> Callable[[], Any]:
+    cases = power_control.simulated_cases(100)
+    return lambda: ipbc.sweep(power_control.best_value, cases, progress=False)
+
+
+def _pencils() -> Callable[[], Any]:
+    cases = sweeps.small_pencils(200)
+    return lambda: ipbc.sweep(sweeps.one_pencil, cases, progress=False)
+
+
+def _simulation(**options: Any) -> Callable[[], Any]:
+    A, B = ipbc.datasets.sfda(jax.random.key(0)).matrices()
+    return functools.partial(ipbc.sparse_eig, *jax.block_until_ready((A, B)), k=50, **options)
+
+
+def _printed() -> Callable[[], Any]:
+    return _simulation(x0=papers_start(2000), method=ipbc.IPBC())
+
+
+def _quadratic() -> Callable[[], Any]:
+    return functools.partial(rayleigh.solved, *map(jnp.asarray, rayleigh.instance(0)))
+
+
+WORK = {
+    "one kernel": _power_control,
+    "float32 ranking": _printed,
+    "streamed rows": _printed,
+    "quick compile": _simulation,
+    "threaded sweeps": _pencils,
+    "barriers": _quadratic,
+    "strips": _simulation,
+}
+
+
+def seconds(trick: str, is_on: bool) -> float:
+    tricks.ENABLED[trick] = is_on
+    work = WORK[trick]()
+    first = timed(work)[1]
+    return first if trick == "quick compile" else median_time(work)
+
+
+def run(quick: bool = False) -> Report:
+    report: Report = []
+    for trick in tricks.ENABLED:
+        turns = [
+            [in_fresh_process(seconds, trick, is_on) for is_on in (True, False)]
+            for _ in range(1 if quick else 3)
+        ]
+        on, off = np.median(turns, axis=0)
+        report += [Row(f"Trick: {trick}", "on", on), Row(f"Trick: {trick}", "off", off)]
+        report.append(Target(f"Trick: {trick}, gain", off / on, 1.5))
+    return report
