@@ -20,6 +20,7 @@ test-slow: .venv-test/installed
 test-colab: .venv-colab/installed
 	.venv-colab/bin/python examples/demo.py
 	.venv-colab/bin/python $(PYTEST) -m "not slow"
+	.venv-colab/bin/python $(PYTEST) -m slow tests/test_docs.py tests/estimators/test_scikit_learn.py
 
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS) tests/sweep

@@ -5,19 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import ipbc_jax as ipbc
-from benchmarks import power_control, rayleigh, sweeps
+from benchmarks import power_control, sweeps
 from benchmarks.baselines import papers_start
 from benchmarks.harness import Report, Row, Target, in_fresh_process, median_time, timed
 from ipbc_jax._jax import tricks
 
 
-def _power_control() -> Callable[[], Any]:
-    cases = power_control.simulated_cases(100)
-    return lambda: ipbc.sweep(power_control.best_value, cases, progress=False)
+def _networks() -> Callable[[], Any]:
+    solve = jax.jit(functools.partial(jax.lax.map, sweeps.one_network))
+    return functools.partial(solve, jax.device_put(power_control.simulated_cases(1000)))
 
 
 def _pencils() -> Callable[[], Any]:
@@ -34,18 +33,17 @@ def _printed() -> Callable[[], Any]:
     return _simulation(x0=papers_start(2000), method=ipbc.IPBC())
 
 
-def _quadratic() -> Callable[[], Any]:
-    return functools.partial(rayleigh.solved, *map(jnp.asarray, rayleigh.instance(0)))
+def _adaptive() -> Callable[[], Any]:
+    return _simulation(x0=papers_start(2000), method=ipbc.AdaptiveIPBC(), tol=0.0, max_steps=500)
 
 
 WORK = {
-    "one kernel": _power_control,
-    "float32 ranking": _printed,
-    "streamed rows": _printed,
+    "one kernel": _networks,
+    "float32 ranking": _adaptive,
+    "streamed rows": _adaptive,
     "quick compile": _simulation,
     "threaded sweeps": _pencils,
-    "barriers": _quadratic,
-    "strips": _simulation,
+    "coasting": _printed,
 }
 
 

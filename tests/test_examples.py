@@ -2,10 +2,12 @@ import re
 
 import jax
 import numpy as np
+import pytest
 
 from examples import demo, train_layer
 
 
+@pytest.mark.slow
 def test_the_demo_names_its_features(capsys):
     demo.choose_measurements()
     demo.simulate(trials=2, features=100, samples=200, k=10)
@@ -15,6 +17,7 @@ def test_the_demo_names_its_features(capsys):
     assert default >= printed > 0
 
 
+@pytest.mark.slow
 def test_training_through_the_layer_learns_the_gains():
     with jax.numpy_dtype_promotion("standard"):  # optax.adam mixes integers and floats
         log_gains, losses = train_layer.train()

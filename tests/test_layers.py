@@ -94,6 +94,7 @@ def test_sweeps_know_nothing_of_solvers():
     assert not used & {"_problem", "_methods", "_driver", "_eig", "problems", "sets"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "extra"), [("estimators", "sklearn"), ("plots", "plot")])
 def test_a_missing_extra_is_named(module, extra):
     program = (

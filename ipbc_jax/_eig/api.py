@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._driver.derivatives import is_near_stationary
-from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.generations import Plan
-from ipbc_jax._eig.pipelines import best_pipeline, default_start, from_balanced
-from ipbc_jax._eig.quotient import Sparsity, checked_sparsity, quotient_block
+from ipbc_jax._eig.pipelines import best_pipeline, default_start, from_balanced, with_method
+from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
 from ipbc_jax._eig.widths import MOST_SLOTS, slots_for
 from ipbc_jax._jax.inputs import (
     as_floats,
@@ -31,7 +30,6 @@ from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import divide, full_precision, reduce_together, where
 from ipbc_jax._methods.base import Method
 from ipbc_jax._problem.checks import raise_for_error
-from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
 from ipbc_jax.operators._base import Identity, Operator
@@ -39,8 +37,6 @@ from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
 from ipbc_jax.operators._spectrum import null_vector
-
-_SMALLEST_QUICKLY_COMPILED = 512
 
 
 def sparse_eig(
@@ -111,8 +107,7 @@ def sparse_eig(
     # Only a traced input can have a derivative, though a function may close over one.
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, plan, method, options))
-    is_search = method is None and sparsity.k is not None and size >= _SMALLEST_QUICKLY_COMPILED
-    compiled = quickly_compiled(_sparse_eig, "traced") if is_search else _sparse_eig
+    compiled = quickly_compiled(_sparse_eig, "traced")
     result = compiled(A, B, sparsity, plan, method, options, traced=traced)
     if has_failed(result.status):
         raise_for_matrices(result.status, A=A, B=B)
@@ -161,7 +156,7 @@ def _sparse_eig(
     def find() -> Result:
         if method is not None:
             start = from_balanced(pencil, default_start(pencil.balanced())) if x0 is None else x0
-            result = run(method, Problem(quotient_block(pencil, sparsity)), start, options)[0]
+            result = with_method(method, pencil, sparsity, start, options)
         else:
             start = x0 if pencil.scale is None else x0 / pencil.scale
             start = divide(start, reduce_together(maxima=(jnp.abs(start),))[0])

@@ -1,34 +1,27 @@
 """The exact solve on a support."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from ipbc_jax._jax.tricks import on_cpu
 from ipbc_jax._linalg.leading import leading_eigenvector
 from ipbc_jax._linalg.numerics import reduce_together, where
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
 
-# A larger triangular solve wakes OpenBLAS's threads, which then spin on the cores that XLA needs.
-_UNTHREADED_ENTRIES = 1023
-_LARGEST_IN_STRIPS = 128
-
 
 class Support(NamedTuple):
-    """A fixed number of slots, each naming a different coordinate. The first `count` are in use."""
+    """A fixed number of slots, each naming a different coordinate. The first `used` count."""
 
     indices: jax.Array
-    count: jax.Array
+    used: jax.Array
 
     @property
     def active(self) -> jax.Array:
-        return jnp.arange(self.indices.size, dtype=jnp.int32) < self.count
+        return jnp.arange(self.indices.size, dtype=jnp.int32) < self.used
 
 
 class Fit(NamedTuple):
@@ -51,28 +44,10 @@ def noise_floor(count: Any, dtype: Any) -> jax.Array:
     return jnp.finfo(dtype).eps * (4 + jnp.asarray(count, dtype) / 4)
 
 
-def _lower_inverse(factor: jax.Array) -> jax.Array:
-    size = len(factor)
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-
-    def at_once(factor: jax.Array) -> jax.Array:
-        return solve(factor, jnp.eye(size, dtype=factor.dtype))
-
-    def in_strips(factor: jax.Array) -> jax.Array:
-        width = _UNTHREADED_ENTRIES // size
-        strips = np.eye(size + -size % width, size, dtype=factor.dtype).reshape(-1, width, size)
-        solved = lax.map(lambda strip: solve(factor, strip.T).T, strips)
-        return solved.reshape(-1, size)[:size].T
-
-    if size**2 <= _UNTHREADED_ENTRIES or size > _LARGEST_IN_STRIPS:
-        return at_once(factor)
-    return on_cpu("strips", in_strips, at_once, factor)
-
-
 def fit_support(pencil: Pencil, support: Support) -> Fit:
     """The top eigenpair of a balanced pencil on a support."""
     dtype, active = pencil.promise.dtype, support.active
-    eye, ridge = jnp.eye(active.size, dtype=dtype), noise_floor(support.count, dtype)
+    eye, ridge = jnp.eye(active.size, dtype=dtype), noise_floor(support.used, dtype)
     both = active[:, None] & active[None, :]
     A, B = (where(both, M._block(support.indices, dtype), 0.0) for M in (pencil.A, pencil.B))
     (peak,) = reduce_together(maxima=(jnp.abs(A),))
@@ -87,7 +62,8 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
         # empty columns and the differences of duplicates.
         padding = where(active[None, :], ridge, 1.0) * eye
         factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
-        whiten, definite = _lower_inverse(factor), jnp.isfinite(factor[-1, -1])
+        whiten = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+        definite = jnp.isfinite(factor[-1, -1])
         x = leading_eigenvector(whiten @ (A - 2 * padding) @ whiten.T, active) @ whiten
         Bx = B @ x
 

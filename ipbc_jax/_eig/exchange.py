@@ -18,7 +18,6 @@ from jax import lax
 from ipbc_jax._eig.exact import Fit, noise_floor
 from ipbc_jax._eig.widths import moves_a_block
 from ipbc_jax._jax.loops import scan, while_loop
-from ipbc_jax._jax.tricks import computed_once
 from ipbc_jax._linalg.numerics import noise, where
 from ipbc_jax._linalg.rows import row_of, take
 
@@ -65,10 +64,10 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
     K, positions = gap + b[:, None] * b[None, :], jnp.arange(width, dtype=jnp.int32)
     limits = jnp.stack([count, rules.limit]).astype(dtype)
 
-    def run_block(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def run_block(carry: Any) -> Any:
         table, entries, tally = carry
 
-        def move(carry: tuple[jax.Array, ...], slot: jax.Array) -> tuple[Any, None]:
+        def move(carry: Any, slot: jax.Array) -> tuple[Any, None]:
             shares, edges, entries, tally = carry
 
             def row(index: jax.Array) -> jax.Array:
@@ -82,9 +81,9 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
 
         start = (jnp.zeros(block, dtype), jnp.zeros((block, width), dtype), entries, tally)
         shares, edges, entries, tally = scan(move, start, jnp.arange(block, dtype=jnp.int32))[0]
-        return table - computed_once(edges.T * shares[None, :]) @ edges, entries, tally
+        return table - (edges.T * shares[None, :]) @ edges, entries, tally
 
-    def keep_going(carry: tuple[jax.Array, ...]) -> jax.Array:
+    def keep_going(carry: Any) -> jax.Array:
         tally = _Tally(*carry[2])
         return (tally.moves <= tally.deadline) & (tally.moves < 8 * width)
 

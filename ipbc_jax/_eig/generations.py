@@ -50,7 +50,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         )
         starts = advance(pencil, points, limits, slots, widths.steps)
         order, worthy = ranking(starts, widths, by_size)
-        first = -(is_first & (starts.supports.count[-1] > 0)).astype(np.int32)
+        first = -(is_first & (starts.supports.used[-1] > 0)).astype(np.int32)
         count = where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)
         end = jnp.maximum(
             jnp.minimum(jnp.minimum(count, widths.finalists), allowed - done), first + 1

@@ -7,23 +7,29 @@ import jax.numpy as jnp
 
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
+from ipbc_jax._eig.coasting import Coasting
 from ipbc_jax._eig.exact import Support, fit_support
 from ipbc_jax._eig.exchange import Rules
 from ipbc_jax._eig.generations import Plan, best_of_starts
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
 from ipbc_jax._eig.widths import MOST_SLOTS
+from ipbc_jax._jax import tricks
 from ipbc_jax._jax.loops import run_if
 from ipbc_jax._linalg.numerics import divide, irregular, largest_magnitude, select
 from ipbc_jax._linalg.vectors import unit
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
+from ipbc_jax._methods.base import Method
+from ipbc_jax._methods.ipbc import IPBC
+from ipbc_jax._methods.trfm import TRFM
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax.operators._base import Dense
+from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L1
 
+_SMALLEST_COASTED = 10  # variables for each non-zero
 _PENALISED_SLOTS = 128
 _LARGEST_EXACT = 192
 _LARGEST_EXACT_DENSE = 4096
@@ -46,6 +52,18 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
         start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, default_start(balanced))
         result = _steps(balanced, sparsity, start, options)
     return result._replace(x=from_balanced(pencil, result.x))
+
+
+def with_method(
+    method: Method, pencil: Pencil, sparsity: Sparsity, start: jax.Array, options: Options
+) -> Result:
+    """One run of a method."""
+    is_dense = isinstance(pencil.A, Dense) and isinstance(pencil.B, Dense | Identity)
+    is_wide = sparsity.k is not None and start.size >= _SMALLEST_COASTED * sparsity.k
+    pays = is_dense and is_wide and tricks.is_cpu() and tricks.ENABLED["coasting"]
+    if pays and isinstance(method, IPBC | TRFM) and not options.history:
+        method = Coasting(method, *options.limits(method, start.dtype))
+    return run(method, Problem(quotient_block(pencil, sparsity)), start, options)[0]
 
 
 def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
@@ -122,7 +140,7 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     def finish(support: Support, number: jax.Array) -> Found:
         # Swaps ignore the penalty, so only some starts get them.
         rounds = jnp.where(number % 2 == 0, max_steps, 0)
-        found = search(balanced, support, _rules(plan, number, support.count), rounds)
+        found = search(balanced, support, _rules(plan, number, support.used), rounds)
         small = pencil.restricted(found.indices)
         stepped = _steps(small, sparsity, from_balanced(small, found.x), options)
         status = first_of((is_error(found.status), found.status), default=stepped.status)

@@ -42,7 +42,7 @@ def search(pencil: Pencil, support: Support, rules: Rules, max_steps: jax.Array)
     def advance(carry: tuple[Found, Support, jax.Array]) -> tuple[Found, Support, jax.Array]:
         best, support, _ = carry
         fit = fit_support(pencil, support)
-        value = fit.rho - rules.price * support.count.astype(dtype)
+        value = fit.rho - rules.price * support.used.astype(dtype)
         margin = 4 * jnp.finfo(dtype).eps * jnp.abs(fit.rho)
         improved = ~(value <= best.value + margin) | is_error(fit.status)
         found = Found(support.indices, fit.x, value, fit.residual, fit.status, best.num_steps)
@@ -73,8 +73,8 @@ def _propose(pencil: Pencil, support: Support, fit: Fit, rules: Rules) -> tuple[
     seats = where(support.active, 1e32 * (2 * slots - lax.iota(np.float32, slots)), 0.0)
     working = lax.top_k(appeal + spread(support.indices, seats, size), width)[1]
     A, B = pencil.A._block(working, dtype), pencil.B._block(working, dtype)
-    inside = exchange(fit, A, B, support.count, rules)
-    was_inside = jnp.arange(inside.size, dtype=jnp.int32) < support.count
+    inside = exchange(fit, A, B, support.used, rules)
+    was_inside = jnp.arange(inside.size, dtype=jnp.int32) < support.used
     count, differs = reduce_together((inside.astype(jnp.int32),), (inside != was_inside,))
     return Support(take(working, lax.top_k(inside.astype(jnp.float32), slots)[1]), count), differs
 

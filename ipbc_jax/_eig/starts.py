@@ -68,7 +68,7 @@ def advance(pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, st
     """
     lanes = lax.iota(np.int32, len(points))
 
-    def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+    def step(carry: tuple[Any, ...], unused: None) -> tuple[tuple[Any, ...], None]:
         point, x_prev, *_ = carry
         magnitudes = jnp.abs(point).astype(np.float32)
         largest, indices = lax.top_k(magnitudes, slots)

@@ -7,32 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 
 from ipbc_jax._jax.backend import by_platform
 
-ENABLED = dict.fromkeys(
-    (
-        "one kernel",
-        "float32 ranking",
-        "streamed rows",
-        "quick compile",
-        "threaded sweeps",
-        "barriers",
-        "strips",
-    ),
-    True,
+_NAMES = (
+    "one kernel",
+    "float32 ranking",
+    "streamed rows",
+    "quick compile",
+    "threaded sweeps",
+    "coasting",
 )
+ENABLED = dict.fromkeys(_NAMES, True)
 
 
 def on_cpu(trick: str, special: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
     """`special(*args)` in a program compiled for a CPU, and `plain(*args)` in any other."""
     return by_platform(special, plain, *args) if ENABLED[trick] else plain(*args)
-
-
-def computed_once(values: Any) -> Any:
-    """The same values, which the compiler may neither work out again nor lift out of a loop."""
-    return lax.optimization_barrier(values) if ENABLED["barriers"] else values
 
 
 def is_cpu() -> bool:

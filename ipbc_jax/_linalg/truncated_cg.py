@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from ipbc_jax._jax.batching import rerouted
 from ipbc_jax._jax.inputs import cast_floats
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._jax.tricks import computed_once
 from ipbc_jax._linalg.numerics import divide, length
 
 _LONGEST = 1e12  # of a step against the pull, so that its square fits in float32
@@ -50,9 +49,7 @@ def truncated_cg(H: Hessian, stiffness: jax.Array, pull: jax.Array, limits: Limi
 
 
 def _added_up(H: Hessian, scale: jax.Array, *rest: Any) -> tuple[jax.Array, jax.Array]:
-    # Tied to the shift, the diagonal's mask is not lifted out of the caller's loop and stored.
-    index, shift = computed_once((jnp.arange(scale.size), H.shift))
-    total = jnp.where(index[:, None] == index[None, :], shift, 0.0)
+    total = jnp.where(jnp.eye(scale.size, dtype=bool), H.shift, 0.0)
     for weight, matrix in zip(H.weights, H.matrices, strict=True):
         total += weight * matrix
     for u, v in H.pairs:

@@ -61,6 +61,7 @@ def test_bad_values_raise_by_name(dtype):
             ipbc.sparse_eig(left.astype(dtype), right.astype(dtype), k=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [{"k": 3}, {"l0": 0.01}, {"l1": 0.01}, {}], ids=str)
 def test_bad_trials_leave_the_others_untouched(sparsity, dtype):
     pencils = [(A, B), *(case[:2] for case in BAD_VALUES)]

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 import scipy.linalg
 
 import ipbc_jax as ipbc
@@ -17,6 +18,7 @@ def test_the_samples_follow_the_papers_model():
     np.testing.assert_allclose(np.cov(second.T), covariance, atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_batch_of_matrices_follows_the_papers_formulas(dtype):
     def trial(key):
         data = ipbc.datasets.sfda(key, 45, 20)

@@ -27,6 +27,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 def test_both_modes_match_finite_differences(layer):
     inputs = (M, X, np.float64(0.2))
@@ -64,6 +65,7 @@ def test_the_gradient_of_the_value_has_its_closed_form(dtype):
     np.testing.assert_allclose(by_b, -r.value * expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_eigenvector_matches_perturbation_theory():
     A, change = random_pencil(0, 300, rank=5)[0], random_pencil(1, 300)[0]
     x, found = jax.jvp(lambda A: ipbc.sparse_eig(A, tol=1e-11).x, (A,), (change,))

@@ -45,6 +45,7 @@ ARRAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", (OPERATORS | ARRAYS).values(), ids=OPERATORS | ARRAYS)
 def test_the_form_of_the_input_does_not_matter(make):
     r = ipbc.sparse_eig(*make(), k=5)

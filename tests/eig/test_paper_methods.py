@@ -90,3 +90,29 @@ def test_beta_bounds_the_spectrum_tightly(spectrum, dtype):
     B = (Q * spectrum @ Q.T).astype(dtype)
     found = jax.jit(largest_eigenvalue)(Dense(B), np.diag(B)) / spectrum.max()
     assert 1 - np.finfo(dtype).eps ** 0.6 <= found <= 1.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "reference", "size"),
+    [(ipbc.IPBC(), algorithm_3_3, 1030), (ipbc.TRFM(), rayleigh_flow, 200)],
+    ids=["IPBC", "TRFM"],
+)
+def test_steps_on_a_held_support_are_the_full_steps(method, reference, size):
+    """With no history, wide dense problems skip the products while the support cannot change."""
+    changes = 0
+    for seed in range(3):
+        A, B = random_pencil(seed, size, rank=2 + seed)
+        x0 = (np.arange(size) < 12) / 12**0.5
+        iterates = reference(A, B, x0, 300, k=12)
+        changes += np.diff(iterates != 0, axis=0).any(axis=1)[5:].sum()
+        for steps in (0, 1, 37, 300):
+            r = ipbc.sparse_eig(A, B, k=12, x0=x0, method=method, tol=0.0, max_steps=steps)
+            assert r.num_steps == steps
+            np.testing.assert_allclose(
+                r.x, np.sign(r.x @ iterates[steps]) * iterates[steps], atol=1e-9
+            )
+        lengths = np.linalg.norm(np.diff(iterates, axis=0), axis=1)
+        r = ipbc.sparse_eig(A, B, k=12, x0=x0, method=method, tol=1e-4, max_steps=300)
+        assert int(r.num_steps) == min([300, *(1 + np.flatnonzero(lengths < 1e-4))])
+    assert changes > 0

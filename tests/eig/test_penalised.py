@@ -35,6 +35,7 @@ def best_of_slsqp(A, B, l1):
     return -min(scipy.optimize.minimize(loss, s, method="SLSQP", bounds=bounds).fun for s in starts)
 
 
+@pytest.mark.slow
 def test_l1_is_no_worse_than_restarted_slsqp(dtype):
     for seed, l1 in enumerate([0.0, 0.2, 1.0, 3.0, 100.0]):
         A, B = random_pencil(seed, 10, rank=3, dtype=dtype)
@@ -50,6 +51,7 @@ def simulation():
     return ipbc.datasets.sfda(jax.random.key(0), 400, 600).matrices()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [{"l0": 0.05}, {"l1": 1.0}], ids=str)
 def test_the_default_passes_the_printed_method(simulation, sparsity):
     A, B = map(np.asarray, simulation)
@@ -79,6 +81,7 @@ def test_a_singular_b_is_reported_and_a_ridge_cures_it():
     assert ipbc.sparse_eig(A, B + 0.1 * np.eye(400), l0=0.3).converged
 
 
+@pytest.mark.slow
 def test_l0_finds_features_that_pay_only_together():
     A, B = ipbc.datasets.sfda(jax.random.key(0), 300, 1000).matrices()
     planted = np.ix_(np.arange(41), np.arange(41))

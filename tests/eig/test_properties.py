@@ -12,6 +12,7 @@ SEEDS = st.integers(0, 2**31)
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["k", "l0", "l1"])
 @quick
 @given(seed=SEEDS, rank=st.integers(1, 9), shift=st.floats(0, 3), weight=st.floats(0, 5))

@@ -13,6 +13,7 @@ PUBLISHED = ["pitprops", "arrhythmia_corr"] + [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_published_optima(name, data_dir):
     case = np.load(data_dir / f"{name}.npz")

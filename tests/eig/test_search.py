@@ -61,6 +61,7 @@ def test_no_swap_improves_a_discriminant():
     assert max(swapped) < r.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [{"k": 4}, {"l0": 0.2}], ids=str)
 def test_the_widths_of_an_accelerator_match_enumeration(sparsity):
     with tracing_for_gpu():

@@ -31,6 +31,7 @@ def mesh():
     return Mesh(np.array(jax.devices()), ("trials",))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [ROUTES[i] for i in (0, 1, 2, 4)], ids=str)
 def test_a_batch_on_a_mesh_gives_what_a_loop_gives(route):
     solve = functools.partial(ipbc.sparse_eig, **route)
@@ -53,6 +54,7 @@ def test_a_scan_over_penalties_warm_starts_each_from_the_last():
     np.testing.assert_allclose(values, separate, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_batches_over_keys_starts_and_method_parameters():
     def by_key(key, x0):
         return ipbc.sparse_eig(LEFTS[0], RIGHTS[0], k=4, x0=x0, key=key, effort=0.02).x
@@ -81,6 +83,7 @@ def test_new_numbers_do_not_retrace(monkeypatch):
         ipbc.sparse_eig(Gram(LEFTS[0, :6]), Gram(RIGHTS[0], 0.1), k=2, tol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 @pytest.mark.parametrize("form", ["dense", "gram"])
 def test_a_sharded_matrix_gives_the_same_answer(form, axis_type):
@@ -102,6 +105,7 @@ def test_a_sharded_matrix_gives_the_same_answer(form, axis_type):
     assert ("f64[400,400]" if form == "dense" else "f64[120,400]") not in program.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES, ids=str)
 def test_lowers_for_accelerators(route):
     def solve(dense, data):

@@ -60,12 +60,14 @@ def _share_of_the_best_pair(seed):
     return u @ cross @ v / np.sqrt((u @ Bx @ u) * (v @ By @ v)) / best
 
 
+@pytest.mark.slow
 def test_the_canonical_pair_is_usually_the_best_of_all_pairs_of_supports():
     shares = np.array([_share_of_the_best_pair(seed) for seed in range(20)])
     assert np.mean(np.abs(shares - 1) < 1e-9) >= 0.9
     assert shares.min() > 0.95
 
 
+@pytest.mark.slow
 def test_each_view_has_its_own_limit_and_later_pairs_find_new_signal():
     cca, X, Y = case("cca", n_nonzero=(K, 1))
     X, Y = np.random.default_rng(0).normal(size=(2, *X.shape))

@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,12 +14,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from ipbc_jax import estimators
+from ipbc_jax._eig import api
 from ipbc_jax.estimators import SparseLDA, SparsityCV, _base, sparsity_path
 from tests.estimators.cases import KINDS, D, K, N, case, table
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SparseLDA", "SparsePCA", "SparseCCA", "SparseSIR", "SparsityCV"])
 @pytest.mark.usefixtures("quick_compiler")
 def test_check_estimator(name):
@@ -94,3 +97,14 @@ def test_a_path_refuses_what_it_cannot_follow():
             sparsity_path(model, X, y, n_nonzero=limits)
     with pytest.raises(TypeError, match="estimator must be"):
         SparsityCV(PCA(), [1]).fit(X)
+
+
+def test_paths_folds_and_grids_share_one_program(monkeypatch):
+    chex.clear_trace_counter()
+    monkeypatch.setattr(api, "build_pencil", chex.assert_max_traces(api.build_pencil, n=1))
+    X = np.random.default_rng(0).normal(size=(43, 555))
+    y, limits = X[:, 0] > 0, [1, 17, 60]
+    assert [m.support_.sum() for m in sparsity_path(SparseLDA(), X, y, n_nonzero=limits)] == limits
+    assert SparsityCV(SparseLDA(), limits, cv=3).fit(X, y).best_estimator_.support_[0]
+    search = GridSearchCV(SparseLDA(), {"n_nonzero": limits}, cv=3, error_score="raise").fit(X, y)
+    assert search.best_estimator_.support_[0]

@@ -13,6 +13,7 @@ from tests.estimators.cases import KINDS, D, K, case
 PLANTED = [7, 1234, 199_999]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_folds_of_similar_size_share_a_compilation(kind, compilations):
     model, X, y = case(kind)
@@ -23,6 +24,7 @@ def test_folds_of_similar_size_share_a_compilation(kind, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
 def test_every_fold_hands_the_solver_the_shapes_of_the_whole_table(kind, stored, monkeypatch):
@@ -50,6 +52,7 @@ def test_far_more_features_than_samples():
     assert np.flatnonzero(SparseLDA(K).fit(X, y).support_).tolist() == PLANTED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [SparseLDA(K), SparsePCA(K), SparseCCA(K)], ids=str)
 def test_sparse_input_stays_sparse(model, compilations):
     """Dense, this table would take 32 GB."""

@@ -28,6 +28,7 @@ def assert_same_fit(model, other, atol=1e-9):
             assert_allclose(getattr(model, name), value, atol=atol, err_msg=name)
 
 
+@pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
 def test_whole_weights_are_repeated_rows(kind, stored):

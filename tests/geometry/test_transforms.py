@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from ipbc_jax import sets
@@ -27,6 +28,7 @@ def every_map(x):
     )
 
 
+@pytest.mark.slow
 def test_shard_map_works_and_nan_stays_in_its_trial():
     axis = np.eye(26)[-1]
     x = np.stack([3 * axis, axis])

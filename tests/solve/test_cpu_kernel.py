@@ -20,6 +20,7 @@ def is_one_kernel(function, *args):
     return cpu_kernel._has_a_lone_cpu() and any(map(cpu_kernel.plain_route, steps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["analytic", "global_energy", "rayleigh_plus_quadratic"])
 def test_runs_in_turn_agree_with_runs_at_once(name, request):
     problem, x0 = family(name)

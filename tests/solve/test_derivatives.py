@@ -51,6 +51,7 @@ def multistart_on_a_ball_with_a_norm(t):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solve",
     [

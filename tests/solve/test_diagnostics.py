@@ -106,6 +106,7 @@ def test_plots_name_their_extra(monkeypatch):
         importlib.import_module("ipbc_jax.plots")
 
 
+@pytest.mark.slow
 def test_the_package_does_not_import_matplotlib():
     code = "import sys, ipbc_jax; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

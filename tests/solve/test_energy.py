@@ -18,6 +18,7 @@ def rates(p, gains=GAINS):
     return np.log1p(signal / (1 + gains @ p - signal))
 
 
+@pytest.mark.slow
 def test_every_limit_at_once_in_raw_units(dtype):
     weights, least = np.array([1.0, 2.0, 0.5, 1.0]), np.array([0.0, 0.0, 0.6, 0.0])
     limits = {"type": "ineq", "fun": lambda p: np.r_[rates(p) - least, 0.25 - p.sum()]}

@@ -61,6 +61,7 @@ def test_the_value_and_its_derivative_on_a_kink(name, dtype):
     np.testing.assert_allclose(slope, 0.320019, rtol=1e-5 if dtype is np.float64 else 2e-3)
 
 
+@pytest.mark.slow
 def test_a_bound_that_holds_on_a_kink_has_its_price_and_x_has_none():
     def solve(c, upper):
         return ipbc.multistart(lesser_line(MINIMA["mask"], c, upper), np.array([1, 0.1]), KEY, 2)

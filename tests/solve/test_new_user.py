@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.optimize import brentq
 
 import ipbc_jax as ipbc
@@ -18,6 +19,7 @@ def ridge(w, market):
     return -0.1 * w @ w
 
 
+@pytest.mark.slow
 def test_sharpe_ratio_with_a_ridge_on_the_simplex(dtype):
     rng = np.random.default_rng(0)
     covariance, mixed = 0.04 * definite(rng, 6), rng.normal(0.05, 0.05, 6)

@@ -39,6 +39,7 @@ def is_top_of_its_own_matrix(x, tolerance):
     return np.abs(best * np.sign(best @ x) - x).max() < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_it_reaches_the_maximum_in_few_steps_in_any_units(unit, dtype):
     r = solve(*(dtype(each) for each in (A * unit, B, W * unit, X0)))
@@ -88,6 +89,7 @@ def test_a_singular_b_is_reported():
     assert jax.jit(solve)(A, factor @ factor.T / SIZE, W).status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_starts_that_share_matrices_need_no_matrix_each():
     problem, starts = problems.rayleigh_plus_quadratic(A, B, W), 16
     compiled = jax.jit(ipbc.multistart, static_argnums=3).lower(problem, X0, KEY, starts).compile()
@@ -97,12 +99,14 @@ def test_starts_that_share_matrices_need_no_matrix_each():
     assert all(is_top_of_its_own_matrix(x, 1e-7) for x in runs.x)
 
 
+@pytest.mark.slow
 def test_a_bad_trial_leaves_the_rest_of_a_batch_untouched():
     batch = jax.vmap(solve, (None, None, 0))(A, B, np.stack([W, W * np.nan]))
     assert batch.status.name.tolist() == ["CONVERGED", "NONFINITE_INPUT"]
     assert is_top_of_its_own_matrix(batch.x[0], 1e-7)
 
 
+@pytest.mark.slow
 def test_the_solution_has_the_derivative_of_finite_differences():
     def entry(weight):
         return solve(A, B, weight * W, tol=1e-11).x[0] ** 2

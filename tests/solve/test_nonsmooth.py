@@ -14,11 +14,13 @@ def worst_case(x, A):
     return jnp.min(A @ x), 1.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 40])
 def test_max_min_on_the_simplex_matches_a_linear_programme(size, dtype):
     check_against_linear_programmes(size, dtype)
 
 
+@pytest.mark.slow
 def test_an_optimum_on_many_nearly_parallel_pieces_is_recognised():
     check_against_linear_programmes(80, np.float64)
 
@@ -47,6 +49,7 @@ def test_a_minimum_over_a_maximum_matches_charnes_and_cooper():
         np.testing.assert_allclose(r.value, best, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_norm_is_left_or_reached_at_its_kink(dtype):
     def ratio(x, args):
         return 1 + args["slope"] @ x, 1 + jnp.linalg.norm(x)

@@ -93,6 +93,7 @@ def test_follows_numpy_on_the_penalised_form():
     np.testing.assert_allclose(iterates(problem, x0), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_theorem_3_8_holds_at_every_step(name):
     problem, x0 = family(name)
@@ -102,6 +103,7 @@ def test_theorem_3_8_holds_at_every_step(name):
     assert F[-1] > F[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["analytic", "energy", "global_energy", "affine_energy"])
 def test_worked_out_constants_meet_assumption_3_1(name):
     assert check_constants(*family(name), KEY).holds

@@ -35,6 +35,7 @@ def quadratic_ratios(x, args):
     return args[0] @ x, 1 + (args[1] @ x) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 @seeded
 @given(data=eighths((2, 3, 4)), x0=eighths(4), max_steps=st.sampled_from([0, 1, 3, 10_000]))

@@ -4,6 +4,7 @@ import json
 
 import jax
 import numpy as np
+import pytest
 
 import ipbc_jax as ipbc
 from ipbc_jax import problems, sets
@@ -14,6 +15,7 @@ def linear(x, args):
     return tuple(rows[:, :-1] @ x + rows[:, -1] for rows in args)
 
 
+@pytest.mark.slow
 def test_linear_ratios(data_dir):
     cases = json.loads((data_dir / "linear_ratios.json").read_text())["problems"]
     assert len(cases) == 4
@@ -36,6 +38,7 @@ def test_rayleigh(data_dir):
         np.testing.assert_allclose(r.value, case["optimum"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_weighted_sum_energy_efficiency(data_dir, dtype):
     data = json.loads((data_dir / "wsee.json").read_text())
     reached = []
@@ -52,6 +55,7 @@ def test_weighted_sum_energy_efficiency(data_dir, dtype):
     assert sum(reached) >= 76
 
 
+@pytest.mark.slow
 def test_global_energy_efficiency(data_dir):
     def bits_per_joule(gains):
         problem = problems.global_energy_efficiency(gains, 1.0, inefficiency=15.0)

@@ -13,6 +13,7 @@ from ipbc_jax import couplings, penalties, problems, sets
 from tests.solve.families import KEY, definite, family, hump, humps, slsqp
 
 
+@pytest.mark.slow
 def test_blocks_of_different_shapes_and_pytrees(dtype):
     rng = np.random.default_rng(0)
     A, B = definite(rng, 5).astype(dtype), definite(rng, 5).astype(dtype)
@@ -72,6 +73,7 @@ def test_steps_do_not_grow_with_the_number_of_free_blocks():
     assert steps(10_000) <= 2 * steps(10)
 
 
+@pytest.mark.slow
 def test_max_of_quadratics_ends_at_a_maximum_of_its_active_piece():
     problem, x0 = family("max_of_quadratics")
     h, c = problem.coupling, problem.blocks.block.args.ravel()

@@ -116,6 +116,7 @@ def test_history_has_a_row_a_step_and_then_padding():
     assert all(np.isnan(leaf[rows:]).all() for leaf in jax.tree.leaves(r.history))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_every_family_lowers_for_accelerators(name):
     methods = [None, ipbc.IPBC(), *([ipbc.TRFM()] if name == "quotient_k" else [])]
@@ -134,6 +135,7 @@ def test_multistart_and_its_gradient_lower_for_accelerators():
     assert_lowers_for_accelerators(jax.grad(loss), np.eye(3, dtype=np.float32))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("several_devices")
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_sharded_matrices_give_the_same_answer(axis_type):

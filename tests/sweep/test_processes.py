@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from ipbc_jax._sweep import load_checkpoint, sweep
 from tests.sweep.stand_ins import assert_trees_close, keys, simulate, simulated
 
@@ -36,6 +38,7 @@ def assert_exits(process, code):
     assert process.returncode == code, errors
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_on_four_devices_resumes_on_one(tmp_path, batches):
     with worker("killed", tmp_path, devices=4) as process:
         assert_exits(process, -signal.SIGKILL)
@@ -45,6 +48,7 @@ def test_a_sweep_killed_on_four_devices_resumes_on_one(tmp_path, batches):
     assert_trees_close(outputs, simulated(11))
 
 
+@pytest.mark.slow
 def test_two_hosts_resume_and_fail_together(tmp_path):
     expected = sweep(simulate, keys(11), 3, tmp_path / "0")
     (tmp_path / "0" / "trials-00000003-00000005.npz").unlink()
