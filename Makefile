@@ -26,7 +26,7 @@ test-newest: .venv-newest/installed
 	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS) tests/sweep
 
 test-gpu: .venv-gpu/installed
-	.venv-gpu/bin/python -m pytest -q -n 2 tests/accelerators/test_gpu_compiler.py
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m pytest -q -n 2 tests/accelerators/test_gpu_compiler.py
 
 test-notebooks: .venv-colab/installed
 	.venv-colab/bin/python -m pytest -q -n 2 tests/notebooks

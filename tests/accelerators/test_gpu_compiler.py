@@ -29,6 +29,7 @@ gpu_device_info {
 
 def compile_for_gpu(function, *args):
     """The optimised HLO of `function(*args)`. Only the arguments' shapes and types matter."""
+    jax.devices()  # loads the plug-in
     a100 = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     there = jax.sharding.SingleDeviceSharding(a100.devices[0])
     shapes = jax.tree.map(

@@ -101,7 +101,7 @@ ENTRY_POINTS = {
 FAULTS = [
     ({"x0": np.nan}, "NONFINITE_INPUT", "x0 holds NaN"),
     ({"c": np.inf}, "NONFINITE_INPUT", "args.* holds NaN or infinity"),
-    ({"c": -9.0}, "NONPOSITIVE_DENOMINATOR", "Add a ridge"),
+    ({"c": -9.0}, "NONPOSITIVE_DENOMINATOR", "Add a positive term"),
     ({"shift": -9.0}, "NONFINITE_OBJECTIVE", "where the functions are defined"),
     ({"lower": 7.0}, "EMPTY_SET", "set is empty"),
     ({"l1": -1.0}, "INVALID_PARAMETER", "weight must be finite and non-negative"),
