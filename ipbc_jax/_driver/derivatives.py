@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.inputs import is_float
-from ipbc_jax._jax.programs import hoist
+from ipbc_jax._jax.programs import hoist, without_derivatives
 from ipbc_jax._linalg.linear_solve import solve_linear
 from ipbc_jax._linalg.numerics import all_finite, full_precision
 from ipbc_jax._methods.base import Certificate
@@ -38,7 +38,7 @@ def with_derivatives(
     taus, pieces = certificate
     is_smooth = has_slope = all_finite((value, taus))
     if pieces is not None:
-        has_slope |= pieces.is_stationary & jnp.isfinite(value)
+        has_slope |= without_derivatives(lambda: pieces.meet_at(problem, x)) & jnp.isfinite(value)
     taus = [jnp.where(is_smooth, tau, 1.0) for tau in taus]
 
     def step_and_value(point: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -85,5 +85,9 @@ def _fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> t
         step_given, [captured[i] for i in moving], [changes[i] for i in moving]
     )
     _, response = jax.linearize(lambda point: point - step(captured, point)[0], x)
-    x_mark, value_mark = (jnp.where(exists, jnp.ones_like(value), jnp.nan) for exists in primals[3])
-    return (x, value), (x_mark * solve_linear(response, push, like=x), value_mark * value_change)
+    # Added rather than multiplied, the NaN also reaches an input that only steers a comparison.
+    total = sum(jnp.sum(changes[i]).astype(value.dtype) for i in moving)
+    x_mark, value_mark = (
+        jnp.where(exists, 0, jnp.full_like(value, jnp.nan)) * total for exists in primals[3]
+    )
+    return (x, value), (solve_linear(response, push, like=x) + x_mark, value_change + value_mark)

@@ -11,10 +11,11 @@ from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax._problem.problem import Problem
 
 
-def sits_on_kink(problem: Problem, x: Any) -> jax.Array:
+def sits_on_kink(problem: Problem, x: Any, has_jammed: Any) -> jax.Array:
     """Whether the gradient jumps at x: its change across x does not shrink with the distance.
 
     Kinks of penalties, sets and exact couplings do not count, as their maps are differentiated.
+    A run whose steps have jammed ends only within its tolerance of the kink, so it looks further.
     """
     if not problem._may_have_kinks(x):
         return jnp.asarray(False)
@@ -31,10 +32,11 @@ def sits_on_kink(problem: Problem, x: Any) -> jax.Array:
     def room(step: jax.Array) -> jax.Array:
         return jnp.abs(ravel_pytree(problem._project(unravel(flat + step)))[0] - flat)
 
-    probe = 1024 * eps * scale * irregular(flat.size, flat.dtype)
+    reach = jnp.where(has_jammed, 64 * eps**0.5, 1024 * eps)
+    probe = reach * scale * irregular(flat.size, flat.dtype)
     # An entry that a bound holds stays put: a kink there belongs to the set.
     probe = jnp.sign(probe) * jnp.min(jax.vmap(room)(jnp.stack([probe, -probe])), axis=0)
     points = flat[None, :] + jnp.stack([probe, -probe, probe / 16, -probe / 16])
     w, magnitudes = jax.vmap(jax.grad(terms, has_aux=True))(points)
     far, near = length(w[0] - w[1]), length(w[2] - w[3])
-    return (near > far / 4) & (near * scale > eps ** (1 / 3) * magnitudes[0])
+    return (near > far / 4) & (near * scale > eps ** (2 / 3) * magnitudes[0])

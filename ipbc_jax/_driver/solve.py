@@ -98,7 +98,8 @@ def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
 
 
 def _differentiable(problem: Problem, result: Result, certificate: Certificate) -> Result:
-    kinked = without_derivatives(lambda: sits_on_kink(problem, result.x))
+    has_jammed = certificate.pieces is not None and certificate.pieces.is_stationary
+    kinked = without_derivatives(lambda: sits_on_kink(problem, result.x, has_jammed))
     is_smooth = is_near_stationary(result) & jnp.logical_not(kinked)
     taus = [jnp.where(is_smooth, tau, jnp.nan) for tau in certificate.taus]
     x, value = with_derivatives(problem, result.x, result.value, certificate._replace(taus=taus))

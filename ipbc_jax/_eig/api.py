@@ -66,7 +66,7 @@ def sparse_eig(
             serves every k within a padded size.
         l0: Subtract `l0` times the number of non-zeros.
         l1: Subtract `l1` times the sum of magnitudes.
-        x0: A start. The default tries it beside its own.
+        x0: A start. The search tries it beside its own.
         method: Run just this method, with no restarts or refinement. By default, many starts
             take a few steps together, and exact solves and swaps finish the best.
         tol: The bound on the residual, as in `solve`.

@@ -48,7 +48,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         limits = (
             _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
         )
-        starts = advance(pencil, points, limits, slots, widths.steps)
+        starts = advance(pencil, points, limits, slots, widths)
         order, worthy = ranking(starts, widths, by_size)
         first = -(is_first & (starts.supports.used[-1] > 0)).astype(np.int32)
         count = where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)

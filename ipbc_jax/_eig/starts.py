@@ -30,21 +30,25 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     """A row for each start. `best` is the best x of the earlier generations, or zero.
 
     A column of A is one power step from a coordinate, and holds those that A ties to it. Of some
-    promising columns and some random ones, those with the most large entries are taken.
+    promising columns and some random ones, the first few are taken, and those with the most large
+    entries off the diagonal.
     """
     size, dtype = best.size, best.dtype
     coordinates, lanes = lax.iota(np.int32, size), lax.iota(np.int32, widths.starts)
     alive = pencil.promise > -jnp.inf
     reach = where(alive, jnp.abs(pencil.promise) + jnp.abs(pencil.a_diagonal), 0.0)
-    peak, is_later = reduce_together(maxima=(reach, best != 0))
+    peak, top, is_later = reduce_together(maxima=(reach, pencil.promise, best != 0))
     luck, per_peak = noise(seed, coordinates, dtype), divide(1.0, peak)
     is_drawn = is_later | (luck < widths.columns / (2 * size))
-    merit = where(alive, where(is_drawn, 1 + luck, pencil.promise * per_peak), -2.0)
+    merit = where(is_drawn, 1 + luck, pencil.promise * per_peak)
+    merit = where(alive, where((pencil.promise == top) & ~is_later, 3.0, merit), -2.0)
     origins = lax.top_k(merit.astype(np.float32), widths.columns)[1]
     if widths.columns > widths.starts:
-        entries = (pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
-        strength = jnp.sum(entries**8, axis=1)
+        is_tie = coordinates[None, :] != origins[:, None]
+        ties = (pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
+        strength = jnp.sum(where(is_tie, ties**8, 0.0), axis=1)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
+        strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
         origins = take(origins, lax.top_k(strength, widths.starts)[1])
     columns = pencil.A._rows(origins, dtype)
     (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
@@ -56,17 +60,24 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     rough = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5
     shaken = where(best[None, :] != 0, where(rough > 0, jnp.sign(best)[None, :], 0), rough)
     others = where(lanes[:, None] & 2 == 0, shaken, rough)
-    points = where(is_later & (lanes[:, None] & 1 == 1), others, columns + 1e-4 * rough)
+    points = where(
+        (is_later & (lanes[:, None] & 1 == 1)) | widths.is_wild(lanes)[:, None],
+        others,
+        columns + 1e-4 * rough,
+    )
     return where(alive[None, :], points, 0.0)
 
 
-def advance(pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, steps: int) -> Starts:
-    """Step from every point but the last, which is only projected, keeping `limits` non-zeros.
+def advance(
+    pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, widths: Widths
+) -> Starts:
+    """Step from each point, keeping `limits` non-zeros. The last is only projected.
 
     This is Algorithm 3.3 on the sparse sphere, with a tau that is fitted to the point rather than
     bounded. With B = I and no inertia, it is the truncated power method.
     """
     lanes = lax.iota(np.int32, len(points))
+    stays = widths.is_wild(lanes) | (lanes == len(points) - 1)
 
     def step(carry: tuple[Any, ...], unused: None) -> tuple[tuple[Any, ...], None]:
         point, x_prev, *_ = carry
@@ -80,12 +91,12 @@ def advance(pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, st
         rho, unit, tau = f / g, lax.rsqrt(squares), f_size * g_size / (g * squares)
         z = unit * x + _NU * (unit * x - x_prev)
         moved = z + divide(unit, tau) * (Ax - rho * Bx)
-        point = where(lanes[:, None] < len(points) - 1, moved, point)
+        point = where(stays[:, None], point, moved)
         return (point, unit * x, unit * Ax, indices, counts, rho), None
 
     zeros = jnp.zeros_like(points)
     start = (points, zeros, zeros, jnp.zeros((len(points), slots), np.int32), limits, zeros[:, :1])
-    _, x, Ax, indices, counts, rho = scan(step, start, length=steps)[0]
+    _, x, Ax, indices, counts, rho = scan(step, start, length=widths.steps)[0]
     return Starts(Support(indices, jnp.minimum(counts, limits)), rho[:, 0], x @ Ax.T)
 
 

@@ -1,12 +1,12 @@
 """How wide and how long a search is. Nothing here depends on k, only on its padded size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ipbc_jax._jax import tricks
 
 MOST_SLOTS = 512
 _SCREENED_ENTRIES = 2**20
-_TABLEAU_ENTRIES = 16_000  # finalists are finished regardless while their tableaus total less
+_TABLEAU_ENTRIES = 2**16  # finalists are finished regardless while their tableaus total less
 
 
 class Widths(NamedTuple):
@@ -14,6 +14,7 @@ class Widths(NamedTuple):
 
     columns: int  # of A, read to choose the starts
     starts: int  # beside x0
+    unscreened: int  # of the starts, for variety
     steps: int
     lag: float  # the share of the best ratio by which a start may trail and still catch up
     fewest_finalists: int
@@ -23,6 +24,10 @@ class Widths(NamedTuple):
     def at_once(self) -> int:
         """How many are finished together. A CPU gains nothing by waiting for the slowest."""
         return 1 if tricks.is_cpu() else self.finalists + 1
+
+    def is_wild(self, lanes: Any) -> Any:
+        """Where there are starts to spare, some unscreened ones are random and take no step."""
+        return (lanes >= 4) & (lanes < self.unscreened)
 
 
 def slots_for(size: int, k: int) -> int:
@@ -45,11 +50,13 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     """With B = I and no penalty, steps tell much about a start. Otherwise swaps must."""
     if is_plain:
         columns = min(max(_SCREENED_ENTRIES // size, 15), size)
-        return Widths(columns, starts=15, steps=4, lag=0.1, fewest_finalists=1, finalists=4)
+        return Widths(columns, 15, unscreened=2, steps=4, lag=0.1, fewest_finalists=1, finalists=4)
     fewest = min(max(_TABLEAU_ENTRIES // working_size(size, slots) ** 2, 1), 16)
     finalists = max(fewest, 4)
     starts = 2 * finalists - 1
-    return Widths(min(starts, size), starts, 2, 0.9, fewest, finalists)
+    # Reading a part of a larger matrix would seldom find its one strong tie.
+    columns = size if size**2 <= _SCREENED_ENTRIES else max(_SCREENED_ENTRIES // (4 * size), starts)
+    return Widths(columns, starts, finalists, 2, 0.9, fewest, finalists)
 
 
 def moves_a_block(width: int) -> int:

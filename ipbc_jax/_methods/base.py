@@ -43,8 +43,8 @@ class Certificate(NamedTuple):
 
     Attributes:
         taus: For each block, a tau at which the point is a fixed point; NaN if there is none.
-        pieces: On a kink, a mix of the pieces that meet there, with a method `value(problem, x)`
-            and a flag `is_stationary`. None from a method that knows nothing of kinks.
+        pieces: On a kink, a mix of the pieces that meet there, with a flag `is_stationary` and
+            methods `meet_at` and `value` of the problem and x. None if there can be no kink.
     """
 
     taus: list[jax.Array]

@@ -47,12 +47,23 @@ class _Pieces(NamedTuple):
     method: "SpaceDilation"
     points: jax.Array
     shares: jax.Array
+    steepest: jax.Array  # the length of their longest gradient
     is_stationary: jax.Array
+
+    def meet_at(self, problem: Problem, x: Any) -> jax.Array:
+        """Whether they are stationary and all have x's value, as they do not across a jump."""
+        u = ravel_pytree(x)[0] / self.method.size
+        level, eps = self.method._climbed(problem, u, x)[0], jnp.finfo(u.dtype).eps
+        distances = jax.vmap(length)(self.points - u[None, :])
+        explained = (4 * self.steepest + distances) * distances + 64 * eps * (1 + jnp.abs(level))
+        return self.is_stationary & jnp.all(jnp.abs(self._levels(problem, x) - level) <= explained)
+
+    def _levels(self, problem: Problem, x: Any) -> jax.Array:
+        return jax.vmap(lambda u: self.method._climbed(problem, u, x)[0])(self.points)
 
     def value(self, problem: Problem, x: Any) -> jax.Array:
         """A number whose derivative in the problem's data is that of the optimal value."""
-        climbed = jax.vmap(lambda u: self.method._climbed(problem, u, x)[0])(self.points)
-        return problem._sign * self.method.magnitude * (self.shares @ climbed)
+        return problem._sign * self.method.magnitude * (self.shares @ self._levels(problem, x))
 
 
 class SpaceDilation(Method):
@@ -111,7 +122,8 @@ class SpaceDilation(Method):
         walk: _Walk = state._memory
         is_stationary = (state.residual < tol) & jnp.any(walk.shares > 0)
         points = jnp.where(is_stationary, walk.recent_points, walk.u[None, :])
-        return _Pieces(self, points, walk.shares, is_stationary)
+        steepest = jnp.max(jax.vmap(length)(walk.recent_gradients))
+        return _Pieces(self, points, walk.shares, steepest, is_stationary)
 
     def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
         """NaN at a kink, where one piece's gradient would give wrong derivatives silently."""

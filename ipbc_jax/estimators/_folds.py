@@ -24,7 +24,8 @@ def weighted_scorer(estimator: Any, scoring: Any, is_weighted: bool) -> Callable
     """`scoring` as a function of a model, X, y, the weights and the rows to score."""
     scorer = check_scoring(estimator, scoring)
     metric = estimator.score if scoring is None else getattr(scorer, "_score_func", scorer)
-    takes_weights = is_weighted and "sample_weight" in inspect.signature(metric).parameters
+    parameters = inspect.signature(metric).parameters.values() if is_weighted else ()
+    takes_weights = any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters)
     if is_weighted and not takes_weights:
         message = f"scoring={scoring!r} takes no sample_weight, so the scores are not weighted."
         warnings.warn(message, UserWarning, stacklevel=3)

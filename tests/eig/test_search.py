@@ -94,3 +94,13 @@ def test_gene_data_come_close_to_a_long_search(name):
             r = ipbc.sparse_eig(A, B, k=k)
             long = ipbc.sparse_eig(A, B, k=k, key=jax.random.key(k), effort=8)
             assert ratio(*dense, r.x) > 0.98 * long.value
+
+
+@pytest.mark.parametrize("k", [2, 10])
+def test_one_correlated_pair_is_found_in_a_canonical_pencil(k):
+    for seed in range(6):
+        X = np.random.default_rng(seed).normal(size=(600, 240))
+        X[:, 5] += 0.7 * X[:, 200]
+        C = X.T @ X / 600
+        B = C * np.kron(np.eye(2), np.ones((120, 120)))
+        assert {5, 200} <= set(np.flatnonzero(ipbc.sparse_eig(C - B, B, k=k).x))

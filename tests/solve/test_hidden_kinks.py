@@ -100,3 +100,35 @@ def test_an_eigenvector_cut_short_has_no_derivative():
         return ipbc.sparse_eig(A, k=2, x0=np.ones(3), method=ipbc.IPBC(), max_steps=1).value
 
     assert np.isnan(jax.grad(value)(1.0))
+
+
+@pytest.mark.parametrize(
+    ("f", "x0"),
+    [
+        (lambda x, a: jnp.where(x <= a, 1 + x, 0.5), 0.3),
+        (lambda x, a: 1 + jnp.where(x >= a, 3 - x / 2, 0), 2.0),
+    ],
+    ids=["falls", "rises"],
+)
+def test_an_optimum_at_a_jump_has_no_derivative(f, x0):
+    def value(a):
+        problem = problems.sum_of_ratios(lambda x, a: (f(x, a), 1.0), sets.Box(0, 5), a)
+        return ipbc.solve(problem, x0).value
+
+    assert np.isnan(jax.grad(value)(1.0))
+
+
+def test_a_large_constant_does_not_hide_a_kink(dtype):
+    def ratio(x, args):
+        a, constant = args
+        return constant - jnp.where(x > a, 2 * (x - a), a - x), 1.0
+
+    def solve(a, constant):
+        r = ipbc.solve(problems.sum_of_ratios(ratio, sets.Box(0, 5), (a, constant)), dtype(0.3))
+        return r.x, r.value
+
+    constants = np.array([1, 1e2, 1e3] if dtype is np.float32 else [1, 1e4, 1e6, 1e7], dtype)
+    of_x, of_value = jax.vmap(jax.jacfwd(solve), (None, 0))(dtype(1), constants)
+    assert np.isnan(of_x).all()
+    assert abs(of_value[0]) < 1e-3
+    assert not (np.abs(of_value) > 0.05).any()
