@@ -116,6 +116,7 @@ def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, j
         lengths = jnp.sqrt(jnp.abs(take(starts.overlaps, (lanes, lanes))))
         is_alike = jnp.abs(starts.overlaps[:-1, :-1]) > _ALIKE * lengths[:, None] * lengths[None, :]
         is_alike |= own < other - widths.lag * jnp.abs(other)
+        is_alike &= ~widths.is_wild(lanes)[:, None]
     rank, is_spare = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
     place = where(is_spare, rho.size + rank, rungs if by_size else rank)
     (count,) = reduce_together(((~is_spare).astype(np.int32),))

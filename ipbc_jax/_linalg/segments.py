@@ -18,10 +18,15 @@ def sum_by_label(terms: jax.Array, labels: jax.Array, count: int, order: Any = N
         return jax.ops.segment_sum(terms, labels, count)
 
     def in_pairs(terms: jax.Array) -> jax.Array:
-        sorting = jnp.argsort(labels) if order is None else order
+        sorting = order_of(labels) if order is None else order
         return _sum_runs(terms.at[sorting].get(unique_indices=True), labels[sorting], count)
 
     return by_platform(in_turn, in_pairs, terms)
+
+
+def order_of(labels: Any) -> jax.Array:
+    """The positions that sort the labels."""
+    return jax.lax.sort_key_val(labels, jnp.arange(labels.size, dtype=jnp.int32))[1]
 
 
 def _sum_runs(terms: jax.Array, labels: jax.Array, count: int) -> jax.Array:

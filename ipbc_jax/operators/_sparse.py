@@ -9,7 +9,7 @@ import numpy as np
 from ipbc_jax._jax import tricks
 from ipbc_jax._jax.inputs import as_floats, as_real
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.segments import sum_by_label
+from ipbc_jax._linalg.segments import order_of, sum_by_label
 from ipbc_jax.operators._base import Operator
 
 
@@ -27,7 +27,7 @@ class Entries(PyTree):
 
     def __post_init__(self) -> None:
         if not tricks.is_cpu():
-            self._set(orders=(jnp.argsort(self.rows), jnp.argsort(self.columns)))
+            self._set(orders=(order_of(self.rows), order_of(self.columns)))
 
     @property
     def T(self) -> "Entries":
