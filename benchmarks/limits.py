@@ -27,11 +27,13 @@ def run(quick: bool = False) -> Report:
 
     def steps(count: int) -> float:
         options = {"x0": papers_start(len(A)), "tol": 0.0, "max_steps": count}
-        return median_time(lambda: ipbc.sparse_eig(A, B, k=50, method=ipbc.IPBC(), **options))
+        return median_time(
+            lambda: ipbc.sparse_eig(A, B, k=50, method=ipbc.IPBC(), history=True, **options)
+        )
 
     step, whole = "One IPBC step, k = 50", "One default solve, k = 50"
     return [
-        Row(step, "sparse_eig, IPBC", (steps(2000) - steps(0)) / 2000),
+        Row(step, "sparse_eig, IPBC, with a history", (steps(2000) - steps(0)) / 2000),
         Row(step, "reading 50 rows of A and B", reading_time(100 * len(A))),
         Row(whole, "sparse_eig", median_time(lambda: ipbc.sparse_eig(A, B, k=50), 21)),
         Row(whole, "reading A and B once", reading_time(2 * A.size)),

@@ -9,7 +9,7 @@ import ipbc_jax as ipbc
 from benchmarks import genes
 from benchmarks.harness import Report, Row, Target, median_time
 
-LONG_EFFORT = 30
+LONG_EFFORT = 25
 
 
 def run(quick: bool = False) -> Report:

@@ -89,11 +89,11 @@ def run(quick: bool = False) -> Report:
         *(row(WORK, name) for name in (DEFAULT, THOROUGH, PRINTED, DENSE, ROWS, SCOPE)),
         *(row("Simulation, from the samples", name) for name in (FIT, FORM)),
         Target("Simulation: speed over dense NumPy", time[DENSE] / time[DEFAULT], 200),
-        Target("Simulation: objective over dense NumPy", value[DEFAULT] / value[DENSE], 1.04),
+        Target("Simulation: objective over dense NumPy", value[DEFAULT] / value[DENSE], 1.05),
         Target("Simulation: speed over NumPy by rows", time[ROWS] / time[DEFAULT], 15),
         Target("Simulation: speed over skscope", time[SCOPE] / time[DEFAULT], 100),
         Target("Simulation: objective over skscope", value[DEFAULT] / value[SCOPE], 1),
         Target("Simulation: first call over a NumPy solve", first[DEFAULT] / time[DENSE], 1, True),
-        Target("Simulation: IPBC's speed over dense NumPy", time[DENSE] / time[PRINTED], 10),
+        Target("Simulation: IPBC's speed over NumPy by rows", time[ROWS] / time[PRINTED], 2),
         Target("Simulation: SparseLDA.fit's speed over NumPy", time[FORM] / time[FIT], 30),
     ]

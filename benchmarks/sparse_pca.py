@@ -44,5 +44,5 @@ def run(quick: bool = False) -> Report:
         Row(work, "sparse_eig", our_time, first_calls, sum(ours), measure, note),
         Row(work, "abess", their_time, None, reached, measure),
         Target("Sparse PCA: published optima reached", sum(ours), len(cases)),
-        Target("Sparse PCA: total time over abess's", our_time / their_time, 2, True),
+        Target("Sparse PCA: total time over abess's", our_time / their_time, 1, True),
     ]

@@ -43,13 +43,13 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     merit = where(is_drawn, 1 + luck, pencil.promise * per_peak)
     merit = where(alive, where((pencil.promise == top) & ~is_later, 3.0, merit), -2.0)
     origins = lax.top_k(merit.astype(np.float32), widths.columns)[1]
-    if widths.columns > widths.starts:
+    if widths.columns > widths.starts - widths.wild:
         is_tie = coordinates[None, :] != origins[:, None]
         ties = (pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
         strength = jnp.sum(where(is_tie, ties**8, 0.0), axis=1)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
-        origins = take(origins, lax.top_k(strength, widths.starts)[1])
+        origins = take(origins, lax.top_k(strength, widths.starts - widths.wild)[1])
     columns = pencil.A._rows(origins, dtype)
     (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
     is_origin = coordinates[None, :] == origins[:, None]

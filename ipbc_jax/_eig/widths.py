@@ -14,7 +14,8 @@ class Widths(NamedTuple):
 
     columns: int  # of A, read to choose the starts
     starts: int  # beside x0
-    unscreened: int  # of the starts, for variety
+    unscreened: int  # the first starts, which are columns taken as they come
+    wild: int  # the last starts, which are random and take no step
     steps: int
     lag: float  # the share of the best ratio by which a start may trail and still catch up
     fewest_finalists: int
@@ -26,8 +27,7 @@ class Widths(NamedTuple):
         return 1 if tricks.is_cpu() else self.finalists + 1
 
     def is_wild(self, lanes: Any) -> Any:
-        """Where there are starts to spare, some unscreened ones are random and take no step."""
-        return (lanes >= 4) & (lanes < self.unscreened)
+        return lanes >= self.starts - self.wild
 
 
 def slots_for(size: int, k: int) -> int:
@@ -50,13 +50,22 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     """With B = I and no penalty, steps tell much about a start. Otherwise swaps must."""
     if is_plain:
         columns = min(max(_SCREENED_ENTRIES // size, 15), size)
-        return Widths(columns, 15, unscreened=2, steps=4, lag=0.1, fewest_finalists=1, finalists=4)
+        return Widths(columns, 15, 2, wild=0, steps=4, lag=0.1, fewest_finalists=1, finalists=4)
     fewest = min(max(_TABLEAU_ENTRIES // working_size(size, slots) ** 2, 1), 32)
     finalists = max(fewest, 4)
     starts = 2 * finalists - 1
     # Reading a part of a larger matrix would seldom find its one strong tie.
     columns = size if size**2 <= _SCREENED_ENTRIES else max(_SCREENED_ENTRIES // (4 * size), starts)
-    return Widths(columns, starts, finalists, 2, 0.9, fewest, finalists)
+    return Widths(
+        columns,
+        starts,
+        4,
+        wild=(finalists - 4) * 3 // 4,
+        steps=2,
+        lag=0.9,
+        fewest_finalists=fewest,
+        finalists=finalists,
+    )
 
 
 def moves_a_block(width: int) -> int:
