@@ -10,6 +10,7 @@ from ipbc_jax._driver.derivatives import with_derivatives
 from ipbc_jax._eig.pipelines import from_balanced
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._linalg.numerics import length
+from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
 from ipbc_jax._methods.base import Certificate
@@ -30,8 +31,12 @@ def differentiable(
     if sparsity.k is not None:
         support = top_k_indices((x != 0).astype(jnp.float32), sparsity.k)
         small = pencil.restricted(support)
-        entries, value = differentiable(small, Sparsity(L0(0.0)), x[support], value, is_stationary)
-        return with_derivative_of(x, jnp.zeros_like(x).at[support].set(entries)), value
+        entries, value = differentiable(
+            small, Sparsity(L0(0.0)), take(x, support), value, is_stationary
+        )
+        return with_derivative_of(
+            x, jnp.zeros_like(x).at[support].set(entries, unique_indices=True)
+        ), value
 
     penalty = sparsity.penalty
     # Only the l1 norm depends on the coordinates' units; otherwise take the best conditioned.

@@ -37,7 +37,8 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
         return (carry[2] > precision.eps**0.5 / 4) & (carry[3] < precision.nmant + 8)
 
     one = jnp.ones((), matrix.dtype)
-    start = (shifted, size * one, one, jnp.int32(0))
+    # Any divisor above the trace serves at first, and cannot pass the test.
+    start = (shifted, 4 * size * one, one, jnp.int32(0))
     projector = strided_loop(is_mixed, square, start, _SQUARINGS_A_TEST)[0]
     everything = jnp.arange(size, dtype=jnp.int32)
     return take(projector, jnp.argmax(take(projector, (everything, everything))))

@@ -17,8 +17,13 @@ _LARGEST_COPIED = 2**18  # entries of a temporary array that still fits in a cac
 
 
 def take(array: jax.Array, index: Any) -> jax.Array:
-    """`array[index]` for indices known to be in range, which spares compiling the checks."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`array[index]` for indices known to be in range, which spares compiling the checks.
+
+    They must be distinct if the result is differentiated.
+    """
+    return array.at[index].get(
+        mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
+    )
 
 
 def row_of(array: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:

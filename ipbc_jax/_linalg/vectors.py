@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 
 
@@ -43,7 +44,9 @@ def on_largest(function: Callable[[jax.Array], jax.Array], vector: jax.Array, k:
     if k >= vector.size:
         return function(vector)
     support = top_k_indices(jnp.abs(vector), k)
-    return jnp.zeros_like(vector).at[support].set(function(vector[support]), unique_indices=True)
+    return (
+        jnp.zeros_like(vector).at[support].set(function(take(vector, support)), unique_indices=True)
+    )
 
 
 @jax.custom_jvp

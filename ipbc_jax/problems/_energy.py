@@ -124,7 +124,8 @@ def _problem(model: str, weights: Any, **given: Any) -> Problem:
     gains = values["gains"] / xp.where(xp.isinf(noise), np.nan, noise)[:, None]
     signal, interference = gains, None
     if model != "affine":
-        signal, interference = xp.diag(gains), xp.where(np.eye(len(gains), dtype=bool), 0.0, gains)
+        is_own = np.eye(len(gains), dtype=bool)
+        signal, interference = xp.where(is_own, gains, 0.0).sum(1), xp.where(is_own, 0.0, gains)
     lowest = xp.stack([xp.min(value) for value in values.values()]).min()
     is_invalid = (lowest < 0) | xp.stack([xp.min(values[name]) <= 0 for name in _POSITIVE]).any()
     fields = ("offsets", "inefficiency", "circuit_power", "p_min", "p_max", "min_rates")

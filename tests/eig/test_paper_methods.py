@@ -103,9 +103,10 @@ def test_steps_on_a_held_support_are_the_full_steps(method, reference, size):
     changes = 0
     for seed in range(3):
         A, B = random_pencil(seed, size, rank=2 + seed)
-        x0 = (np.arange(size) < 12) / 12**0.5
+        x0 = (np.arange(size) < 12) * 0.6 ** np.arange(size)
+        x0 /= np.linalg.norm(x0)
         iterates = reference(A, B, x0, 300, k=12)
-        changes += np.diff(iterates != 0, axis=0).any(axis=1)[5:].sum()
+        changes += np.diff(iterates != 0, axis=0).any(axis=1).sum()
         for steps in (0, 1, 37, 300):
             r = ipbc.sparse_eig(A, B, k=12, x0=x0, method=method, tol=0.0, max_steps=steps)
             assert r.num_steps == steps

@@ -104,3 +104,12 @@ def test_one_correlated_pair_is_found_in_a_canonical_pencil(k):
         C = X.T @ X / 600
         B = C * np.kron(np.eye(2), np.ones((120, 120)))
         assert {5, 200} <= set(np.flatnonzero(ipbc.sparse_eig(C - B, B, k=k).x))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_the_smallest_pencils_are_solved_exactly(size):
+    for seed in range(20):
+        A, B = random_pencil(seed, size, rank=1)
+        r = ipbc.sparse_eig(A, B)
+        assert r.converged
+        np.testing.assert_allclose(r.x, top_pair(A, B)[1], atol=1e-12)
