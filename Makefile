@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTHON_3_13 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python) python3.13)
 
 PYTEST = -m pytest -q -n 2 --dist loadfile
-SOLVERS = tests/eig tests/solve tests/geometry tests/stored
+SOLVERS = tests/eig tests/solve tests/stored tests/sweep
 INSTALL = $(@D)/bin/python -m pip install --quiet
 
 .PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint bench paper
@@ -19,11 +19,11 @@ test-slow: .venv-test/installed
 
 test-colab: .venv-colab/installed
 	.venv-colab/bin/python examples/demo.py
-	.venv-colab/bin/python $(PYTEST) -m "not slow"
-	.venv-colab/bin/python $(PYTEST) -m slow tests/test_docs.py tests/estimators/test_scikit_learn.py
+	.venv-colab/bin/python $(PYTEST) -m "not slow" $(SOLVERS)
+	.venv-colab/bin/python $(PYTEST) tests/test_docs.py tests/estimators/test_scikit_learn.py
 
 test-newest: .venv-newest/installed
-	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS) tests/sweep
+	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS)
 
 test-gpu: .venv-gpu/installed
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m pytest -q -n 2 tests/accelerators/test_gpu_compiler.py

@@ -96,6 +96,7 @@ def test_a_single_variable():
     assert (r.x.tolist(), float(r.value)) == ([1.0], pytest.approx(-1.5))
 
 
+@pytest.mark.slow
 def test_faults_are_found_in_a_large_matrix():
     large = random_pencil(0, 600, rank=5)[0]
     with pytest.raises(ValueError, match="A holds NaN"):
@@ -166,6 +167,7 @@ def test_bad_operators_are_named():
         ipbc.sparse_eig(A, Gram(changed(B, np.nan)))
 
 
+@pytest.mark.slow
 def test_traced_parameters_set_a_status():
     def solve(l0, ridge, tol, effort):
         return ipbc.sparse_eig(A, Gram(B, ridge), l0=l0, tol=tol, effort=effort).status

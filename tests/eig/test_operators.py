@@ -75,6 +75,7 @@ def test_each_part_of_an_operator(name):
         np.testing.assert_allclose(part, reference, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_wide_planted_support_is_found(dtype):
     rng = np.random.default_rng(1)
     samples, shift = rng.normal(size=(400, 20_000)).astype(dtype), np.zeros(20_000, dtype)

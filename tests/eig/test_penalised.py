@@ -63,6 +63,7 @@ def test_the_default_passes_the_printed_method(simulation, sparsity):
     assert r.value > ratio(A, B, planted) - penalty(planted, **sparsity)
 
 
+@pytest.mark.slow
 def test_a_support_may_outgrow_the_search(simulation):
     A, B = map(np.asarray, simulation)
     r = ipbc.sparse_eig(A, B, l0=1e-4)

@@ -95,6 +95,7 @@ def test_a_start_is_never_made_worse_and_effort_helps():
     np.testing.assert_allclose(again.x, thorough.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_default_beats_the_printed_method_on_the_simulation():
     gains = []
     for seed in range(3):

@@ -43,6 +43,7 @@ def test_a_batch_on_a_mesh_gives_what_a_loop_gives(route):
     np.testing.assert_allclose(batch.x, [r.x for r in map(solve, LEFTS, RIGHTS)], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scan_over_penalties_warm_starts_each_from_the_last():
     def solve(x0, l0):
         r = ipbc.sparse_eig(LEFTS[0], RIGHTS[0], l0=l0, x0=x0)

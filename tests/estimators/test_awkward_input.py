@@ -85,6 +85,7 @@ def test_pca_sees_past_a_feature_1e9_times_larger(stored):
     assert_allclose(pca.fit(stored(X)).explained_variance_, expected)
 
 
+@pytest.mark.slow
 @each_kind
 def test_integers_frames_and_sparse_matrices_match_floats(kind):
     model, X, y = case(kind)
@@ -151,6 +152,7 @@ def test_signs_do_not_depend_on_the_run_or_the_order_of_samples(kind):
     assert_allclose(model.fit(-X[::-1], y if y is None else y[::-1]).components_, first, atol=1e-9)
 
 
+@pytest.mark.slow
 @each_kind
 def test_precision_follows_the_data_and_not_jax(kind):
     model, X, y = case(kind)

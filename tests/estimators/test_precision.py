@@ -42,6 +42,7 @@ def only_float32(monkeypatch):
     assert len(set(calls)) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "stored"), [*((kind, np.asarray) for kind in KINDS), ("pca", sparse.csr_array)]
 )

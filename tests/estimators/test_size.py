@@ -45,6 +45,7 @@ def test_every_fold_hands_the_solver_the_shapes_of_the_whole_table(kind, stored,
     assert shapes == whole != set()
 
 
+@pytest.mark.slow
 def test_far_more_features_than_samples():
     """A 200,000 x 200,000 matrix would take 320 GB."""
     X, y = np.random.default_rng(0).normal(size=(40, 200_000)), np.arange(40) % 2

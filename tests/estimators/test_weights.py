@@ -66,6 +66,7 @@ def test_weights_make_groups_of_single_rows(model):
     assert_allclose(model.shrinkage_, expected.shrinkage_)
 
 
+@pytest.mark.slow
 @each_kind
 def test_the_scale_of_weights_below_one_does_not_matter(kind):
     model, X, y = case(kind)

@@ -23,6 +23,7 @@ def test_sums_match_numpy(size, count):
     np.testing.assert_allclose(found, np.bincount(labels, terms, count)[:count], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_sparse_table_gives_the_dense_answer():
     X = sparse.random(30, 12, 0.3, random_state=0)
     found, expected = (ipbc.sparse_eig(Gram(table), k=4) for table in (X, X.toarray()))

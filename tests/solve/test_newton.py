@@ -49,6 +49,7 @@ def test_it_reaches_the_maximum_in_few_steps_in_any_units(unit, dtype):
     assert is_top_of_its_own_matrix(r.x, 1e-7 if dtype is np.float64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_large_offsets_cost_no_accuracy():
     assert is_top_of_its_own_matrix(solve(A + 1e6 * B, B, W - 3e6 * EYE).x, 1e-7)
 
@@ -76,6 +77,7 @@ def test_minimising_on_a_wide_sphere_with_a_linear_term_and_no_b():
     assert multiplier < np.linalg.eigvalsh(Q)[0]
 
 
+@pytest.mark.slow
 def test_history_and_step_limits_carry_across_the_takeover():
     limit = newton.TrustRegion._steps_before_takeover + 4
     r = solve(A, B, W, max_steps=limit, history=True)

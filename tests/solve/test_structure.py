@@ -90,6 +90,7 @@ def test_max_of_quadratics_ends_at_a_maximum_of_its_active_piece():
         np.testing.assert_allclose(np.ravel(r.x), x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_fractional_quadratic_reaches_scipys_best():
     rng = np.random.default_rng(3)
     A, B, W, w = definite(rng, 2, 3), definite(rng, 2, 3), definite(rng, 6), rng.normal(size=6)

@@ -131,6 +131,7 @@ def test_tiny_trials_run_in_bounded_batches_and_large_ones_alone(batches):
     assert batches == [[0], [1], [2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [2**24, 2**27])
 def test_an_accelerator_batch_follows_the_compiled_memory(capacity, monkeypatch, batches):
     def trial(a):  # one array of 2**17 bytes is stored, and forty that fuse are not
