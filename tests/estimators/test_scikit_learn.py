@@ -24,6 +24,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["SparseLDA", "SparsePCA", "SparseCCA", "SparseSIR", "SparsityCV"])
 @pytest.mark.usefixtures("quick_compiler")
+@pytest.mark.filterwarnings("ignore:The least populated class")  # of its tiny tables
 def test_check_estimator(name):
     arguments = (SparseLDA(), [10]) if name == "SparsityCV" else ()
     results = check_estimator(getattr(estimators, name)(*arguments), on_skip=None, on_fail=None)
