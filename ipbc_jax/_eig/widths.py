@@ -51,7 +51,8 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     if is_plain:
         columns = min(max(_SCREENED_ENTRIES // size, 15), size)
         return Widths(columns, 15, 2, wild=0, steps=4, lag=0.1, fewest_finalists=1, finalists=4)
-    fewest = min(max(_TABLEAU_ENTRIES // working_size(size, slots) ** 2, 1), 32)
+    cost = max(working_size(size, slots) ** 2, slots * size // 8)  # the tableau, or the rows read
+    fewest = min(max(_TABLEAU_ENTRIES // cost, 1), 32)
     finalists = max(fewest, 4)
     starts = 2 * finalists - 1
     # Reading a part of a larger matrix would seldom find its one strong tie.
