@@ -12,8 +12,9 @@ from ipbc_jax._driver.derivatives import is_near_stationary
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.generations import Plan
-from ipbc_jax._eig.pipelines import best_pipeline, default_start, from_balanced, with_method
+from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
+from ipbc_jax._eig.starts import lone_start
 from ipbc_jax._eig.widths import MOST_SLOTS, slots_for
 from ipbc_jax._jax.inputs import (
     as_floats,
@@ -155,7 +156,7 @@ def _sparse_eig(
 
     def find() -> Result:
         if method is not None:
-            start = from_balanced(pencil, default_start(pencil.balanced())) if x0 is None else x0
+            start = from_balanced(pencil, lone_start(pencil.balanced())) if x0 is None else x0
             result = with_method(method, pencil, sparsity, start, options)
         else:
             start = x0 if pencil.scale is None else x0 / pencil.scale

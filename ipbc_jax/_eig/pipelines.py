@@ -13,10 +13,11 @@ from ipbc_jax._eig.exchange import Rules
 from ipbc_jax._eig.generations import Plan, best_of_starts
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
+from ipbc_jax._eig.starts import lone_start
 from ipbc_jax._eig.widths import MOST_SLOTS
 from ipbc_jax._jax import tricks
 from ipbc_jax._jax.loops import run_if
-from ipbc_jax._linalg.numerics import divide, irregular, largest_magnitude, select
+from ipbc_jax._linalg.numerics import select
 from ipbc_jax._linalg.vectors import unit
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._methods.base import Method
@@ -25,7 +26,7 @@ from ipbc_jax._methods.trfm import TRFM
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax.operators._base import Dense, Identity
+from ipbc_jax.operators._base import Dense
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L1
 
@@ -49,7 +50,7 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
         fit = fit_support(balanced, everything)
         result = _judged(Result(fit.x, fit.rho, fit.status, jnp.int32(1), fit.residual), options)
     else:
-        start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, default_start(balanced))
+        start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, lone_start(balanced))
         result = _steps(balanced, sparsity, start, options)
     return result._replace(x=from_balanced(pencil, result.x))
 
@@ -58,9 +59,8 @@ def with_method(
     method: Method, pencil: Pencil, sparsity: Sparsity, start: jax.Array, options: Options
 ) -> Result:
     """One run of a method."""
-    is_dense = isinstance(pencil.A, Dense) and isinstance(pencil.B, Dense | Identity)
     is_wide = sparsity.k is not None and start.size >= _SMALLEST_COASTED * sparsity.k
-    pays = is_dense and is_wide and tricks.is_cpu() and tricks.ENABLED["coasting"]
+    pays = pencil.is_dense and is_wide and tricks.is_cpu() and tricks.ENABLED["coasting"]
     if pays and isinstance(method, IPBC | TRFM) and not options.history:
         method = Coasting(method, *options.limits(method, start.dtype))
     return run(method, Problem(quotient_block(pencil, sparsity)), start, options)[0]
@@ -69,16 +69,6 @@ def with_method(
 def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
     """x in the user's coordinates."""
     return x if pencil.scale is None else pencil.scale * x
-
-
-def default_start(balanced: Pencil) -> jax.Array:
-    """The most promising column of A, roughened so that it is orthogonal to no eigenvector."""
-    size, dtype = balanced.promise.size, balanced.promise.dtype
-    coordinate = jnp.argmax(balanced.promise)
-    column = balanced.A._rows(coordinate[None], dtype)[0]
-    column = divide(column, largest_magnitude(column))
-    column = jnp.where(jnp.arange(size) == coordinate, 1.001, column)
-    return jnp.where(balanced.promise > -jnp.inf, column + 1e-2 * irregular(size, dtype), 0.0)
 
 
 def _steps(pencil: Pencil, sparsity: Sparsity, start: jax.Array, options: Options) -> Result:

@@ -12,7 +12,6 @@ from ipbc_jax._linalg.numerics import inner
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._problem.block import SmoothBlock
-from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.operators._spectrum import largest_eigenvalue
 from ipbc_jax.penalties import L0, L1, Penalty
@@ -64,8 +63,11 @@ class QuotientBlock(SmoothBlock):
 
     def _dense_pencil(self) -> Pencil | None:
         plain = all(part is None for part in (self.weights, self.penalty, self.gradient))
-        dense = isinstance(self.args.A, Dense) and isinstance(self.args.B, Dense | Identity)
-        return self.args if plain and dense and isinstance(self.constraint, Sphere) else None
+        return (
+            self.args
+            if plain and self.args.is_dense and isinstance(self.constraint, Sphere)
+            else None
+        )
 
     def _constants(self, x: Any) -> tuple[Any, Any]:
         return 0.0, 2 * largest_eigenvalue(self.args.B, self.args.b_diagonal)

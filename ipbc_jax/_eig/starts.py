@@ -10,7 +10,7 @@ from jax import lax
 from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.widths import Widths
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._linalg.numerics import divide, noise, reduce_together, where
+from ipbc_jax._linalg.numerics import divide, irregular, noise, reduce_together, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax.operators._pencil import Pencil
 
@@ -24,6 +24,22 @@ class Starts(NamedTuple):
     supports: Support
     rho: jax.Array
     overlaps: jax.Array  # x_i'Ax_j
+
+
+def lone_start(pencil: Pencil) -> jax.Array:
+    """The most promising column of A, roughened so that it is orthogonal to no eigenvector."""
+    (column,) = _columns(pencil, jnp.argmax(pencil.promise)[None].astype(np.int32))
+    return where(
+        pencil.promise > -jnp.inf, column + 1e-2 * irregular(column.size, column.dtype), 0.0
+    )
+
+
+def _columns(pencil: Pencil, origins: jax.Array) -> jax.Array:
+    """These columns of A as rows, each with its own coordinate made the largest."""
+    columns = pencil.A._rows(origins, pencil.promise.dtype)
+    (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
+    is_origin = lax.iota(np.int32, pencil.promise.size)[None, :] == origins[:, None]
+    return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
 
 
 def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Array) -> jax.Array:
@@ -50,11 +66,7 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
         origins = take(origins, lax.top_k(strength, widths.starts - widths.wild)[1])
-    columns = pencil.A._rows(origins, dtype)
-    (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
-    is_origin = coordinates[None, :] == origins[:, None]
-    columns = where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
-    columns = jnp.pad(columns, ((0, widths.starts - origins.size), (0, 0)))
+    columns = jnp.pad(_columns(pencil, origins), ((0, widths.starts - origins.size), (0, 0)))
 
     # Later generations also start from half of the best support, and from nowhere in particular.
     rough = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5

@@ -12,6 +12,8 @@ from ipbc_jax._linalg.rows import column_squares, spread, take
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._sparse import Entries, as_matrix
 
+_COLUMN_COST = 64  # how much slower an entry is in a column read alone than in a matrix product
+
 
 class Gram(Operator):
     """X'X + ridge I, without forming it.
@@ -63,6 +65,13 @@ class Gram(Operator):
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         ridged = spread(indices, self._ridge_at(indices) * values, self.shape[0])
         return self._back(self._columns(indices) @ values) + ridged
+
+    def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
+        if isinstance(self.X, Entries) or self.shape[0] <= _COLUMN_COST * indices.shape[1]:
+            return super()._times_sparse_rows(x, indices)
+        values = jnp.take_along_axis(x, indices, axis=1, mode="promise_in_bounds")
+        scores = jax.vmap(lambda held, entries: self._columns(held) @ entries)(indices, values)
+        return scores @ self.X + jnp.reshape(self.ridge, (1, -1)) * x
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         rows = jax.vmap(self._back, in_axes=1)(self._columns(indices))

@@ -41,6 +41,10 @@ class Pencil(Checked):
         ),
     }
 
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.A, Dense) and isinstance(self.B, Dense | Identity)
+
     def balanced(self) -> "Pencil":
         """The pencil in the coordinates x / scale."""
         if self.scale is None:

@@ -75,6 +75,17 @@ def test_each_part_of_an_operator(name):
         np.testing.assert_allclose(part, reference, atol=1e-11)
 
 
+@pytest.mark.parametrize("size", [20, 300])
+@pytest.mark.parametrize("each_column", [False, True])
+def test_a_gram_times_several_sparse_vectors(size, each_column):
+    rng = np.random.default_rng(size)
+    X, ridge = rng.normal(size=(6, size)), rng.uniform(size=size if each_column else ())
+    indices, x = np.array([[7, 0, 19], [3, 7, 4]]), np.zeros((2, size))
+    np.put_along_axis(x, indices, rng.normal(size=(2, 3)), axis=1)
+    found = jax.jit(Gram._times_sparse_rows)(Gram(X, ridge), x, indices)
+    np.testing.assert_allclose(found, x @ X.T @ X + ridge * x, atol=1e-12)
+
+
 @pytest.mark.slow
 def test_a_wide_planted_support_is_found(dtype):
     rng = np.random.default_rng(1)
