@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTHON_3_13 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python) python3.13)
 
 PYTEST = -m pytest -q -n 2 --dist loadfile
-SOLVERS = tests/eig tests/solve tests/stored tests/sweep
+SOLVERS = tests/constraints tests/eig tests/solve tests/stored tests/sweep
 INSTALL = $(@D)/bin/python -m pip install --quiet
 
 .PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint bench paper

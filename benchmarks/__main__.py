@@ -20,6 +20,8 @@ SUITES = [
     "middle_sizes",
     "sparse_pca",
     "power_control",
+    "portfolios",
+    "fairness",
     "rayleigh",
     "sweeps",
     "growth",
@@ -28,7 +30,9 @@ SUITES = [
     "waits",
     "tricks",
 ]
-PACKAGES = "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo pymanopt skscope"
+PACKAGES = (
+    "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo clarabel cvxpy pymanopt skscope"
+)
 PLOTTED = ["Simulation, from A and B", "Published sparse PCA cases", "1000 power-control cases"]
 
 

@@ -36,12 +36,12 @@ def reference_cases() -> tuple[dict[str, np.ndarray], np.ndarray]:
     return {"gains": gains, "p_max": p_max}, optima
 
 
-def solve(case: dict, max_steps: int | None = None) -> ipbc.Result:
+def solve(case: dict, max_steps: int | None = None, starts: int = 32) -> ipbc.Result:
     problem = ipbc.problems.energy_efficiency(
         case["gains"], case["p_max"], 1.0, INEFFICIENCY, CIRCUIT_POWER
     )
     full_power = case["p_max"] * np.ones(USERS)
-    return ipbc.multistart(problem, full_power, jax.random.key(0), max_steps=max_steps)
+    return ipbc.multistart(problem, full_power, jax.random.key(0), starts, max_steps=max_steps)
 
 
 @jax.jit
@@ -49,7 +49,7 @@ def best_value(case: dict) -> jax.Array:
     return solve(case).value
 
 
-def with_slsqp(gains: np.ndarray, p_max: float, starts: np.ndarray) -> float:
+def with_slsqp(gains: np.ndarray, p_max: float, starts: np.ndarray, **limits: dict) -> float:
     direct = np.diag(gains)
     cross = gains - np.diag(direct)
 
@@ -61,11 +61,8 @@ def with_slsqp(gains: np.ndarray, p_max: float, starts: np.ndarray) -> float:
         return -ratios.sum(), INEFFICIENCY * ratios / spent - slope
 
     options = {"jac": True, "method": "SLSQP", "bounds": [(0, p_max)] * USERS}
-    return -min(scipy.optimize.minimize(loss, start, **options).fun for start in starts)
-
-
-def _one_thread() -> None:
-    threadpool_limits(1)
+    runs = [scipy.optimize.minimize(loss, start, **options, **limits) for start in starts]
+    return -min((run.fun for run in runs if run.success), default=np.inf)
 
 
 def compare(work: str, cases: dict, sample: int, goal: float, optima: np.ndarray | None) -> Report:
@@ -77,7 +74,7 @@ def compare(work: str, cases: dict, sample: int, goal: float, optima: np.ndarray
     starts = ipbc.sweep(lambda case: solve(case, 0).runs.x, cases, progress=False)
     sampled = list(zip(cases["gains"], cases["p_max"], starts, strict=True))[:sample]
     # A sweep uses every core, so SLSQP gets a process on each.
-    with multiprocessing.get_context("spawn").Pool(initializer=_one_thread) as pool:
+    with multiprocessing.get_context("spawn").Pool(None, threadpool_limits, (1,)) as pool:
         theirs = np.array(pool.starmap(with_slsqp, sampled, 1))
         their_time = median_time(lambda: pool.starmap(with_slsqp, sampled, 1), 3)
     best = np.maximum(ours[:sample], theirs) if optima is None else optima

@@ -9,6 +9,7 @@ from ipbc_jax._methods.ipbc import IPBC
 from ipbc_jax._methods.trfm import TRFM
 from ipbc_jax._optax import as_optax
 from ipbc_jax._problem.block import Block, Stack
+from ipbc_jax._problem.constraint import Constraint
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result, Runs
 from ipbc_jax._status import Status
@@ -19,6 +20,7 @@ __all__ = [
     "TRFM",
     "AdaptiveIPBC",
     "Block",
+    "Constraint",
     "History",
     "Method",
     "Problem",

@@ -106,7 +106,8 @@ def _update(
     method: Method, original: Problem, new: Any, grads: Any, state: OptaxState, params: Any
 ) -> tuple[Any, OptaxState]:
     dtype = state.solver.value.dtype
-    method, problem = cast(method, dtype), cast_floats(original if new is None else new, dtype)
+    problem = cast_floats(original if new is None else new, dtype)
+    method = cast(method._stepper(problem), dtype)
     params, model = cast(params, dtype), state.loss_model
     # Later links of a chain may have changed the last step, so start from params.
     here = state.solver._replace(x=problem._project(params))

@@ -20,8 +20,8 @@ _MESSAGES = {
     ),
     "NONFINITE_INPUT": "An input holds NaN or infinity. Remove or fill those entries.",
     "NONFINITE_OBJECTIVE": (
-        "The objective or its gradient is NaN or infinite at a feasible point. "
-        "Tighten the constraint to where the functions are defined."
+        "The objective or its gradient is NaN or infinite at a feasible point, or the function of "
+        "a Constraint is at the start. Tighten the constraint to where the functions are defined."
     ),
     "ASYMMETRIC": "A matrix is not symmetric. Pass (M + M.T) / 2 if that is what you mean.",
     "NONPOSITIVE_DENOMINATOR": (
@@ -45,6 +45,11 @@ _MESSAGES = {
     "NO_CONSTANTS": (
         "No finite alpha and beta meet Assumption 3.1, as when a rate can fall to zero, so the "
         "assumption of IPBC fails. Keep the numerators positive, or use the default method."
+    ),
+    "INFEASIBLE": (
+        "The problem is infeasible: the constraints in subject_to cannot be met near the point "
+        "reached. Loosen a bound or the set. If the constraints are not convex, another start may "
+        "meet them: try multistart."
     ),
 }
 _NAMES = list(_MESSAGES)
@@ -76,6 +81,7 @@ class Status(PyTree):
     EMPTY_SET: ClassVar["Status"]
     INVALID_PARAMETER: ClassVar["Status"]
     NO_CONSTANTS: ClassVar["Status"]
+    INFEASIBLE: ClassVar["Status"]
 
     @property
     def name(self) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ipbc_jax._driver.derivatives import is_near_stationary, with_derivatives
 from ipbc_jax._driver.loop import run
@@ -14,6 +15,7 @@ from ipbc_jax._driver.starts import draw_starts
 from ipbc_jax._jax.inputs import as_count, as_key, working_dtype
 from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.programs import without_derivatives
+from ipbc_jax._jax.quick_compile import is_outermost, quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._methods.base import Certificate, Method, checked_start, in_working_precision
@@ -35,7 +37,8 @@ def solve(
 
     Args:
         problem: From `ipbc_jax.problems`, or a `Problem`.
-        x0: The start, an array or a pytree. It is projected if infeasible.
+        x0: The start, an array or a pytree. It is projected on the set, and need not meet
+            `subject_to`.
         method: `AdaptiveIPBC()` by default.
         tol: The bound on the residual: 1e-8 in float64 and 1e-4 in float32 for the default
             method, 1e-6 and 1e-5 for the others.
@@ -52,9 +55,7 @@ def solve(
     """
     x0, method = checked_start(problem, x0), checked_method(method)
     options = checked_options(method, tol, max_steps, history, *_footprint(problem, x0))
-    result = _solve(method, problem, x0, options)
-    raise_for_error(result.status, problem=problem, x0=x0)
-    return result
+    return _with_least_compiling(_solve, method, problem, x0, options)
 
 
 def multistart(
@@ -88,7 +89,25 @@ def multistart(
         f"n_starts={n_starts}",
         "Use fewer starts, or sweep over keys.",
     )
-    result = _multistart(method, problem, x0, options, as_key(key), n_starts=n_starts)
+    return _with_least_compiling(
+        _multistart, method, problem, x0, options, as_key(key), n_starts=n_starts
+    )
+
+
+def _with_least_compiling(
+    solver: Any,
+    method: Method,
+    problem: Problem,
+    x0: Any,
+    options: Options,
+    *more: Any,
+    **static: Any,
+) -> Result:
+    """Where the status can be read, compile a method's successors only once a run needs them."""
+    solver, defers = quickly_compiled(solver, tuple(static)), is_outermost()
+    result = solver(method, problem, x0, options._replace(defers=defers), *more, **static)
+    if defers and np.any(np.asarray((result.runs or result).status.code) == Status.RUNNING.code):
+        result = solver(method, problem, x0, options, *more, **static)
     raise_for_error(result.status, problem=problem, x0=x0)
     return result
 
@@ -98,11 +117,14 @@ def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
 
 
 def _differentiable(problem: Problem, result: Result, certificate: Certificate) -> Result:
-    has_jammed = certificate.pieces is not None and certificate.pieces.is_stationary
-    kinked = without_derivatives(lambda: sits_on_kink(problem, result.x, has_jammed))
-    is_smooth = is_near_stationary(result) & jnp.logical_not(kinked)
-    taus = [jnp.where(is_smooth, tau, jnp.nan) for tau in certificate.taus]
-    x, value = with_derivatives(problem, result.x, result.value, certificate._replace(taus=taus))
+    if certificate.taus is not None:
+        has_jammed = certificate.pieces is not None and certificate.pieces.is_stationary
+        kinked = without_derivatives(lambda: sits_on_kink(problem, result.x, has_jammed))
+        is_smooth = is_near_stationary(result) & jnp.logical_not(kinked)
+        certificate = certificate._replace(
+            taus=[jnp.where(is_smooth, tau, jnp.nan) for tau in certificate.taus]
+        )
+    x, value = with_derivatives(problem, result.x, result.value, certificate)
     return result._replace(x=x, value=value)
 
 
@@ -125,20 +147,26 @@ def _multistart(
     def best_run() -> tuple[Result, Any]:
         starts = draw_starts(problem, x0, key, n_starts)
         runs, proofs = jax.vmap(lambda start: run(method, problem, start, options))(starts)
-        index = _choose(runs, problem._sign)
+        index = _choose(runs, problem)
         best, proof = jax.tree.map(lambda leaf: leaf[index], (runs, proofs))
         return best._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), proof
 
     return _differentiable(problem, *without_derivatives(best_run))
 
 
-def _choose(runs: Result, sign: int) -> jax.Array:
+def _choose(runs: Result, problem: Problem) -> jax.Array:
     """The best run, unless one has shown that the problem itself is at fault."""
-    score = jnp.where(is_error(runs.status), -jnp.inf, sign * runs.value)
+    score = jnp.where(is_error(runs.status), -jnp.inf, problem._sign * runs.value)
+    if problem.subject_to:
+        # A run that ended early may owe its value to breaking a constraint.
+        holds = runs.converged | ~jnp.any(jax.vmap(lambda x: problem._rows(x).excess())(runs.x), 1)
+        score = jnp.where(holds | ~jnp.any(holds & (score > -jnp.inf)), score, -jnp.inf)
     # Among runs that agree to rounding, one that converged is the better witness.
     rounding = 256 * jnp.finfo(score.dtype).eps * jnp.abs(jnp.max(score))
     score = jnp.where(runs.converged & (score >= score[0]), score + rounding, score)
     # A random start may land where the functions are undefined; x0 may not.
     excused = (runs.status == Status.NONFINITE_OBJECTIVE) & (jnp.arange(score.size) > 0)
+    # Nor need every start lead to the constraints.
+    excused |= (runs.status == Status.INFEASIBLE) & jnp.any(~is_error(runs.status))
     faulty = is_error(runs.status) & ~excused
     return jnp.where(jnp.any(faulty), jnp.argmax(faulty), jnp.argmax(score))

@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from ipbc_jax._jax import tricks
+
 Function = Callable[..., Any]
+_LARGEST_TINY = 16
 
 
 def rerouted(alone: Function, in_a_batch: Callable[..., Function]) -> Function:
@@ -23,3 +27,14 @@ def rerouted(alone: Function, in_a_batch: Callable[..., Function]) -> Function:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return function
+
+
+def is_tiny(size: int) -> bool:
+    """Whether to work a row at a time: a product of matrices cannot be part of one kernel."""
+    return size <= _LARGEST_TINY and tricks.is_cpu() and tricks.ENABLED["one kernel"]
+
+
+def images_of_axes(function: Function, like: jax.Array) -> Any:
+    """A function of each unit vector, stacked."""
+    axes = jnp.eye(like.size, dtype=like.dtype)
+    return jax.lax.map(function, axes) if is_tiny(like.size) else jax.vmap(function)(axes)

@@ -32,7 +32,7 @@ _SIMPLE = frozenset(
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad reshape
     rev slice split squeeze stack transpose unstack
     argmax argmin
-    cond custom_jvp_call jit optimization_barrier scan stop_gradient while
+    cond custom_jvp_call jit optimization_barrier platform_index scan stop_gradient while
     """.split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset(
@@ -47,10 +47,11 @@ _MOST_OPERATIONS = 4000  # a longer kernel is slow to compile
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 
 
-def as_one_kernel(compute: Callable[[], Output]) -> Output:
+def as_one_kernel(compute: Callable[[], Output], in_turn: bool = False) -> Output:
     """`compute()`, which must not be differentiated.
 
-    Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest.
+    Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest. With
+    `in_turn` it does so even if the program cannot be one kernel.
     """
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     if has_mesh or not (tricks.is_cpu() and tricks.ENABLED["one kernel"]):
@@ -63,8 +64,8 @@ def as_one_kernel(compute: Callable[[], Output]) -> Output:
     suits = _is_simple(program) and len([*equations(program)]) <= _MOST_OPERATIONS
     # The choice is traced even where both routes are plain, so that `plain_route` gives one
     # program for any number of devices.
-    kernel = _kernel(flat) if _has_a_lone_cpu() else None
-    return structure.unflatten((_on_cpu(kernel, flat) if suits else flat)(*captured))
+    kernel = (_kernel(flat) if suits else flat) if _has_a_lone_cpu() else None
+    return structure.unflatten((_on_cpu(kernel, flat) if suits or in_turn else flat)(*captured))
 
 
 def plain_route(step: Any) -> Any:

@@ -16,6 +16,7 @@ from ipbc_jax._jax.sharding import varying_over
 from ipbc_jax._jax.versions import varying_axes
 
 Carry = TypeVar("Carry")
+_LONGEST_UNASKED = 32
 
 
 def _settle(body: Callable[[Carry], Any], carry: Carry) -> tuple[Carry, Callable[[Carry], Carry]]:
@@ -72,12 +73,26 @@ def strided_loop(
     """`while_loop`, for which an accelerator asks its host only once in `stride` passes."""
     if tricks.is_cpu():
         return while_loop(keep_going, body, carry)
+    return while_loop(keep_going, lambda old: _passes(stride, keep_going, body, old), carry)
 
+
+def at_most(
+    count: int, keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """A `while_loop` that ends within `count` passes. If they are few, no host is asked at all."""
+    if tricks.is_cpu() or count > _LONGEST_UNASKED:
+        return strided_loop(keep_going, body, carry, _LONGEST_UNASKED)
+    return _passes(count, keep_going, body, carry)
+
+
+def _passes(
+    count: int, keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
     def pass_or_wait(old: Carry, _: None) -> tuple[Carry, None]:
         going = keep_going(old)
         return jax.tree.map(lambda a, b: jnp.where(going, a, b), body(old), old), None
 
-    return while_loop(keep_going, lambda old: scan(pass_or_wait, old, length=stride)[0], carry)
+    return scan(pass_or_wait, carry, length=count)[0]
 
 
 def run_if(needed: Any, update: Callable[[Carry], Carry], value: Carry) -> Carry:

@@ -14,19 +14,22 @@ if jax.__version_info__ < (0, 11):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
-def quickly_compiled(jitted: Any, static_argnames: str) -> Callable[..., Any]:
-    """The jitted function with cheaper code generation, where JAX allows the choice."""
+def is_outermost() -> bool:
+    """Whether no transformation, such as `jit` or `vmap`, is tracing this call."""
     with jax.core.eval_context():
         outermost = get_opaque_trace_state()
-    if get_opaque_trace_state() != outermost or not (
-        tricks.is_cpu() and tricks.ENABLED["quick compile"]
-    ):
+    return get_opaque_trace_state() == outermost
+
+
+def quickly_compiled(jitted: Any, static_argnames: Any) -> Callable[..., Any]:
+    """The jitted function with cheaper code generation, where JAX allows the choice."""
+    if not (is_outermost() and tricks.is_cpu() and tricks.ENABLED["quick compile"]):
         return jitted
     return _with_options(jitted, static_argnames)
 
 
 @functools.cache
-def _with_options(jitted: Any, static_argnames: str) -> Callable[..., Any]:
+def _with_options(jitted: Any, static_argnames: Any) -> Callable[..., Any]:
     chosen = jax.jit(jitted.__wrapped__, static_argnames=static_argnames, compiler_options=_OPTIONS)
 
     def call(*args: Any, **static: Any) -> Any:

@@ -18,7 +18,7 @@ from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
 _FEW_KNOTS = 49
 
 
-def _bracket(
+def bracket(
     knots: jax.Array, overspends: Callable[[jax.Array], jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """The last knot that overspends (0 if none) and the first that does not (inf if none)."""
@@ -63,7 +63,7 @@ def _solve(
 
     knots = jnp.concatenate([jnp.zeros(1, x.dtype), leaves, arrives])
     knots = jnp.where((knots > 0) & (knots < jnp.inf), knots, 0.0)
-    low, high = _bracket(knots, lambda price: jnp.sum(weights * point_at(price)) > budget)
+    low, high = bracket(knots, lambda price: jnp.sum(weights * point_at(price)) > budget)
     bracketed = high < jnp.inf
     over, within = point_at(low), point_at(jnp.where(bracketed, high, low))
 

@@ -8,7 +8,10 @@ from optax import tree
 
 from ipbc_jax._linalg.numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._methods import curvature, dilation, newton
-from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.base import Certificate, Heir, Method, State, no_worse
+from ipbc_jax._methods.interior.method import LONGEST_RUN, InteriorPoint
+from ipbc_jax._methods.interior.routes import newton_heirs, newton_starts
+from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.stationarity import Progress, relative_stride, rounding_noise
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
@@ -31,6 +34,7 @@ class _Memory(NamedTuple):
     slack: jax.Array
     stretch: curvature.Stretch | None
     progress: Progress
+    prices: Any  # the multipliers of the last projection, times tau
 
 
 class AdaptiveIPBC(Method):
@@ -86,26 +90,32 @@ class AdaptiveIPBC(Method):
 
     def _finish(self, problem: Problem, first: State, last: State) -> State:
         # The test allows for rounding, so a run from an optimum may end a hair below it.
-        fell = problem._sign * (last.value - first.value) < 0
-        x, value = select(fell, (first.x, first.value), (last.x, last.value))
-        return last._replace(x=x, value=value)
+        return no_worse(problem, first, last, True, True, jnp.inf)
 
-    def _successor(self, problem: Problem, state: State, tol: jax.Array) -> Method | None:
-        if newton.applies(problem, state.x):
-            return newton.TrustRegion(tol)
-        if not dilation.applies(problem, state.x):
-            return None
-        parts = list(zip(state._memory, problem._split(state.x), strict=True))
-        size = length([memory.progress.extent(x) for memory, x in parts])
-        magnitude = sum(jnp.sum(m.progress.magnitude_floor(m.at.magnitude)) for m, _ in parts)
-        return dilation.SpaceDilation(*(jnp.where(v > 0, v, 1.0) for v in (size, magnitude)))
+    def _stepper(self, problem: Problem) -> Method:
+        return Multipliers(self) if problem.subject_to else self
 
-    def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
+    def _stand_in(self, problem: Problem, x: Any, tol: jax.Array) -> Method:
+        return InteriorPoint(tol) if newton_starts(problem, x) else self._stepper(problem)
+
+    def _successors(self, problem: Problem, x: Any) -> list[Heir]:
+        if newton.applies(problem, x):
+            return [Heir(lambda _, tol: newton.TrustRegion(tol), newton.FIRST_STEP, is_usual=True)]
+
+        def sizes(state: State) -> tuple[jax.Array, Any]:
+            parts = list(zip(state._memory, problem._split(state.x), strict=True))
+            floors = [m.progress.magnitude_floor(m.at.magnitude) for m, _ in parts]
+            return length([m.progress.extent(x) for m, x in parts]), sum(map(jnp.sum, floors))
+
+        heirs = newton_heirs(problem, x)
+        return heirs + dilation.as_heirs(problem, x, sizes, LONGEST_RUN if heirs else 1000)
+
+    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
         def stiffest(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
             stretch = largest_magnitude(memory.stretch.factor) if memory.stretch else 1.0
             return memory.accepted_tau * stretch**2
 
-        return problem._map(stiffest, state.x, state._memory)
+        return Certificate(problem._map(stiffest, state.x, state._memory))
 
     def _default_tol(self, dtype: Any) -> float:
         return 1e-8 if dtype == jnp.float64 else 1e-4
@@ -126,8 +136,12 @@ def _step_block(
     inertia = tree.scale(memory.nu, memory.last_step)
     z = tree.add(x, inertia)
     target = tree.add(z, tree.div(pull(at), by))
+    prices = memory.prices
     if memory.stretch:
-        trial = view.block.constraint._project_stretched(target, by)
+        trial, prices = view.block.constraint._project_again(
+            target, by, tree.scale(1 / tau, prices)
+        )
+        prices = tree.scale(tau, prices)
     else:
         trial = view.prox(target, tau)
     there = view.evaluate_along_set(trial)
@@ -166,18 +180,34 @@ def _step_block(
         slack=KEPT_SLACK * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
         stretch=stretch,
         progress=progress,
+        prices=prices,
     )
     return x, (memory, progress.fault(at, there, n))
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
     progress = Progress.start(x, at)
-    tau = curvature.first_tau(at.w, at.magnitude, progress.size)
-    stretch = curvature.Stretch.start(x) if view.stretch_freedom else None
-    if stretch and (stated := _stated_stretch(view, x)):
-        stretch, tau = stated, jnp.full_like(tau, 0.5)  # Newton's step, were the Hessian diagonal
+    stretch = _stated_stretch(view, x) if view.stretch_freedom else None
+    if stretch:
+        tau = jnp.full_like(progress.size, 0.5)  # Newton's step, were the Hessian diagonal
+    else:
+        if view.stretch_freedom:
+            stretch = curvature.Stretch.start(x, view.block.constraint._bounds(x), at.w)
+            at_scale = at._replace(w=tree.div(at.w, stretch.factor))
+            progress = Progress.start(tree.mul(x, stretch.factor), at_scale)
+        tau = curvature.first_tau((at_scale if stretch else at).w, at.magnitude, progress.size)
     zero = jnp.zeros_like(tau)
-    return _Memory(at, tau, tau, zero, tree.zeros_like(x), zero, stretch, progress)
+    return _Memory(
+        at,
+        tau,
+        tau,
+        zero,
+        tree.zeros_like(x),
+        zero,
+        stretch,
+        progress,
+        view.block.constraint._no_prices(x),
+    )
 
 
 def _stated_stretch(view: BlockView, x: Any) -> curvature.Stretch | None:

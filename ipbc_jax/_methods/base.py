@@ -1,5 +1,6 @@
 """What every method offers, and the state that it advances."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._linalg.numerics import full_precision, select
+from ipbc_jax._methods.starts import usable_start
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of, is_error, unless_running
@@ -38,17 +40,52 @@ class State(PyTree):
     _method: type | None = static(default=None)
 
 
+class FixedPoint(NamedTuple):
+    """A solution as unknowns that a step leaves in place. The step also gives the value there."""
+
+    unknowns: jax.Array
+    step_and_value: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+    x_of: Callable[[jax.Array], Any]
+    is_dense: bool = False  # whether its method could afford a matrix of that size
+
+
 class Certificate(NamedTuple):
     """Why a point is stationary, which is what its derivatives follow from.
 
     Attributes:
         taus: For each block, a tau at which the point is a fixed point; NaN if there is none.
+            None if proximal steps alone never decide.
         pieces: On a kink, a mix of the pieces that meet there, with a flag `is_stationary` and
             methods `meet_at` and `value` of the problem and x. None if there can be no kink.
+        conditions: Those of methods with multipliers. Each has flags `is_used` and `holds`, and
+            a method `fixed_point` of the problem and x. One that is used overrides all else.
     """
 
-    taus: list[jax.Array]
+    taus: list[jax.Array] | None
     pieces: Any = None
+    conditions: tuple[Any, ...] = ()
+
+    def followed_by(self, later: "Certificate", took_over: jax.Array) -> "Certificate":
+        """`later` is all zeros unless its method took over."""
+        taus = self.taus
+        if later.taus is not None:
+            taus = later.taus if taus is None else select(took_over, later.taus, taus)
+        earlier = [each._replace(is_used=each.is_used & ~took_over) for each in self.conditions]
+        return Certificate(taus, later.pieces or self.pieces, (*earlier, *later.conditions))
+
+
+class Heir(NamedTuple):
+    """A method that carries on where another stalls, or has had its steps.
+
+    Attributes:
+        build: Makes it from the state in which the first method ended, and the tolerance.
+        after: How many steps it leaves to the method before it.
+        is_usual: Whether most runs need it. If not, compiling it can wait.
+    """
+
+    build: Callable[[State, jax.Array], "Method"]
+    after: int
+    is_usual: bool = False
 
 
 class Method(PyTree):
@@ -57,14 +94,12 @@ class Method(PyTree):
     _default_max_steps: ClassVar[int] = 6000
     # Whether `_refresh` keeps nothing that another problem would make wrong.
     _follows_changes: ClassVar[bool] = False
-    # As a `_successor`, how many steps it leaves to the method before it.
-    _steps_before_takeover: ClassVar[int] = 1000
 
     def init(self, problem: Problem, x0: Any) -> State:
         """The state at x0, projected on the feasible set."""
         x0 = checked_start(problem, x0)
         self._check_scalars()
-        state = _init(self, problem, x0)
+        state = _init(self._stepper(problem), problem, x0)
         raise_for_error(state.status, problem=problem, x0=x0)
         return state
 
@@ -75,9 +110,10 @@ class Method(PyTree):
         `TRFM` keep the constants found by `init`, so they need the same problem.
         """
         self._check_scalars()
-        if not isinstance(state, State) or state._method is not type(self):
+        stepper = self._stepper(checked_problem(problem))
+        if not isinstance(state, State) or state._method is not type(stepper):
             raise TypeError(f"state must come from {type(self).__name__}'s own init or step.")
-        return _step(self, checked_problem(problem), state)
+        return _step(stepper, problem, state)
 
     def _check_scalars(self) -> None:
         if any(map(jnp.ndim, jax.tree.leaves(self))):
@@ -85,9 +121,22 @@ class Method(PyTree):
                 "The method's parameters must be scalars. Use jax.vmap to try several."
             )
 
+    def _stepper(self, problem: Problem) -> "Method":
+        """The method whose steps serve this problem in a user's own loop."""
+        if problem.subject_to:
+            raise ValueError(
+                f"{type(self).__name__} cannot handle subject_to: it needs a set that it can "
+                "project on. Use the default method, or state the Constraint as a set."
+            )
+        return self
+
+    def _stand_in(self, problem: Problem, x: Any, tol: jax.Array) -> "Method":
+        """The method that `solve` starts with."""
+        return self._stepper(problem)
+
     def _start(self, problem: Problem, x0: Any) -> State:
         """`init` for arrays already in the working precision."""
-        x = problem._project(x0)
+        x = usable_start(problem, x0)
         zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
         blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None, type(self))
         return self._checked_refresh(problem, blank, x0)
@@ -119,17 +168,12 @@ class Method(PyTree):
         """The state to report."""
         return last
 
-    def _successor(self, problem: Problem, state: State, tol: jax.Array) -> "Method | None":
-        """The method that carries on where this one stalls or crawls, if there is one."""
-        return None
+    def _successors(self, problem: Problem, x: Any) -> list[Heir]:
+        """The methods that carry on, in turn."""
+        return []
 
-    def _block_taus(self, problem: Problem, state: State) -> list[jax.Array]:
-        """For each block, a tau at which the last iterate is a fixed point."""
-        return problem._map(lambda *_: state.tau, state.x)
-
-    def _pieces(self, state: State, tol: jax.Array) -> Any:
-        """As in `Certificate`."""
-        return None
+    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
+        return Certificate(problem._map(lambda *_: state.tau, state.x))
 
     def _is_invalid(self) -> Any:
         """Whether a traced parameter is out of range."""
@@ -137,6 +181,29 @@ class Method(PyTree):
 
     def _default_tol(self, dtype: Any) -> float:
         return 1e-6 if dtype == jnp.float64 else 1e-5
+
+
+def no_worse(
+    problem: Problem, first: State, last: State, began_feasible: Any, is_feasible: Any, slack: Any
+) -> State:
+    """The last state, or a feasible first point that beats it. Beyond `slack`, that is a stall."""
+    loss = problem._sign * (first.value - last.value)
+    fell = began_feasible & ((loss > 0) | ~jnp.asarray(is_feasible))
+    x, value = select(fell, (first.x, first.value), (last.x, last.value))
+    is_lost = fell & ((loss > slack) | ~jnp.asarray(is_feasible))
+    is_over = (last.status == Status.INFEASIBLE) | (
+        last.residual < jnp.finfo(loss.dtype).eps ** 0.5
+    )
+    status = first_of(
+        (
+            is_lost & is_over & (~is_error(last.status) | (last.status == Status.INFEASIBLE)),
+            Status.STALLED,
+        ),
+        default=last.status,
+    )
+    return last._replace(
+        x=x, value=value, status=status, residual=jnp.where(is_lost, jnp.inf, last.residual)
+    )
 
 
 def checked_problem(problem: Any) -> Problem:

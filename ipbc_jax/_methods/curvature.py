@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._linalg.numerics import divide, inner, largest_magnitude
 
 _AGREEMENT = 0.7  # below this ratio of the two Barzilai-Borwein steps, take the shorter
 _LARGEST_OVERESTIMATE = 10  # of the curvature, against the gradient's observed rate of change
+_UNLIKE_DECADES = 4.0  # units closer than this are learnt from the steps
 _LEARNING_STEPS = 40  # after these the stretch settles, which Barzilai-Borwein steps need
 
 
@@ -48,10 +50,20 @@ class Stretch(NamedTuple):
 
     factor: Any
     evidence: Any
+    first_factor: Any = None
 
     @staticmethod
-    def start(x: Any) -> "Stretch":
-        return Stretch(tree.ones_like(x), tree.zeros_like(x))
+    def start(x: Any, bounds: tuple[Any, Any], w: Any) -> "Stretch":
+        """All 1, except where an entry's size and its slope agree that its unit is far out."""
+        (point, unravel), slopes = ravel_pytree(x), jnp.abs(ravel_pytree(w)[0])
+        widths = ravel_pytree(tree.sub(bounds[1], bounds[0]))[0]
+        sizes = jnp.where(point != 0, jnp.abs(point), widths)
+        (by_size, has_size), (by_slope, has_slope) = _decades(sizes), _decades(1 / slopes)
+        agreed = jnp.clip(by_size, jnp.minimum(by_slope, 0), jnp.maximum(by_slope, 0))
+        decades = jnp.where(has_size & has_slope, agreed, by_size + by_slope)
+        is_mixed = jnp.max(decades) - jnp.min(decades) > _UNLIKE_DECADES
+        factor = unravel(jnp.where(is_mixed, 10**-decades, 1.0))
+        return Stretch(factor, tree.zeros_like(x), factor)
 
     @staticmethod
     def known(curvature: Any, freedom: float) -> "Stretch":
@@ -67,16 +79,29 @@ class Stretch(NamedTuple):
         kept = 1 - jnp.minimum((_LEARNING_STEPS / (num_steps.astype(dtype) + 1)) ** 3, 0.5)
         usable = (secant.ss > 0) & (secant.yy > 0) & jnp.isfinite(secant.yy)
 
-        def learn(factor: jax.Array, evidence: jax.Array, s: jax.Array, y: jax.Array) -> Any:
+        def learn(
+            factor: jax.Array, evidence: jax.Array, first: jax.Array, s: jax.Array, y: jax.Array
+        ) -> Any:
             moved = kept * evidence + s**2 / secant.ss
             bent = kept * evidence + y**2 / secant.yy
             seen = usable & (s != 0) & (moved > 0)
             change = jnp.sqrt(jnp.clip(bent / moved, 0.01, 100.0))
-            stretched = jnp.clip(factor * jnp.sqrt(change), 1 / limit, limit)
+            stretched = jnp.clip(factor * jnp.sqrt(change), first / limit, first * limit)
             return jnp.where(seen, stretched, factor), jnp.where(seen, moved * change, evidence)
 
-        learnt = jax.tree.map(learn, self.factor, self.evidence, secant.step, secant.bend)
-        return Stretch(*jax.tree.transpose(jax.tree.structure(self.factor), None, learnt))
+        learnt = jax.tree.map(
+            learn, self.factor, self.evidence, self.first_factor, secant.step, secant.bend
+        )
+        factor, evidence = jax.tree.transpose(jax.tree.structure(self.factor), None, learnt)
+        return Stretch(factor, evidence, self.first_factor)
+
+
+def _decades(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Logarithms about their mean, or 0; and which values have one."""
+    is_known = (values > 0) & (values < jnp.inf)
+    logs = jnp.log10(jnp.where(is_known, values, 1.0))
+    mean = divide(jnp.sum(logs), jnp.sum(is_known, dtype=logs.dtype))
+    return jnp.where(is_known, logs - mean, 0.0), is_known
 
 
 def first_tau(w: Any, magnitude: jax.Array, size: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ enters through its projection P: the function climbed is F(P(u)) - ||u - P(u)||.
 distance would be flat just outside the set, where any point would then pass for stationary.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +16,14 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._jax.loops import run_if, scan
 from ipbc_jax._linalg.numerics import all_finite, divide, length, select
 from ipbc_jax._linalg.vectors import polar
-from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.base import Certificate, Heir, Method, State
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.penalties import L0
 from ipbc_jax.sets import Projection
 
-_MOST_VARIABLES = 256
+_MOST_VARIABLES = 4096  # it keeps 13 numbers for each pair of variables
 _SHRINK = 1 / 3
 _NEWTON_STEPS = 60
 
@@ -99,8 +100,12 @@ class SpaceDilation(Method):
         u = walk.u + walk.stride * direction
         gradient, (x, value) = jax.grad(self._climbed, 1, has_aux=True)(problem, u, state.x)
         usable = all_finite((value, gradient))
-        walk = select(
-            usable, _walked(walk, u, gradient, direction), walk._replace(stride=walk.stride / 2)
+        walked, retreated = (
+            _walked(walk, u, gradient, direction),
+            walk._replace(stride=walk.stride / 2),
+        )
+        walk = _recorded(
+            _Walk._make([*select(usable, walked[:5], retreated[:5]), *walk[5:]]), gradient, usable
         )
 
         window = len(walk.recent_points)
@@ -118,6 +123,9 @@ class SpaceDilation(Method):
         walk = walk._replace(shares=shares)
         return moved._replace(num_steps=state.num_steps + 1, status=status, _memory=walk)
 
+    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
+        return Certificate(self._block_taus(problem, state), self._pieces(state, tol))
+
     def _pieces(self, state: State, tol: jax.Array) -> _Pieces:
         walk: _Walk = state._memory
         is_stationary = (state.residual < tol) & jnp.any(walk.shares > 0)
@@ -134,16 +142,19 @@ class SpaceDilation(Method):
         return problem._map(lambda *_: tau, state.x)
 
 
+def _recorded(walk: _Walk, gradient: jax.Array, usable: jax.Array) -> _Walk:
+    slot = walk.visits % len(walk.recent_points)
+    points, gradients = (
+        table.at[slot].set(jnp.where(usable, row, table[slot]))
+        for table, row in ((walk.recent_points, walk.u), (walk.recent_gradients, gradient))
+    )
+    visits = walk.visits + usable.astype(jnp.int32)
+    return walk._replace(recent_points=points, recent_gradients=gradients, visits=visits)
+
+
 def _walked(walk: _Walk, u: jax.Array, gradient: jax.Array, direction: jax.Array) -> _Walk:
     """Stride on while the function rises; once it falls, shrink space and turn."""
-    slot = walk.visits % len(walk.recent_points)
-    walk = walk._replace(
-        u=u,
-        recent_points=walk.recent_points.at[slot].set(u),
-        recent_gradients=walk.recent_gradients.at[slot].set(gradient),
-        visits=walk.visits + 1,
-    )
-    taken = walk.strides_taken + 1
+    walk, taken = walk._replace(u=u), walk.strides_taken + 1
     onward = walk._replace(
         stride=walk.stride * jnp.where(taken >= 3, 1.2, 1.0), strides_taken=taken
     )
@@ -186,13 +197,20 @@ def _goldstein_residual(walk: _Walk) -> tuple[jax.Array, jax.Array]:
     return jnp.maximum(spread, peak * lengths[best]), jax.nn.softmax(gradients @ tilts[best])
 
 
-def applies(problem: Problem, x: Any) -> bool:
-    """Whether the problem may have kinks, and is of a kind and size that this method handles."""
-    blocks = [getattr(group, "block", group) for group in problem._groups]
-    if (problem.coupling is not None and problem.coupling._always_exact) or any(
+def as_heirs(
+    problem: Problem, x: Any, sizes: Callable[[State], tuple[jax.Array, jax.Array]], after: int
+) -> list[Heir]:
+    """This method, if there may be kinks and it suits the problem. `sizes` gives its fields."""
+    is_exact = problem.coupling is not None and problem.coupling._always_exact
+    is_opaque = any(
         isinstance(b.penalty, L0) or isinstance(b.constraint, Projection) or b.gradient is not None
-        for b in blocks
-    ):
-        return False
-    small = sum(leaf.size for leaf in jax.tree.leaves(x)) <= _MOST_VARIABLES
-    return small and problem._may_have_kinks(x)
+        for b in problem._blocks
+    )
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(x)) > _MOST_VARIABLES
+    if is_exact or is_opaque or is_large or problem.subject_to or not problem._may_have_kinks(x):
+        return []
+
+    def build(state: State, _: jax.Array) -> Method:
+        return SpaceDilation(*(jnp.where(size > 0, size, 1.0) for size in sizes(state)))
+
+    return [Heir(build, after)]

@@ -5,7 +5,7 @@ gradients on it read a third as much, or a sixth in float32. The Hessian only pr
 step: the value, the gradient and the residual keep the working precision.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
 
 _FEWEST_VARIABLES = 256  # below this, the time saved does not repay the compilation
+FIRST_STEP = 15
 _FIRST_RADIUS = 1.0  # radii are shares of the length of x
 _LOOSEST, _TIGHTEST = 0.3, 1e-5  # the share of the gradient that an inner solve may leave
 # Step n gets 1 / n of this many inner iterations, so a run that crawls costs little more for them.
@@ -43,8 +44,6 @@ class TrustRegion(Method):
     """Carries on from a state of the default method, and keeps its residual."""
 
     tol: jax.Array
-
-    _steps_before_takeover: ClassVar[int] = 15
 
     def _refresh(self, problem: Problem, state: State) -> State:
         (old,) = state._memory

@@ -12,9 +12,17 @@ from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.inputs import as_nonnegative, as_real, as_real_tree, cast
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._jax.sharding import varying_like
+from ipbc_jax._problem.constraint import Constraint
 from ipbc_jax.penalties import Penalty
 from ipbc_jax.sets._base import Set, Unconstrained
 from ipbc_jax.sets._points import as_args
+
+_ONE_SET = (
+    "constraint must be a set, and only one; a Constraint goes in subject_to. For an "
+    "intersection of linear sets, put all their rows and bounds in one sets.Polyhedron. "
+    "Otherwise keep one set and state the others as functions: for a Box and a Ball, "
+    "constraint=Box(0, 1), subject_to=ipbc_jax.Constraint(lambda x, args: x @ x, upper=radius**2)."
+)
 
 
 class Block(PyTree):
@@ -47,6 +55,8 @@ class Block(PyTree):
 
     def __post_init__(self) -> None:
         constraint = Unconstrained() if self.constraint is None else self.constraint
+        if isinstance(constraint, list | tuple | Constraint):
+            raise TypeError(_ONE_SET)
         if not isinstance(constraint, Set):
             raise TypeError(
                 f"constraint must be a set from ipbc_jax.sets or None, got {constraint!r}. "
@@ -98,6 +108,10 @@ class Block(PyTree):
 
     def _dense_pencil(self) -> Any:
         """A and B, if the block is just x'Ax / x'Bx on a sphere and they are held in full."""
+        return None
+
+    def _candidates(self, x: Any, sign: int) -> Any:
+        """Several weighted numerators and denominators, if `_terms` is the worst of them."""
         return None
 
     def _constants(self, x: Any) -> tuple[Any, Any]:

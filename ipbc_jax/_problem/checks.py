@@ -1,6 +1,7 @@
 """Bad values in a problem: a status when they are traced, an error by name when they are not."""
 
 import functools
+import re
 from typing import Any
 
 import jax
@@ -12,19 +13,22 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Checked, Status, first_of, has_failed, worst
 
+_BOUND = re.compile(r"\.subject_to\[\d+\]\.(lower|upper)$")
+
 
 def _is_checked(node: Any) -> bool:
     return isinstance(node, Checked)
 
 
 def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
-    """For each array, its name and whether it is unusable. Sets may have infinite bounds."""
+    """For each array, its name and whether it is unusable. Bounds may be infinite."""
     found = []
     for name, tree in inputs.items():
         for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_checked):
             label = name + jax.tree_util.keystr(path)
             if is_float(leaf):
-                bad = jnp.isnan(leaf) if ".constraint" in label else ~jnp.isfinite(leaf)
+                is_bound = ".constraint" in label or _BOUND.search(label)
+                bad = jnp.isnan(leaf) if is_bound else ~jnp.isfinite(leaf)
                 found.append((label, reduce_together(maxima=(bad,))[0]))
     return found
 
@@ -46,6 +50,7 @@ def input_status(problem: Problem, x0: Any) -> Status:
     verdicts = [node.status for node in jax.tree.leaves(problem, _is_checked) if _is_checked(node)]
     if problem.coupling is not None:
         verdicts.append(problem.coupling._status(working_dtype(x0)))
+    verdicts += [first_of((c._is_contradictory(), Status.INFEASIBLE)) for c in problem.subject_to]
     return first_of(
         (functools.reduce(jnp.logical_or, flags), Status.NONFINITE_INPUT),
         default=worst([*verdicts, *problem._map(block_status, x0)]),

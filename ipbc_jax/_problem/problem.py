@@ -13,9 +13,11 @@ from ipbc_jax._jax.inputs import as_real, as_real_tree, cast, cast_floats, worki
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.block import Block, Stack
+from ipbc_jax._problem.constraint import as_constraints
 from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._problem.view import BlockView, Tilt
 from ipbc_jax.couplings._base import Coupling, Smooth
+from ipbc_jax.sets._base import Rows
 from ipbc_jax.sets._points import as_args
 
 Visit = Callable[[BlockView, Any, Any], Any]
@@ -36,8 +38,9 @@ class Problem(PyTree):
         blocks: A `Block` or a `Stack`, or a tuple, list or dict of them; x has the same
             layout. Blocks are updated in that order, a dict's by sorted key.
         coupling: h, as a smooth function `h(x, args)` or from `ipbc_jax.couplings`.
-        args: Data for the coupling.
+        args: Data for the coupling and the constraints.
         minimize: Minimise instead. Penalties are then added.
+        subject_to: A `Constraint` or a list of them. Each sees the whole x, and `args`.
 
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, args: (x, 1 + x**2), ipbc.sets.Box(0, 5))
@@ -50,6 +53,7 @@ class Problem(PyTree):
     coupling: Any = None
     args: Any = None
     minimize: bool = static(default=False)
+    subject_to: Any = None
     _tilt: Any = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -61,6 +65,7 @@ class Problem(PyTree):
         if not isinstance(self.minimize, bool | np.bool_):
             raise TypeError(f"minimize must be True or False, got {self.minimize!r}.")
         self._set(args=as_args(self.args), minimize=bool(self.minimize), _tilt=None)
+        self._set(subject_to=as_constraints(self.subject_to))
 
     @full_precision
     def objective(self, x: Any) -> jax.Array:
@@ -72,6 +77,11 @@ class Problem(PyTree):
     @property
     def _groups(self) -> list[Any]:
         return jax.tree.leaves(self.blocks, is_leaf=_is_group)
+
+    @property
+    def _blocks(self) -> list[Block]:
+        """A stack counts once."""
+        return [getattr(group, "block", group) for group in self._groups]
 
     @property
     def _structure(self) -> Any:
@@ -134,10 +144,21 @@ class Problem(PyTree):
     def _objective(self, x: Any) -> jax.Array:
         return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))
 
+    def _rows(self, x: Any) -> Rows:
+        """The constraints of `subject_to`, end to end."""
+        parts = [constraint._rows(x, self.args) for constraint in self.subject_to]
+        return Rows.joined(parts, jax.tree.leaves(x)[0].dtype)
+
+    def _ratios_to_level(self, x: Any) -> Any:
+        """Their numerators and denominators, if the objective is just the worst of some ratios."""
+        block, *others = self._groups
+        is_alone = not others and isinstance(block, Block) and self.coupling is None
+        return block._candidates(self._split(x)[0], self._sign) if is_alone else None
+
     def _may_have_kinks(self, x: Any) -> bool:
         def terms(point: Any) -> Any:
             own = self._map(lambda view, part, _: view.block._suspect_terms(part), point)
-            return own, self._h(point)
+            return own, self._h(point), self._rows(point).values
 
         return may_have_kinks(terms, x)
 

@@ -6,6 +6,7 @@ from ipbc_jax.problems._energy import (
     energy_efficiency,
     global_energy_efficiency,
 )
+from ipbc_jax.problems._max_min import max_min_of_ratios
 from ipbc_jax.problems._rayleigh import (
     fractional_quadratic,
     rayleigh_plus_quadratic,
@@ -20,6 +21,7 @@ __all__ = [
     "energy_efficiency",
     "fractional_quadratic",
     "global_energy_efficiency",
+    "max_min_of_ratios",
     "penalized_sum_of_ratios",
     "rayleigh_plus_quadratic",
     "rayleigh_quotient",

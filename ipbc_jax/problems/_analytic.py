@@ -44,14 +44,16 @@ class _AnalyticBlock(SmoothBlock):
         return self.args <= 0
 
 
-def analytic(m: int, gamma: Any) -> Problem:
+def analytic(m: int, gamma: Any, *, subject_to: Any = None) -> Problem:
     """max (m + 1 - sum x) prod x + gamma sum (x_i + 1) / (x_i^2 + 2 x_i + 5) over [0, 10]^m.
 
-    x has shape (m,), and the maximum, 1 + gamma m / 4, is at (1, ..., 1).
+    x has shape (m,), and the maximum, 1 + gamma m / 4, is at (1, ..., 1). `subject_to` takes
+    a `Constraint` or a list of them.
 
     >>> float(analytic(2, 10.0).objective([1, 1]))
     6.0
     """
     gamma = as_scalar(as_nonnegative(gamma, "gamma", strict=True), "gamma")
     block = _AnalyticBlock(_ratio, Box(0.0, _UPPER), gamma)
-    return Problem(Stack(block, ()), Exact(_h, _maximize_block), _Size(as_count(m, "m")))
+    size = _Size(as_count(m, "m"))
+    return Problem(Stack(block, ()), Exact(_h, _maximize_block), size, subject_to=subject_to)

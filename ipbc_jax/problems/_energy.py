@@ -27,6 +27,7 @@ def energy_efficiency(
     p_min: Any = 0.0,
     budget: Any = None,
     min_rates: Any = None,
+    subject_to: Any = None,
 ) -> Problem:
     """Maximise sum_i weights_i log(1 + SINR_i) / (inefficiency_i p_i + circuit_power_i).
 
@@ -44,13 +45,14 @@ def energy_efficiency(
         p_min: The lowest powers.
         budget: A limit on the sum of the powers.
         min_rates: The least log(1 + SINR_i), in nats.
+        subject_to: A further `Constraint` on the powers, or a list of them. Its `args` is None.
 
     >>> import ipbc_jax as ipbc
     >>> problem = energy_efficiency([[1e-15]], p_max=10.0, noise=1e-15)
     >>> round(float(ipbc.solve(problem, [1.0]).x[0]), 4)  # e - 1
     1.7183
     """
-    return _problem("own", weights, **_named(locals()))
+    return _problem("own", weights, subject_to, **_named(locals()))
 
 
 def global_energy_efficiency(
@@ -64,6 +66,7 @@ def global_energy_efficiency(
     p_min: Any = 0.0,
     budget: Any = None,
     min_rates: Any = None,
+    subject_to: Any = None,
 ) -> Problem:
     """Maximise the weighted sum of rates over sum_i inefficiency_i p_i + circuit_power.
 
@@ -74,7 +77,7 @@ def global_energy_efficiency(
     """
     if np.ndim(circuit_power):
         raise ValueError("circuit_power must be one number, the whole network's. Pass the sum.")
-    return _problem("pooled", weights, **_named(locals()))
+    return _problem("pooled", weights, subject_to, **_named(locals()))
 
 
 def affine_energy_efficiency(
@@ -90,6 +93,7 @@ def affine_energy_efficiency(
     min_rates: Any = None,
     offsets: Any = 0.0,
     budget_weights: Any = 1.0,
+    subject_to: Any = None,
 ) -> Problem:
     """The paper's Example 1.1, with rates log(1 + (gains @ p)_i / noise_i + offsets_i).
 
@@ -99,18 +103,18 @@ def affine_energy_efficiency(
     >>> round(float(affine_energy_efficiency([[1, 1]], 1.0, 1.0, [[1, 0]]).objective([1, 1])), 4)
     0.5493
     """
-    return _problem("affine", weights, **_named(locals()))
+    return _problem("affine", weights, subject_to, **_named(locals()))
 
 
 def _named(arguments: dict[str, Any]) -> dict[str, Any]:
     return {
         name: densified(value, name)
         for name, value in arguments.items()
-        if name != "weights" and not (value is None and name in _OPTIONAL)
+        if name not in ("weights", "subject_to") and not (value is None and name in _OPTIONAL)
     }
 
 
-def _problem(model: str, weights: Any, **given: Any) -> Problem:
+def _problem(model: str, weights: Any, subject_to: Any, **given: Any) -> Problem:
     given = {
         name: as_floats(as_nonnegative(value, name, strict=name in _POSITIVE), name)
         for name, value in given.items()
@@ -134,7 +138,9 @@ def _problem(model: str, weights: Any, **given: Any) -> Problem:
     network = Network(**arrays, is_invalid=is_invalid, pooled=model == "pooled")
     costs = values["budget_weights"].astype(dtype)
     constraint = _feasible_powers(network, given.get("budget"), costs, "min_rates" in given, xp)
-    return Problem(NetworkBlock(rates_and_consumption, constraint, network, weights))
+    return Problem(
+        NetworkBlock(rates_and_consumption, constraint, network, weights), subject_to=subject_to
+    )
 
 
 def _broadcast(model: str, given: dict[str, Any], xp: Any, dtype: Any) -> dict[str, Any]:

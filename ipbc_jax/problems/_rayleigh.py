@@ -43,27 +43,37 @@ def _pencil(A: Any, B: Any) -> Pencil:
 
 
 def rayleigh_quotient(
-    A: Any, B: Any = None, *, k: int | None = None, l0: Any = None, l1: Any = None
+    A: Any,
+    B: Any = None,
+    *,
+    k: int | None = None,
+    l0: Any = None,
+    l1: Any = None,
+    subject_to: Any = None,
 ) -> Problem:
-    """The problem behind `sparse_eig`, for your own loop or `as_optax`.
+    """The problem behind `sparse_eig`, for your own loop, `as_optax` or `subject_to`.
 
     >>> float(rayleigh_quotient([[2, 0], [0, 1]], l0=0.5).objective([1, 0]))
     1.5
     """
     pencil = _pencil(A, B)
-    return Problem(quotient_block(pencil, checked_sparsity(pencil.A.shape[0], k, l0, l1)))
+    block = quotient_block(pencil, checked_sparsity(pencil.A.shape[0], k, l0, l1))
+    return Problem(block, subject_to=subject_to)
 
 
-def rayleigh_plus_quadratic(A: Any, B: Any, W: Any) -> Problem:
+def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -> Problem:
     """Maximise x'Wx + x'Ax / x'Bx over unit x, for symmetric W and A and positive definite B.
 
     >>> float(rayleigh_plus_quadratic(np.eye(2), np.eye(2), [[2, 0], [0, 1]]).objective([1, 0]))
     3.0
     """
-    return _with_quadratic(quotient_block(pencil := _pencil(A, B)), pencil.A.shape[0], W, None)
+    pencil = _pencil(A, B)
+    return _with_quadratic(quotient_block(pencil), pencil.A.shape[0], W, None, subject_to)
 
 
-def fractional_quadratic(A: Any, B: Any, W: Any, w: Any = None) -> Problem:
+def fractional_quadratic(
+    A: Any, B: Any, W: Any, w: Any = None, *, subject_to: Any = None
+) -> Problem:
     """(FQP): maximise x'Wx + w'x + sum_i x_i'A_i x_i / x_i'B_i x_i over unit vectors x_i.
 
     Args:
@@ -72,6 +82,7 @@ def fractional_quadratic(A: Any, B: Any, W: Any, w: Any = None) -> Problem:
         B: Like A.
         W: A symmetric matrix acting on the x_i laid end to end.
         w: A vector of that length, or None.
+        subject_to: A `Constraint` or a list of them.
 
     >>> eyes = np.stack([np.eye(2)] * 3)
     >>> float(fractional_quadratic(eyes, eyes, np.eye(6)).objective([[1, 0]] * 3))
@@ -82,7 +93,7 @@ def fractional_quadratic(A: Any, B: Any, W: Any, w: Any = None) -> Problem:
             raise ValueError("A and B must have the same length, with a matrix for each block.")
         pencils = [_pencil(a, b) for a, b in zip(A, B, strict=True)]
         size = sum(pencil.A.shape[0] for pencil in pencils)
-        return _with_quadratic(type(A)(map(quotient_block, pencils)), size, W, w)
+        return _with_quadratic(type(A)(map(quotient_block, pencils)), size, W, w, subject_to)
     A, B = as_floats(A, "A"), as_floats(B, "B")
     if np.ndim(A) != 3 or np.shape(B) != A.shape:
         raise ValueError(
@@ -92,11 +103,13 @@ def fractional_quadratic(A: Any, B: Any, W: Any, w: Any = None) -> Problem:
     if is_concrete(stacked):
         culprit = int(np.argmax(stacked.status.code))
         _pencil(A[culprit], B[culprit])
-    return _with_quadratic(Stack(quotient_block(stacked)), A.shape[0] * A.shape[1], W, w)
+    return _with_quadratic(
+        Stack(quotient_block(stacked)), A.shape[0] * A.shape[1], W, w, subject_to
+    )
 
 
-def _with_quadratic(blocks: Any, size: int, W: Any, w: Any) -> Problem:
+def _with_quadratic(blocks: Any, size: int, W: Any, w: Any, subject_to: Any) -> Problem:
     coupling = Quadratic(W, w)
     if coupling.W.shape[0] != size:
         raise ValueError(f"W must have shape ({size}, {size}) to match A, got {coupling.W.shape}.")
-    return Problem(blocks, coupling)
+    return Problem(blocks, coupling, subject_to=subject_to)

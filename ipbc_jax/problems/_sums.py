@@ -29,19 +29,21 @@ def sum_of_ratios(
     penalty: Penalty | None = None,
     alpha: Any = None,
     beta: Any = None,
+    subject_to: Any = None,
 ) -> Problem:
     """Maximise sum_i weights_i f_i(x) / g_i(x) over one set, with positive g_i.
 
     Args:
         fn: `fn(x, args) -> (numerators, denominators)`, written in JAX.
         constraint: A set from `ipbc_jax.sets`, or None.
-        args: Data for `fn` and `coupling`.
+        args: Data for `fn`, `coupling` and the constraints.
         weights: One for each ratio. Weights and numerators may have either sign.
         minimize: Minimise instead.
         coupling: A term `h(x, args)` to add, such as a ridge.
         penalty: A sparsity penalty from `ipbc_jax.penalties`.
         alpha: For `IPBC` only; see `Block`.
         beta: For `IPBC` only; see `Block`.
+        subject_to: A `Constraint` or a list of them, to hold beside the set.
 
     >>> import ipbc_jax as ipbc
     >>> problem = sum_of_ratios(lambda x, b: (x, x + b), ipbc.sets.Simplex(), args=[1.0, 1.0])
@@ -49,7 +51,8 @@ def sum_of_ratios(
     [0.5, 0.5]
     """
     block = Block(fn, constraint, args, weights, penalty, alpha, beta)
-    return Problem(block, coupling, None if coupling is None else block.args, minimize)
+    shared = None if coupling is None and subject_to is None else block.args
+    return Problem(block, coupling, shared, minimize, subject_to)
 
 
 class _Pick(PyTree):
@@ -100,11 +103,13 @@ def penalized_sum_of_ratios(
     gamma: Any,
     alpha: Any = None,
     beta: Any = None,
+    subject_to: Any = None,
 ) -> Problem:
     """The paper's form (1.3): each ratio has a copy of x, and gamma ||x_1 - x_i||^2 ties them.
 
     x has a leading axis of `n_ratios` copies. They agree only as gamma grows, so check
     `disagreement`; `sum_of_ratios`, whose other arguments this shares, is exact and faster.
+    The functions of `subject_to` see all the copies.
 
     >>> import ipbc_jax as ipbc
     >>> fn, simplex = lambda x, args: (x, x + 1), ipbc.sets.Simplex()
@@ -117,7 +122,8 @@ def penalized_sum_of_ratios(
     pick = _Pick(Block(fn, None, args), count)
     copy = Block(pick, constraint, np.arange(count), weights, None, alpha, beta)
     stack = Stack(copy, ("args", "weights", "alpha", "beta"))
-    return Problem(stack, _Consensus(gamma, -1 if minimize else 1), minimize=minimize)
+    shared = None if subject_to is None else pick.whole.args
+    return Problem(stack, _Consensus(gamma, -1 if minimize else 1), shared, minimize, subject_to)
 
 
 def disagreement(x: Any) -> jax.Array:

@@ -1,14 +1,40 @@
 """What every feasible set offers."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax.pytree import PyTree
-from ipbc_jax.sets._points import as_point, flatten
+from ipbc_jax._linalg.vectors import clip
+from ipbc_jax.sets._points import as_point, flatten, spread
 from ipbc_jax.sets._sampling import sample_space
+
+
+class Rows(NamedTuple):
+    """The conditions lower <= values <= upper, all of one shape."""
+
+    values: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+    @staticmethod
+    def between(values: jax.Array, lower: Any, upper: Any) -> "Rows":
+        bounds = (jnp.asarray(bound, values.dtype) for bound in (lower, upper))
+        return Rows(values, *(jnp.broadcast_to(bound, values.shape) for bound in bounds))
+
+    @staticmethod
+    def joined(parts: Sequence["Rows | None"], dtype: Any) -> "Rows":
+        given = [part for part in parts if part is not None] or [Rows(*jnp.zeros((3, 0), dtype))]
+        return Rows(
+            *(jnp.concatenate([*map(jnp.ravel, each)]) for each in zip(*given, strict=True))
+        )
+
+    def excess(self) -> jax.Array:
+        """How far each value lies above its upper bound, or below zero, under its lower."""
+        return self.values - clip(self.values, self.lower, self.upper)
 
 
 class Set(PyTree, abc.ABC):
@@ -21,6 +47,10 @@ class Set(PyTree, abc.ABC):
 
     # Stretch factors between eps**p and eps**-p keep `_project_stretched` accurate, for this p.
     _stretch_freedom: ClassVar[float] = 0.0
+    # Whether `_bounds` and `_rows` give the whole set, its piece through x, or nothing of it.
+    _described: ClassVar[Literal["whole", "piece", "not"]] = "not"
+    # Whether a projection can subtract all of a point but its rounding.
+    _may_cancel: ClassVar[bool] = False
 
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
@@ -29,6 +59,14 @@ class Set(PyTree, abc.ABC):
     def _project_stretched(self, x: Any, stretch: Any) -> Any:
         """The y in the set with the least ||stretch * (y - x)||, if `_stretch_freedom` is not 0."""
         return self.project(x)
+
+    def _project_again(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
+        """`_project_stretched` and its multipliers, given those of a like projection."""
+        return self._project_stretched(x, stretch), None
+
+    def _no_prices(self, x: Any) -> Any:
+        """The multipliers for a first `_project_again`."""
+        return None
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         """A random feasible start with the structure of `like`, itself a feasible point."""
@@ -46,11 +84,24 @@ class Set(PyTree, abc.ABC):
         """`direction` without its part along the normals of the set's equalities at `x`."""
         return direction
 
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        """The least and the greatest value of each entry, with the structure of `x`."""
+        return spread(-jnp.inf, x, "lower"), spread(jnp.inf, x, "upper")
+
+    def _rows(self, x: Any) -> Rows | None:
+        """The smooth conditions that the set adds to its bounds."""
+        return None
+
+    def _mend(self, x: Any, units: Any) -> Any:
+        """A point of the set beside an `x` that nearly is one. Entries move as their units."""
+        return self._project_stretched(x, jax.tree.map(jnp.reciprocal, units))
+
 
 class Unconstrained(Set):
     """The whole space."""
 
     _stretch_freedom = 0.5
+    _described = "whole"
 
     def project(self, x: Any) -> Any:
         return as_point(x)

@@ -73,6 +73,7 @@ class Box(Set):
     upper: Any
 
     _stretch_freedom = 0.5
+    _described = "whole"
 
     def __post_init__(self) -> None:
         lower, upper = as_bounds(self.lower, self.upper)
@@ -80,7 +81,10 @@ class Box(Set):
 
     def project(self, x: Any) -> Any:
         x = as_point(x)
-        return jax.tree.map(clip, x, spread(self.lower, x, "lower"), spread(self.upper, x, "upper"))
+        return jax.tree.map(clip, x, *self._bounds(x))
+
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        return spread(self.lower, x, "lower"), spread(self.upper, x, "upper")
 
     def _laid_out(self, x: Any) -> tuple[jax.Array, jax.Array]:
         x = as_point(x)

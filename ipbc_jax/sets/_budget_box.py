@@ -11,9 +11,9 @@ from ipbc_jax._jax.inputs import as_real, is_concrete
 from ipbc_jax._linalg.knapsack import project_within_budget
 from ipbc_jax._linalg.numerics import all_finite, divide
 from ipbc_jax._linalg.vectors import scale_of
-from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._base import Rows, Set
 from ipbc_jax.sets._box import aligned_leaves, as_bounds, bounds_conflict
-from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread_flat
+from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread, spread_flat
 from ipbc_jax.sets._sampling import sample_box
 
 _EMPTY = (
@@ -47,6 +47,8 @@ class BudgetBox(Set):
     weights: Any = 1.0
 
     _stretch_freedom = 0.25
+    _described = "whole"
+    _may_cancel = True
 
     def __post_init__(self) -> None:
         lower, upper = as_bounds(self.lower, self.upper)
@@ -76,6 +78,13 @@ class BudgetBox(Set):
         low, high = lower * by, upper * by
         point = project_within_budget(vector * by, low, high, weights / by, budget)
         return restore(jnp.where(point <= low, lower, jnp.where(point >= high, upper, point / by)))
+
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        return spread(self.lower, x, "lower"), spread(self.upper, x, "upper")
+
+    def _rows(self, x: Any) -> Rows:
+        _, _, weights, budget = self._laid_out(x)
+        return Rows.between(jnp.sum(weights * flatten(x)[0]), -jnp.inf, budget)
 
     def _entries(self, x: Any, xp: Any) -> tuple[Any, Any, Any]:
         x = as_point(x)

@@ -9,9 +9,9 @@ from jax import lax, random
 
 from ipbc_jax._jax.inputs import as_real, is_concrete, working_dtype
 from ipbc_jax._jax.programs import eagerly
-from ipbc_jax._linalg.active_set import Rows, normalized, project_on_rows
-from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
-from ipbc_jax.sets._base import Set
+from ipbc_jax._linalg.polyhedral import System, along_equalities, project_on_polyhedron
+from ipbc_jax._linalg.vectors import clip, scale_of
+from ipbc_jax.sets._base import Rows, Set
 from ipbc_jax.sets._box import Box, as_bounds
 from ipbc_jax.sets._points import as_parameter, densified, flatten
 from ipbc_jax.sets._sampling import draw, sample_box, to_log_spread, to_normal
@@ -41,10 +41,6 @@ def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
     return matrix, limits
 
 
-def _rows_of(normals: jax.Array, limits: jax.Array, is_equality: jax.Array) -> Rows:
-    return Rows(normals, limits, is_equality, jnp.arange(limits.size, dtype=jnp.int32))
-
-
 class Polyhedron(Set):
     """The set {x : A_ub x <= b_ub, A_eq x = b_eq, lower <= x <= upper}.
 
@@ -63,6 +59,8 @@ class Polyhedron(Set):
     upper: Any = None
 
     _stretch_freedom = 0.375
+    _described = "whole"
+    _may_cancel = True
 
     def __post_init__(self) -> None:
         A_ub, b_ub = _as_system(self.A_ub, self.b_ub, "ub")
@@ -116,38 +114,48 @@ class Polyhedron(Set):
         limits = jnp.broadcast_to(jnp.asarray(limits, vector.dtype), matrix.shape[:1])
         return jnp.asarray(matrix, vector.dtype), limits
 
-    def _rows(self, like: Any) -> Rows:
-        """Every constraint, bounds included, as rows that act on the flattened `like`."""
+    def _all_rows(self, like: Any) -> System:
+        """The rows, which act on the flattened `like`."""
         vector, _ = flatten(like)
         (A_eq, b_eq), (A_ub, b_ub) = self._system("eq", vector), self._system("ub", vector)
-        lower, upper = self._box._laid_out(like)
-        axes, is_fixed = jnp.eye(vector.size, dtype=vector.dtype), lower == upper
-        marks = [jnp.zeros_like(is_fixed), jnp.ones(b_eq.size, bool), jnp.zeros(b_ub.size, bool)]
-        rows = _rows_of(
-            jnp.concatenate([-axes, axes, A_eq, A_ub]),
-            jnp.concatenate([-lower, upper, b_eq, b_ub]),
-            jnp.concatenate([is_fixed, *marks]),
+        is_equality = np.arange(b_eq.size + b_ub.size) < b_eq.size
+        return System(
+            jnp.concatenate([A_eq, A_ub]), jnp.concatenate([b_eq, b_ub]), jnp.asarray(is_equality)
         )
-        offsets = jnp.where(is_fixed, jnp.int32(vector.size), 0)
-        return rows._replace(opposite=rows.opposite.at[: vector.size].add(offsets))
 
-    def _within_bounds(self, vector: jax.Array, like: Any) -> jax.Array:
-        """Remove the rounding that leaves an entry just outside its bounds."""
-        return with_derivative_of(clip(vector, *self._box._laid_out(like)), vector)
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        return self._box._bounds(x)
+
+    def _rows(self, x: Any) -> Rows:
+        normals, limits, is_equality = self._all_rows(x)
+        return Rows(normals @ flatten(x)[0], jnp.where(is_equality, limits, -jnp.inf), limits)
 
     def project(self, x: Any) -> Any:
         if self._is_box:
             return self._box.project(x)
         vector, restore = flatten(x)
-        return restore(self._within_bounds(project_on_rows(vector, self._rows(x))[0], x))
+        return restore(project_on_polyhedron(vector, self._all_rows(x), *self._box._laid_out(x))[0])
 
     def _project_stretched(self, x: Any, stretch: Any) -> Any:
+        return self._project_again(x, stretch, None)[0]
+
+    def _no_prices(self, x: Any) -> Any:
+        return None if self._is_box else jnp.zeros_like(self._all_rows(x).limits)
+
+    def _project_again(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
         if self._is_box:
-            return self._box.project(x)
+            return self._box.project(x), None
         (vector, restore), by = flatten(x), flatten(stretch)[0]
-        rows = self._rows(x)
-        point, _ = project_on_rows(vector * by, rows._replace(normals=rows.normals / by[None, :]))
-        return restore(self._within_bounds(point / by, x))
+        system, (lower, upper) = self._all_rows(x), self._box._laid_out(x)
+        system, low, high = (
+            system._replace(normals=system.normals / by[None, :]),
+            lower * by,
+            upper * by,
+        )
+        point, _, prices = project_on_polyhedron(vector * by, system, low, high, prices)
+        return restore(
+            jnp.where(point <= low, lower, jnp.where(point >= high, upper, point / by))
+        ), prices
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         if self._is_box:
@@ -155,27 +163,29 @@ class Polyhedron(Set):
         vector, restore = flatten(like)
         box_key, chord_key = random.split(key)
         (kind, share, stretch), (direction,) = draw(chord_key, vector, 3, 1)
-        rows = self._rows(like)
-        scale = scale_of(jnp.concatenate([vector, normalized(rows).limits]))
+        system, bounds = self._all_rows(like), self._box._laid_out(like)
+        corners = [jnp.where(jnp.isinf(bound), 0.0, bound) for bound in bounds]
+        scale = scale_of(jnp.concatenate([vector, system.normalized().limits, *corners]))
         # Distant points project onto vertices, and chords between faces cross the interior.
         far = vector + scale * 100.0**stretch * to_normal(direction)
-        inside = sample_box(box_key, *self._box._laid_out(like), scale)
-        face, vertex = jax.vmap(lambda v: project_on_rows(v, rows)[0])(jnp.stack([inside, far]))
+        inside = sample_box(box_key, *bounds, scale)
+        face, vertex = jax.vmap(lambda v: project_on_polyhedron(v, system, *bounds)[0])(
+            jnp.stack([inside, far])
+        )
         along = jnp.where(kind < 0.6, to_log_spread(share), share)
         along = jnp.where(kind < 0.35, 0.0, jnp.where(kind < 0.8, along, 1.0))
-        return restore(self._within_bounds((1 - along) * face + along * vertex, like))
+        return restore(clip((1 - along) * face + along * vertex, *bounds))
 
     def _is_empty(self, like: Any) -> jax.Array:
         if self._is_box:
             return self._box._is_empty(like)
         origin = jnp.zeros_like(flatten(like)[0])
-        no_point = project_on_rows(origin, lax.stop_gradient(self._rows(like)))[1]
+        conditions = lax.stop_gradient((self._all_rows(like), *self._box._laid_out(like)))
+        no_point = project_on_polyhedron(origin, *conditions)[1]
         return no_point | self._box._is_empty(like)
 
     def _tangent(self, x: Any, direction: Any) -> Any:
         if self.A_eq is None:
             return direction
         vector, restore = flatten(direction)
-        A_eq, b_eq = self._system("eq", vector)
-        rows = _rows_of(A_eq, jnp.zeros_like(b_eq), jnp.ones(b_eq.size, bool))
-        return restore(project_on_rows(vector, rows)[0])
+        return restore(along_equalities(vector, self._system("eq", vector)[0]))

@@ -28,6 +28,8 @@ class Projection(Set):
     fn: Callable[[Any, Any], Any]
     args: Any = None
 
+    _may_cancel = True
+
     def __post_init__(self) -> None:
         self._set(fn=as_pytree_function(self.fn, "fn"), args=as_args(self.args))
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from ipbc_jax._linalg.active_set import normalized, project_on_rows
 from ipbc_jax._linalg.numerics import full_precision
-from ipbc_jax._linalg.vectors import scale_of
+from ipbc_jax._linalg.polyhedral import System, project_on_polyhedron
+from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
 from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set, Simplex
 from ipbc_jax.sets._base import Unconstrained
 from ipbc_jax.sets._points import flatten, scalar
@@ -51,8 +51,19 @@ def solve_qp(Q: jax.Array, c: Any, constraint: Set) -> Any:
     scale = scale_of(Q)
     # With Q = LL', this is a projection in the variable L'y.
     factor = jnp.linalg.cholesky(Q / scale)
-    rows = normalized(polyhedron._rows(c))
+    (normals, limits, is_equality), (lower, upper) = (
+        polyhedron._all_rows(c),
+        polyhedron._box._laid_out(c),
+    )
+    axes, whole = jnp.eye(linear.size, dtype=linear.dtype), jnp.full_like(linear, jnp.inf)
+    rows = System(
+        jnp.concatenate([normals, -axes, axes]),
+        jnp.concatenate([limits, -lower, upper]),
+        jnp.pad(is_equality, (0, 2 * linear.size)),
+    ).normalized()
     rows = rows._replace(normals=solve_triangular(factor, rows.normals.T, lower=True).T)
-    nearest, _ = project_on_rows(-solve_triangular(factor, linear / scale, lower=True), rows)
+    target = -solve_triangular(factor, linear / scale, lower=True)
+    nearest = project_on_polyhedron(target, rows, -whole, whole)[0]
     y = solve_triangular(factor, nearest, lower=True, trans="T")
-    return restore(polyhedron._within_bounds(y, c))
+    # Rounding may leave an entry just outside its bounds.
+    return restore(with_derivative_of(clip(y, lower, upper), y))

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax.inputs import as_nonnegative
-from ipbc_jax._linalg.numerics import all_finite
+from ipbc_jax._linalg.numerics import all_finite, divide
 from ipbc_jax._linalg.vectors import polar, unit
-from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._base import Rows, Set
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread_flat
 from ipbc_jax.sets._sampling import draw, to_log_spread, to_normal
 
@@ -29,6 +29,8 @@ class Sphere(Set):
 
     radius: Any = 1.0
 
+    _described = "whole"
+
     def __post_init__(self) -> None:
         self._set(radius=as_nonnegative(self.radius, "radius", strict=True))
 
@@ -42,6 +44,9 @@ class Sphere(Set):
     def _tangent(self, x: Any, direction: Any) -> Any:
         return without_radial_part(x, direction)
 
+    def _rows(self, x: Any) -> Rows:
+        return Rows.between(jnp.sum((flatten(x)[0] / self.radius) ** 2), 1.0, 1.0)
+
 
 class Ball(Set):
     """The ball {x : ||x - center|| <= radius}.
@@ -52,6 +57,8 @@ class Ball(Set):
 
     radius: Any = 1.0
     center: Any = 0.0
+
+    _described = "whole"
 
     def __post_init__(self) -> None:
         self._set(
@@ -67,6 +74,15 @@ class Ball(Set):
     def _laid_out(self, x: Any) -> tuple[jax.Array, jax.Array]:
         center = spread_flat(self.center, as_point(x), "center")
         return scalar(self.radius, "radius", center.dtype), center
+
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        (radius, center), restore = self._laid_out(x), flatten(x)[1]
+        room = jnp.where(radius > 0, jnp.inf, 0.0).astype(center.dtype)
+        return restore(center - room), restore(center + room)
+
+    def _rows(self, x: Any) -> Rows:
+        radius, center = self._laid_out(x)
+        return Rows.between(jnp.sum(divide(flatten(x)[0] - center, radius) ** 2), -jnp.inf, 1.0)
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         radius, center = self._laid_out(like)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.inputs import as_nonnegative
-from ipbc_jax.sets._base import Set
-from ipbc_jax.sets._points import flatten, scalar
+from ipbc_jax._linalg.numerics import divide
+from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._points import flatten, scalar, spread
 from ipbc_jax.sets._sampling import draw, to_log_spread
 
 
@@ -38,6 +39,8 @@ class Simplex(Set):
 
     total: Any = 1.0
 
+    _described = "whole"
+
     def __post_init__(self) -> None:
         self._set(total=as_nonnegative(self.total, "total"))
 
@@ -60,3 +63,13 @@ class Simplex(Set):
     def _tangent(self, x: Any, direction: Any) -> Any:
         vector, restore = flatten(direction)
         return restore(vector - jnp.mean(vector))
+
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        return spread(0.0, x, "lower"), spread(jnp.inf, x, "upper")
+
+    def _rows(self, x: Any) -> Rows:
+        return Rows.between(jnp.sum(flatten(x)[0]), self.total, self.total)
+
+    def _mend(self, x: Any, units: Any) -> Any:
+        vector, restore = flatten(x)
+        return restore(self.total * divide(vector, jnp.sum(vector), 1 / vector.size))

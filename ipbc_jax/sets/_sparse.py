@@ -2,12 +2,21 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.vectors import on_largest, unit
-from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._base import Rows, Set
 from ipbc_jax.sets._points import flatten
-from ipbc_jax.sets._round import without_radial_part
+from ipbc_jax.sets._round import Sphere, without_radial_part
+
+
+def _on_support(x: Any, k: int) -> tuple[Any, Any]:
+    """Bounds that hold all but the k largest entries at zero."""
+    vector, restore = flatten(x)
+    room = on_largest(lambda kept: jnp.full_like(kept, jnp.inf), vector, k)
+    return restore(-room), restore(room)
 
 
 class Sparse(Set):
@@ -19,12 +28,17 @@ class Sparse(Set):
 
     k: int = static()
 
+    _described = "piece"
+
     def __post_init__(self) -> None:
         self._set(k=as_count(self.k, "k"))
 
     def project(self, x: Any) -> Any:
         vector, restore = flatten(x)
         return restore(on_largest(lambda kept: kept, vector, self.k))
+
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        return _on_support(x, self.k)
 
 
 class SparseSphere(Set):
@@ -36,6 +50,8 @@ class SparseSphere(Set):
 
     k: int = static()
 
+    _described = "piece"
+
     def __post_init__(self) -> None:
         self._set(k=as_count(self.k, "k"))
 
@@ -45,3 +61,9 @@ class SparseSphere(Set):
 
     def _tangent(self, x: Any, direction: Any) -> Any:
         return without_radial_part(x, direction)
+
+    def _bounds(self, x: Any) -> tuple[Any, Any]:
+        return _on_support(x, self.k)
+
+    def _rows(self, x: Any) -> Rows:
+        return Sphere()._rows(x)

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._linalg.vectors import scale_of
-from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._base import Rows, Set
 from ipbc_jax.sets._points import as_point
 
 
@@ -67,6 +68,8 @@ class Stiefel(Set):
      [0. 0.]]
     """
 
+    _described = "whole"
+
     def project(self, x: Any) -> Any:
         def nearest(matrix: jax.Array) -> jax.Array:
             return _polar_factor(matrix / scale_of(matrix))
@@ -80,3 +83,12 @@ class Stiefel(Set):
             return change - frame @ (inside + inside.T) / 2
 
         return jax.tree.map(lambda *leaves: _on_matrices(tangent, *leaves), x, direction)
+
+    def _rows(self, x: Any) -> Rows:
+        def products(leaf: jax.Array) -> Rows:
+            frames = leaf if leaf.ndim >= 2 else leaf.reshape(-1, 1)
+            i, j = np.triu_indices(frames.shape[-1])
+            return Rows.between((frames.mT @ frames)[..., i, j], i == j, i == j)
+
+        leaves = jax.tree.leaves(x)
+        return Rows.joined([*map(products, leaves)], leaves[0].dtype)

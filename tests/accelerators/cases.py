@@ -132,6 +132,29 @@ def solve_at_a_kink_with_gradient():
 
 
 @case
+def constrained_gradient():
+    def solve(cap):
+        disc = ipbc.Constraint(lambda x, _: x @ x, upper=cap)
+        return ipbc.solve(humps(np.ones(40), subject_to=disc), np.ones(40))
+
+    return _gradient(solve), (2.0,)
+
+
+@case
+def constrained_beside_a_penalty():
+    disc = ipbc.Constraint(lambda x, _: x @ x, upper=2.0)
+    return ipbc.solve, (humps(np.ones(4), penalty=penalties.L1(0.1), subject_to=disc), np.ones(4))
+
+
+@case
+def max_min_with_a_sort_and_a_running_maximum():
+    def ratios(w, R):
+        return w, 9 + jnp.sort(R @ w)[0] + jax.lax.cummax(R @ w)[-1]
+
+    return ipbc.solve, (problems.max_min_of_ratios(ratios, sets.Ball(), _normal(9, 4)), np.ones(4))
+
+
+@case
 def solve_blocks_in_forward_mode():
     ridge = couplings.Exact(lambda x, _: -(x[0] ** 2) - x[1] ** 2, lambda x, i, z, tau, _: z / 2)
 

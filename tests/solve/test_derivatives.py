@@ -106,7 +106,7 @@ def test_second_derivatives_of_the_value_and_the_solution():
 def test_no_derivative_is_nan_and_stays_in_its_trial():
     def solution(c, x0, sharpness, floor):
         def ratio(x, _):
-            return 1.0, floor + (x - c) ** 2 + sharpness * jnp.maximum(x - c, c - x)
+            return 1.0, floor + (x - c) ** 2 + sharpness * jnp.where(x > c, x - c, c - x)
 
         return ipbc.solve(problems.sum_of_ratios(ratio, sets.Box(0, 5)), x0).x
 

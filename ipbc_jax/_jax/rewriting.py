@@ -1,0 +1,68 @@
+"""Run a function with some of its operations replaced."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.versions import bind
+
+# From an operation's name, parameters and operands to its outputs; None leaves it as it is.
+Replace = Callable[[str, dict[str, Any], list[Any]], Sequence[Any] | None]
+
+
+class Rewritable:
+    """A function of one array, traced once. Loops and branches within it stay as they are."""
+
+    def __init__(self, function: Callable[[jax.Array], Any], like: jax.Array) -> None:
+        self._traced, shape = jax.make_jaxpr(lambda x: function(x), return_shape=True)(like)
+        self._structure: Any = jax.tree.structure(shape)
+
+    def __call__(self, x: jax.Array, names: Collection[str], replace: Replace) -> Any:
+        """Offer `replace` each operation of these names through which x has a derivative."""
+        outputs = _evaluate(self._traced, [(x, True)], names, replace)
+        return self._structure.unflatten([value for value, _ in outputs])
+
+
+def _body(step: Any, names: Collection[str]) -> Any:
+    if step.primitive.name == "jit":
+        inner = step.params["jaxpr"]
+        return (
+            inner if any(each.primitive.name in names for each in equations(inner.jaxpr)) else None
+        )
+    if step.primitive.name == "custom_jvp_call":
+        # relu is a maximum under another name. A longer rule, like logaddexp's, hides no kink.
+        inner = step.params["call_jaxpr"]
+        within = {each.primitive.name for each in equations(inner.jaxpr)} - {"jit"}
+        return inner if within == {"max"} else None
+    return None
+
+
+def _evaluate(
+    closed: Any, inputs: list[tuple[Any, bool]], names: Collection[str], replace: Replace
+) -> list[tuple[Any, bool]]:
+    """Each value comes with whether it moves with x."""
+    program = closed.jaxpr
+    known = dict(zip(program.constvars, ((value, False) for value in closed.consts), strict=True))
+    known.update(zip(program.invars, inputs, strict=True))
+
+    def read(atom: Any) -> tuple[Any, bool]:
+        return (atom.val, False) if isinstance(atom, Literal) else known[atom]
+
+    for step in program.eqns:
+        operands, name = [*map(read, step.invars)], step.primitive.name
+        values = [value for value, _ in operands]
+        moves = name != "stop_gradient" and any(flag for _, flag in operands)
+        if moves and (inner := _body(step, names)) is not None:
+            results = _evaluate(inner, operands, names, replace)
+        else:
+            outputs = replace(name, step.params, values) if moves and name in names else None
+            outputs = bind(step, *values) if outputs is None else outputs
+            results = [
+                (each, moves and jnp.issubdtype(each.dtype, jnp.floating)) for each in outputs
+            ]
+        known.update(zip(step.outvars, results, strict=True))
+    return [*map(read, program.outvars)]

@@ -1,0 +1,66 @@
+"""The worst of many ratios."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._problem.block import Block, per_ratio
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax.problems._sums import Ratios
+
+
+class _Worst(PyTree):
+    """The weighted numerator and the denominator of the ratio that is furthest behind."""
+
+    whole: Block
+    sign: int = static()
+
+    def candidates(self, x: Any, args: Any) -> tuple[jax.Array, jax.Array]:
+        f, g = self.whole._replace(args=args)._terms(x)
+        if f.size == 0:
+            raise ValueError("fn returned no ratios. Return at least one.")
+        weights = 1.0 if self.whole.weights is None else self.whole.weights
+        return (per_ratio(weights, "weights", f) * f).ravel(), g.ravel()
+
+    def __call__(self, x: Any, args: Any) -> tuple[jax.Array, jax.Array]:
+        f, g = self.candidates(x, args)
+        # A fault in any ratio must show in the one that is chosen. NaN comes first by itself.
+        index = lax.argmin(jnp.where(g <= 0, -jnp.inf, self.sign * f / g), 0, jnp.int32)
+        return f[index], g[index]
+
+
+class _WorstBlock(Block):
+    def _candidates(self, x: Any, sign: int) -> Any:
+        worst: Any = self.ratios
+        return worst.candidates(x, self.args) if sign == worst.sign else None
+
+
+def max_min_of_ratios(
+    fn: Ratios,
+    constraint: Any,
+    args: Any = None,
+    weights: Any = None,
+    minimize: bool = False,
+    subject_to: Any = None,
+) -> Problem:
+    """Maximise min_i weights_i f_i(x) / g_i(x) over one set, with positive g_i.
+
+    Args:
+        fn: `fn(x, args) -> (numerators, denominators)`, written in JAX.
+        constraint: A set from `ipbc_jax.sets`, or None.
+        args: Data for `fn` and the constraints.
+        weights: One for each ratio. A user who is due twice as much has half the weight.
+        minimize: Minimise the largest ratio instead.
+        subject_to: A `Constraint` or a list of them, to hold beside the set.
+
+    >>> import ipbc_jax as ipbc
+    >>> problem = max_min_of_ratios(lambda x, due: (x, due), ipbc.sets.Simplex(), [1.0, 3.0])
+    >>> np.round(ipbc.solve(problem, [0.5, 0.5]).x, 4).tolist()
+    [0.25, 0.75]
+    """
+    worst = _Worst(Block(fn, weights=weights), -1 if minimize else 1)
+    block = _WorstBlock(worst, constraint, args)
+    return Problem(block, None, None if subject_to is None else block.args, minimize, subject_to)

@@ -1,0 +1,114 @@
+"""Measures of risk with kinks, against linear programming."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+import ipbc_jax as ipbc
+from ipbc_jax import problems, sets
+from ipbc_jax._problem.smoothing import Smoothable
+
+
+def cvar_rows(R):
+    count = len(R)
+    return sparse.hstack([-R, -sparse.eye(count), -np.ones((count, 1))]), 20 / count, 1
+
+
+def shortfall_rows(R):
+    return sparse.hstack([-R, -sparse.eye(len(R)), np.zeros((len(R), 1))]), 1 / len(R), 0
+
+
+def drawdown_rows(R):
+    eye, ones = sparse.eye(len(R)), np.ones((len(R), 1))
+    falls = sparse.hstack([-R, sparse.eye(len(R), k=-1) - eye, 0 * ones]).tocsr()[1:]
+    return sparse.vstack([falls, sparse.hstack([0 * R, eye, -ones])]), 0, 1
+
+
+RISKS = {
+    "top_k": (lambda r: jax.lax.top_k(-r, len(r) // 20)[0].mean(), cvar_rows),
+    "sort": (lambda r: -jnp.sort(r)[: len(r) // 20].mean(), cvar_rows),
+    "relu": (lambda r: jax.nn.relu(-r).mean(), shortfall_rows),
+    "drawdown": (lambda r: jnp.max(jax.lax.cummax(r.cumsum()) - r.cumsum()), drawdown_rows),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "assets", "dtype"),
+    [
+        ("top_k", 260, np.float64),
+        ("sort", 40, np.float32),
+        ("relu", 100, np.float32),
+        ("drawdown", 30, np.float64),
+    ],
+    indirect=["dtype"],
+)
+def test_mean_over_risk_matches_charnes_and_cooper(name, assets, dtype):
+    rng, (risk, rows) = np.random.default_rng(1), RISKS[name]
+    market = rng.standard_t(5, (1000, 1)) * rng.uniform(0.3, 1.2, assets)
+    R = 0.01 * (market + rng.standard_t(5, (1000, assets))) + rng.uniform(0, 1e-3, assets)
+    A, each, level = rows(R)
+    costs, mean = (
+        np.r_[np.zeros(assets), np.full(1000, each), level],
+        np.r_[R.mean(0), np.zeros(1001)],
+    )
+    best = 1e3 / linprog(costs, A, np.zeros(A.shape[0]), [mean], [1e3], method="highs-ipm").fun
+    problem = problems.sum_of_ratios(
+        lambda w, R: ((R @ w).mean(), risk(R @ w)), sets.Simplex(), R.astype(dtype)
+    )
+    r = ipbc.solve(problem, np.ones(assets, dtype))
+    assert r.converged
+    np.testing.assert_allclose(r.value, best, rtol=1e-6 if dtype is np.float64 else 1e-4)
+
+
+@pytest.mark.slow
+def test_a_solution_on_a_kink_has_derivatives():
+    def solved(c):
+        def ratio(w, c):
+            return jnp.minimum(c * w[0] + w[1], w[0] + 4 * w[1]), 1 + w @ w
+
+        return ipbc.solve(problems.sum_of_ratios(ratio, sets.Box(0, 2), c), np.array([1, 0.1])).x
+
+    def where_the_lines_meet(c):
+        return jnp.array([3, c - 1]) / jnp.hypot(3.0, c - 1)
+
+    np.testing.assert_allclose(jax.jacrev(solved)(3.0), jax.jacrev(where_the_lines_meet)(3.0), 1e-5)
+
+
+def test_rounded_operations_stay_near_the_exact_ones_and_bend_as_their_slopes_say():
+    def outputs(x):
+        table = x.reshape(3, 4)
+        parts = [
+            jnp.clip(x, -0.5, np.inf) + jnp.abs(x),
+            table.min(axis=0),
+            jax.lax.cummin(table, axis=1, reverse=True),
+            jax.lax.cummax(table, axis=0),
+            jnp.sort(table, axis=0)[0],
+            jax.lax.top_k(table, 2)[0].sum(axis=1),
+            jnp.max(jnp.where(table > 0.5, table, -np.inf)),
+        ]
+        return jnp.concatenate([*map(jnp.ravel, parts)])
+
+    @jax.jit
+    def measured(x, step):
+        function = Smoothable(outputs, x)
+        narrow, wide = (
+            function.roundings(x, jnp.ones(12), share, jnp.sum) for share in (1e-9, 0.02)
+        )
+        value_and_slope = jax.value_and_grad(lambda x: function(x, wide).sum())
+        ahead, behind = value_and_slope(x + 1e-6 * step), value_and_slope(x - 1e-6 * step)
+        differences = jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind)
+        return (
+            function(x, narrow) - outputs(x),
+            jax.jvp(value_and_slope, (x,), (step,))[1],
+            differences,
+        )
+
+    x, step = np.random.default_rng(0).normal(size=(2, 12))
+    error, derivatives, differences = measured(x.round(), step)  # with ties
+    assert 0 < np.abs(error).max() < 1e-7
+    for found, expected in zip(derivatives, differences, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
