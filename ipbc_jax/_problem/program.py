@@ -52,6 +52,7 @@ class Program:
         self.lower = jnp.concatenate([lower, -free, rows.lower])
         self.upper = jnp.concatenate([upper, free, rows.upper])
         self.is_free = (self.lower < self.upper)[: self.size]
+        self.may_cross_zero = ((self.lower < 0) & (self.upper > 0))[: self.size]
         self.functions = Smoothable(self._point, v)
 
     def at(self, v: jax.Array, roundings: Sequence[Rounding] | None = None) -> Point:

@@ -16,7 +16,7 @@ from ipbc_jax._methods import dilation
 from ipbc_jax._methods.base import Certificate, Heir, Method, State, no_worse
 from ipbc_jax._methods.interior.barrier import net
 from ipbc_jax._methods.interior.conditions import Conditions
-from ipbc_jax._methods.interior.model import Model, modelled
+from ipbc_jax._methods.interior.model import Model, Scales, modelled
 from ipbc_jax._methods.interior.residual import Errors, errors
 from ipbc_jax._methods.interior.start import first_walk
 from ipbc_jax._methods.interior.step import line_search, newton_direction
@@ -192,11 +192,20 @@ def _step(
         steps_on_course=where(is_centred, 0, walk.steps_on_course + 1),
     )
     ratio = rescaling(program, walk, model)
-    # The merit function is stated in these units, so they change only when they must.
-    is_fresh = is_centred | (ratio.cost > 10) | (jnp.max(ratio.units) > 10) | (ratio.cost < 0.05)
+    follows = jnp.pad(~program.may_cross_zero, (0, at.rows.size))
+    # The merit function is stated in the units of the rows and the cost, so those
+    # change only when they must.
+    is_fresh = (
+        is_centred
+        | (ratio.cost > 10)
+        | (jnp.max(where(follows, 1.0, ratio.units)) > 10)
+        | (ratio.cost < 0.05)
+    )
     tighter = walk.course.tightened(violation, tol, bool(roundings)), walk.duals
     course, anchors = select(is_centred, tighter, (walk.course, walk.anchors))
     # While the cost's unit is still falling, rounding is smaller than it seems.
     idle_steps = where(is_idle & (ratio.cost > 0.3), walk.idle_steps + 1, 0)
     walk = walk._replace(course=course, anchors=anchors, is_fresh=is_fresh, idle_steps=idle_steps)
-    return walk.rescaled(jax.tree.map(lambda each: where(is_fresh, each, 1.0), ratio))
+    return walk.rescaled(
+        Scales(where(follows | is_fresh, ratio.units, 1.0), where(is_fresh, ratio.cost, 1.0))
+    )

@@ -50,7 +50,7 @@ def errors(program: Program, walk: Walk, model: Model) -> Errors:
     per_slack = jnp.concatenate([jnp.maximum(effect, terms / (terms @ extents)), per_row])
     per_price = jnp.concatenate([1 / terms, jnp.max(J / terms[None, :], axis=1)])
     slack, price = -sides.h * per_slack[None, :], duals * per_price[None, :]
-    looseness = where(sides.is_inequality, jnp.minimum(slack, price), 0.0)
+    looseness = where(sides.is_inequality, jnp.minimum(10 * slack, price), 0.0)
     is_binding = sides.is_equality | (sides.is_inequality & (slack < price))
     return Errors(
         jnp.max(imbalance), sides.relative_violation(J @ extents), jnp.max(looseness), is_binding

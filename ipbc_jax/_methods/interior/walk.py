@@ -99,6 +99,7 @@ class Walk(NamedTuple):
     def with_caution(self, factor: jax.Array) -> "Walk":
         """A start that keeps closer to the constraints, and to the point it starts from."""
         gap, softness = self.course.gap * factor, self.course.softness * factor
+        softness = jnp.maximum(softness, jnp.finfo(softness.dtype).eps ** 0.75)
         course = self.course._replace(gap=gap, softness=softness)
         return self._replace(course=course, damping=jnp.minimum(self.damping / factor, 10.0))
 
@@ -111,7 +112,11 @@ def rescaling(program: Program, walk: Walk, model: Model) -> Scales:
     """
     at, size, eps = walk.at, program.size, float(jnp.finfo(model.g.dtype).eps)
     extents = jnp.maximum(jnp.abs(at.v), eps**0.75 * walk.peaks) / walk.scales.units[:size]
-    extents = where(program.is_free, jnp.maximum(extents, 0.3), 1.0)
+    # An entry that may pass through zero keeps some of its size meanwhile.
+    extents = where(
+        program.may_cross_zero, jnp.maximum(extents, 0.3), jnp.abs(at.v) / walk.scales.units[:size]
+    )
+    extents = where(program.is_free, extents, 1.0)
     down = jnp.abs(model.J) @ extents + walk.sides(program).distance[size:]
     # What x once was may keep the cost's unit from falling, but must not raise it.
     former = jnp.maximum(jnp.abs(model.g) @ extents, jnp.abs(jnp.diag(model.H)) @ extents**2)
