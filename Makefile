@@ -3,7 +3,10 @@ PYTHON ?= python3
 PYTHON_3_13 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python) python3.13)
 
 PYTEST = -m pytest -q -n 2 --dist loadfile
-SOLVERS = tests/constraints tests/eig tests/solve tests/stored tests/sweep
+# For other versions of JAX: each solver's answers, and all that leans on JAX's own workings.
+SOLVERS = tests/stored tests/sweep tests/constraints/test_kinks.py tests/constraints/test_subject_to.py \
+	$(addprefix tests/eig/test_,derivatives.py search.py transforms.py) \
+	$(addprefix tests/solve/test_,cpu_kernel.py derivatives.py messages.py paper.py transforms.py)
 INSTALL = $(@D)/bin/python -m pip install --quiet
 
 .PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint bench paper

@@ -63,6 +63,8 @@ def run(quick: bool = False) -> Report:
         )
     ]
     counts |= {name: round_trips(solve, *args) for name, solve, args in others()}
+    on_polyhedron = counts["a polyhedron in 20 variables"]["round_trips"]
+    targets.append(Target("A polyhedron in 20 variables: round trips", on_polyhedron, 150, True))
     return [
         *(
             Row("As on a GPU", name, None, None, c["round_trips"], "round trips", note)

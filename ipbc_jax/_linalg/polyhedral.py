@@ -51,7 +51,7 @@ def _turn(
 ) -> _Search:
     normals, limits, is_equality = system
     eps, v, multipliers = float(jnp.finfo(x.dtype).eps), search.unclipped, search.multipliers
-    point, is_free = clip(v, lower, upper), (v > lower) & (v < upper)
+    point, is_free = clip(v, lower, upper), _is_free(v, lower, upper)
     excess = normals @ point - limits
     # The last term lets an answer at the origin stop short of underflow.
     sizes = jnp.abs(point) + where(is_free, eps**2 * jnp.abs(x), 0.0)
@@ -76,8 +76,14 @@ def _turn(
     is_empty = (step == jnp.inf) & ~is_close
     step = where(is_close & (step == jnp.inf), 0.0, step)
     multipliers = where(leaves_at <= step, 0.0, multipliers + step * found.change)
+    moved = v - step * change
+    arrived = clip(moved, lower, upper)
     return _Search(
-        v - step * change,
+        where(
+            jnp.abs(moved - arrived) < 4 * eps * jnp.minimum(jnp.abs(step * change), upper - lower),
+            arrived,
+            moved,
+        ),
         multipliers,
         found.mixes,
         is_solved,
@@ -85,6 +91,11 @@ def _turn(
         search.turns + 1,
         tolerance,
     )
+
+
+def _is_free(v: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """An entry just at a bound counts, or two rows could pass it to and fro across the box."""
+    return (v >= lower) & (v <= upper) & (lower < upper)
 
 
 def _best_step(
@@ -151,7 +162,7 @@ def project_on_polyhedron(
     v, multipliers, face, is_solved, is_empty, *_ = strided_loop(
         is_open, lambda search: _turn(*given, search), start, _TURNS_BETWEEN_WAITS
     )
-    is_free = (v > lower) & (v < upper)
+    is_free = _is_free(v, lower, upper)
     twin = where(is_free, x, clip(v, lower, upper))
     # On the face this is exact at once. Three rounds also get two derivatives in the normals right.
     prices = jnp.zeros_like(system.limits)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import run_if
-from ipbc_jax._linalg.numerics import irregular, length, where
+from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._methods.base import Certificate, FixedPoint, Heir, Method, State, no_worse
 from ipbc_jax._methods.interior.method import InteriorPoint
 from ipbc_jax._methods.interior.routes import suits_newton
@@ -54,6 +54,7 @@ class _Memory(NamedTuple):
     target: jax.Array  # for the residual of the inner steps
     violation: jax.Array  # at the last change of prices
     refusals: jax.Array
+    latest: jax.Array  # the prices that the last step points to
 
 
 class _Conditions(NamedTuple):
@@ -99,6 +100,7 @@ class Multipliers(Method):
                 softness / 10,
                 softness * jnp.inf,
                 jnp.int32(0),
+                jnp.zeros_like(units),
             )
         relaxed = _Charged(problem, memory.prices, memory.give).relaxed()
         inner = self.steps._refresh(relaxed, memory.inner._replace(x=state.x))
@@ -125,12 +127,14 @@ class Multipliers(Method):
             blank = inner._replace(num_steps=jnp.int32(0), _memory=None)
             fresh = self.steps._refresh(_Charged(problem, prices, give).relaxed(), blank)
             target = jnp.maximum(memory.target / 10, eps**0.6)
-            return _Memory(fresh, prices, give, units, softness, target, violation, refusals)
+            return _Memory(
+                fresh, prices, give, units, softness, target, violation, refusals, prices
+            )
 
         has_settled = (inner.residual < memory.target) | (inner.status == Status.STALLED)
         is_overdue = inner.num_steps >= (_INNER_STEPS / memory.softness**0.5).astype(jnp.int32)
         is_due = (has_settled | is_overdue) & ~is_error(inner.status)
-        memory = run_if(is_due, reprice, memory._replace(inner=inner))
+        memory = run_if(is_due, reprice, memory._replace(inner=inner, latest=prices))
         status = first_of(
             (is_error(inner.status), inner.status),
             ((memory.refusals >= 8) & (violation > eps ** (1 / 3)), Status.INFEASIBLE),
@@ -166,20 +170,22 @@ class Multipliers(Method):
 
     def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
         memory = state._memory
-        # Prices that have just moved leave no step taken, and so no tau, for the new charge.
-        relaxed = _Charged(problem, memory.prices, memory.give).relaxed()
-        taus = self.steps._certificate(relaxed, memory.inner, tol).taus
-        shifts = memory.prices * memory.give / memory.units
-        conditions = _Conditions(
-            jnp.asarray(True), state.residual < tol, shifts, memory.give, memory.units, taus
+        # A stiff charge would magnify the solution's error, so this one is soft.
+        units, give = _units_and_give(problem, state.x, jnp.ones_like(tol))
+        relaxed = _Charged(problem, memory.latest, give).relaxed()
+        fresh = self.steps._refresh(relaxed, state._replace(_memory=None))
+        taus, shifts = (
+            self.steps._certificate(relaxed, fresh, tol).taus,
+            memory.latest * give / units,
         )
+        conditions = _Conditions(jnp.asarray(True), state.residual < tol, shifts, give, units, taus)
         return Certificate(None, conditions=(conditions,))
 
 
 def _units_and_give(problem: Problem, x: Any, softness: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A function's unit is how much it changes when x changes by its own size."""
     flat, unravel = ravel_pytree(x)
-    extents = jnp.abs(flat) + length(flat) / flat.size
+    extents = jnp.abs(flat)
 
     def functions(point: jax.Array) -> jax.Array:
         return jnp.append(problem._rows(unravel(point)).values, problem._objective(unravel(point)))
@@ -189,7 +195,9 @@ def _units_and_give(problem: Problem, x: Any, softness: jax.Array) -> tuple[jax.
     push = jax.vjp(lambda weights: pull_back(weights)[0], values)[1]
     steps = extents[None, :] * irregular(_PROBES * flat.size, flat.dtype).reshape(_PROBES, -1)
     changes = jnp.max(jnp.abs(jax.vmap(push)(steps)[0]), axis=0)
-    offsets = jnp.append(jnp.abs(problem._rows(x).excess()), jnp.abs(values[-1]) / 100)
+    rows = problem._rows(x)
+    distances = jnp.minimum(jnp.abs(rows.values - rows.lower), jnp.abs(rows.values - rows.upper))
+    offsets = jnp.append(where(distances < jnp.inf, distances, 0.0), jnp.abs(values[-1]) / 100)
     units = where(jnp.isfinite(changes), changes, 0.0) + offsets
     units = where(units > 0, units, 1.0)
     return units[:-1], softness * units[:-1] * (units[:-1] / units[-1])

@@ -57,6 +57,8 @@ class Constraint(PyTree):
 
     def _rows(self, x: Any, args: Any) -> Rows:
         found = call(self.fn, "function of the Constraint", x=x, args=args)
+        if found is None:
+            raise TypeError("The function of the Constraint returned None. Return the quantity.")
         if getattr(found, "dtype", None) == np.bool_:
             raise TypeError(
                 "The function of the Constraint returned True or False. Return the quantity "

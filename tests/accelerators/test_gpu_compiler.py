@@ -44,7 +44,26 @@ def test_the_compiler_is_the_one_for_gpus():
     assert "cusolver" in compile_for_gpu(jnp.linalg.eigh, np.eye(3))
 
 
-@pytest.mark.parametrize("name", CASES)
+# Compiling takes seconds a case. So each solver has a case in both precisions, and its other
+# cases take one in turn.
+IN_BOTH = {
+    "constrained_gradient",
+    "eig_k_with_B",
+    "multistart_gradient",
+    "optax_step",
+    "solve_analytic_by_IPBC",
+    "solve_by_TRFM",
+    "solve_sum_of_ratios",
+}
+PAIRS = [
+    (name, dtype)
+    for number, name in enumerate(CASES)
+    for side, dtype in enumerate((np.float32, np.float64))
+    if name in IN_BOTH or (number + number // 2) % 2 == side
+]
+
+
+@pytest.mark.parametrize(("name", "dtype"), PAIRS, indirect=["dtype"])
 def test_compiles_in_its_own_precision_with_no_call_to_the_host(name, dtype):
     function, args = CASES[name]()
     program = compile_for_gpu(function, *args)

@@ -22,7 +22,7 @@ def sharpe(w, market):
 
 def capped(cap, within=None, dtype=float, **options):
     market = MEAN.astype(dtype), COVARIANCE.astype(dtype)
-    limit = ipbc.Constraint(risk, upper=cap)
+    limit = ipbc.Constraint(risk, -1e30, cap)
     within = within or ipbc.sets.Simplex()
     return ipbc.problems.sum_of_ratios(sharpe, within, market, subject_to=limit, **options)
 

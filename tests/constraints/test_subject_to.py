@@ -30,7 +30,7 @@ def test_a_risk_cap_its_price_and_caps_that_cannot_be_met(dtype):
         r = ipbc.solve(capped(cap, dtype=dtype), EQUAL.astype(dtype))
         return jnp.append(r.x, r.value), r
 
-    caps = np.array([0.045, 1.0, np.inf, 0.03, np.nan], dtype)
+    caps = np.array([0.045, 1e30, np.inf, 0.03, np.nan], dtype)
     slopes, r = jax.jit(jax.vmap(jax.jacfwd(solved, has_aux=True)))(caps)
     assert r.status.name.tolist() == ["CONVERGED"] * 3 + ["INFEASIBLE", "NONFINITE_INPUT"]
     accuracy = 1e-6 if dtype is np.float64 else 1e-4
@@ -132,6 +132,27 @@ def test_sparse_answers_stay_exactly_sparse(within, penalty, expected):
 
 
 @slow
+def test_beside_a_penalty_the_price_is_right_from_any_start_and_units_break_no_promise():
+    def best(cap, x0, units):
+        disc = Constraint(lambda x, _: squares(x / units, None), upper=cap)
+        c, penalty = jnp.array([1.0, 2, 2]) / units, penalties.L1(0.1)
+        r = ipbc.solve(
+            problems.sum_of_ratios(linear, None, c, penalty=penalty, subject_to=disc), x0 * units
+        )
+        return r.value, squares(r.x / units, None)
+
+    caps, sizes, units = np.array([1, 1, 1e-8, 1]), [1, 1e3, 1, 1], np.ones((4, 3))
+    units[3, 0] = 1e-12
+    prices, used = jax.vmap(jax.grad(best, has_aux=True))(
+        caps, np.outer(sizes, [0.3, 0.2, 0.1]), units
+    )
+    np.testing.assert_allclose(
+        prices[:3], np.linalg.norm([0.9, 1.9, 1.9]) / 2 / caps[:3] ** 0.5, 1e-5
+    )
+    assert (used <= caps * (1 + 1e-7)).all()
+
+
+@slow
 def test_starts_that_cannot_reach_the_constraint_do_not_spoil_multistart():
     # Near -1 the cubic peaks below the bound, so only starts on the right get there.
     limit = Constraint(lambda x, _: x**3 - 3 * x, lower=18.0)
@@ -200,6 +221,7 @@ MISTAKES = {
     "IPBC cannot handle subject_to": lambda: solve_with(DISC, ipbc.IPBC()),
     "TRFM cannot handle subject_to": lambda: ipbc.TRFM().init(humps(1.0, subject_to=DISC), 1.0),
     "upper has shape": lambda: solve_with(Constraint(lambda x, _: x, upper=np.ones(3))),
+    "returned None": lambda: solve_with(Constraint(lambda x, _: None, 1)),
     "True or False": lambda: solve_with(Constraint(lambda x, _: x < 1, 1)),
     "Constraint must take exactly": lambda: solve_with(Constraint(lambda x: x, 1)),
     "jax.numpy": lambda: solve_with(Constraint(lambda x, _: np.exp(x), 1)),

@@ -17,8 +17,9 @@ def test_every_minimum_is_reached_in_any_units(dtype):
             units, scales = 10 ** rng.uniform(-spread, spread, (2, textbook.SIZE))
             r = ipbc.solve(*textbook.stated(name, dtype, units, scales), max_steps=500)
             error = abs(r.value / scales[0] - case.least) / max(1, abs(case.least))
-            # At a cusp, a violation of 1e-16 is worth its cube root.
-            allowed = (1e-7 if dtype is np.float64 else 5e-4) * (100 if name == "13" else 1)
+            is_singular = name in ("13", "one feasible point")
+            # Where no multipliers exist, a violation is worth its square or cube root.
+            allowed = (1e-7 if dtype is np.float64 else 5e-4) * (300 if is_singular else 1)
             if not (r.converged and error < allowed):
                 missed.append((name, spread, r.status.name, float(error)))
     assert not missed

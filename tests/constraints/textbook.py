@@ -127,6 +127,7 @@ CASES = {
     "repeated equality": Case(lambda a, b: (a + b, a**2 + b**2 - 2, 3 * a**2 + 3 * b**2 - 6),
                               2, [2, 0.5], -2),
     "no interior": Case(lambda a, b: (a + b, a**2 + b**2 - 2, 2 - a**2 - b**2), 0, [2, 0.5], -2),
+    "one feasible point": Case(lambda a, b: (b, a**2 + b**2 - 1, a - 1), 2, [0.3, 0.2], 0),
     "no gradient at the start": Case(lambda a, b: (a**2 + 2 * b**2, a**2 + b**2 - 1), 1, [0, 0], 1),
     "complementary": Case(lambda a, b: ((a - 1)**2 + (b - 1)**2, a * b), 1, [0.7, 0.6], 1, 0),
     "Waechter and Biegler": Case(lambda a, b, c: (a, a**2 - b - 1, a - c - 0.5),

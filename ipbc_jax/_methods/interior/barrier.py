@@ -40,6 +40,7 @@ class Sides(NamedTuple):
         is_equality = is_pinned & (jnp.arange(values.size) >= size)
         is_equality = jnp.stack([is_equality, jnp.zeros_like(is_equality)])
         h = jnp.stack([values - upper, lower - values]) / units[None, :]
+        h = jnp.maximum(h, -(float(jnp.finfo(h.dtype).max) ** 0.45))  # its square must be finite
         return Sides(where(is_inequality | is_equality, h, -1.0), is_inequality, is_equality)
 
     @property

@@ -16,12 +16,12 @@ from ipbc_jax._methods import dilation
 from ipbc_jax._methods.base import Certificate, Heir, Method, State, no_worse
 from ipbc_jax._methods.interior.barrier import net
 from ipbc_jax._methods.interior.conditions import Conditions
-from ipbc_jax._methods.interior.model import Model, Scales, modelled
+from ipbc_jax._methods.interior.model import modelled
 from ipbc_jax._methods.interior.residual import Errors, errors
 from ipbc_jax._methods.interior.start import first_walk
-from ipbc_jax._methods.interior.step import line_search, newton_direction
+from ipbc_jax._methods.interior.step import stepped
 from ipbc_jax._methods.interior.verdict import Memory, judged
-from ipbc_jax._methods.interior.walk import Walk, rescaling
+from ipbc_jax._methods.interior.walk import Walk
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.program import Point, Program
 from ipbc_jax._problem.smoothing import Rounding
@@ -74,7 +74,7 @@ class InteriorPoint(Method):
         residual = where(at.is_defined, found.residual, jnp.inf)
         if roundings:
             residual = jnp.maximum(residual, 12 * walk.course.gap)
-        moved = _step(program, walk, roundings, model, found.violation, self.tol)
+        moved = stepped(program, walk, roundings, model, found.violation, self.tol)
         memory = memory._replace(
             walk=select(residual < self.tol, walk, moved), roundings=roundings, errors=found
         )
@@ -90,28 +90,9 @@ class InteriorPoint(Method):
         )
 
     def _finish(self, problem: Problem, first: State, last: State) -> State:
-        """Put x exactly in its set, and on the bounds that hold it if that does no harm."""
         program, memory = Program(problem, last.x), last._memory
-        walk, size, has_passed = memory.walk, program.size, last.residual < self.tol
-        on_upper, on_lower = memory.errors.is_binding[:, :size] & has_passed
-        snapped = where(
-            on_lower, program.lower[:size], where(on_upper, program.upper[:size], walk.at.v)
-        )
-        eps = jnp.finfo(snapped.dtype).eps
-        units = walk.scales.units[:size] * where(
-            on_lower | on_upper | ~program.is_free, eps**0.25, 1.0
-        )
-        mended = problem._map(
-            lambda view, x, by: view.block.constraint._mend(x, by),
-            program.x_of(snapped),
-            problem._split(program.x_of(units)),
-        )
-        at = program.at(program.vector(problem._join(mended)))
-        at = at._replace(
-            v=where(
-                (on_lower | on_upper) & (jnp.abs(at.v - snapped) < eps**0.5 * units), snapped, at.v
-            )
-        )
+        walk, has_passed = memory.walk, last.residual < self.tol
+        at = _landed(problem, program, walk, memory.errors.is_binding & has_passed)
         violation = jnp.max(walk._replace(at=at).sides(program).excess)
         is_pole = has_passed & ~at.is_defined
         status = first_of((is_pole, Status.UNBOUNDED), default=last.status)
@@ -144,6 +125,23 @@ class InteriorPoint(Method):
         return Certificate(None, conditions=(conditions,))
 
 
+def _landed(problem: Problem, program: Program, walk: Walk, is_binding: jax.Array) -> Point:
+    """The point exactly in its set, and on the bounds that hold it if it has a value there."""
+    size, v, eps = program.size, walk.at.v, jnp.finfo(walk.at.v.dtype).eps
+    on_upper, on_lower = is_binding[:, :size]
+    snapped = where(on_lower, program.lower[:size], where(on_upper, program.upper[:size], v))
+    snaps = (on_lower | on_upper) & program.at(snapped).is_defined
+    v = where(snaps, snapped, v)
+    units = walk.scales.units[:size] * where(snaps | ~program.is_free, eps**0.25, 1.0)
+    per_block = problem._split(program.x_of(units))
+    mended = problem._map(
+        lambda view, x, by: view.block.constraint._mend(x, by), program.x_of(v), per_block
+    )
+    in_set = program.vector(problem._join(mended))
+    at = program.at(where(all_finite(in_set), in_set, v))
+    return at._replace(v=where(snaps & (jnp.abs(at.v - v) < eps**0.5 * units), v, at.v))
+
+
 def _roundings(program: Program, walk: Walk, tol: jax.Array) -> list[Rounding]:
     if not program.functions.has_kinks:
         return []
@@ -156,56 +154,4 @@ def _roundings(program: Program, walk: Walk, tol: jax.Array) -> list[Rounding]:
     share = jnp.maximum(3 * walk.course.gap, tol / 4)
     return program.functions.roundings(
         walk.at.v, where(program.is_free, across, 0.0), share, summary
-    )
-
-
-def _step(
-    program: Program,
-    walk: Walk,
-    roundings: list[Rounding],
-    model: Model,
-    violation: jax.Array,
-    tol: jax.Array,
-) -> Walk:
-    sides, eps = walk.sides(program), float(jnp.finfo(tol.dtype).eps)
-    barrier, mu, gap = walk.barrier(sides), walk.course.mu(sides), walk.course.gap
-    # Without some damping, the barrier would push x along any ray that the cost ignores.
-    damping = jnp.maximum(walk.damping, jnp.maximum(10 * mu, eps**0.75))
-    direction = newton_direction(model, sides, barrier, walk.duals, damping, program.is_free)
-    at, share, longest = line_search(program, walk, roundings, model, barrier, direction)
-
-    is_idle = (direction.decrement <= walk.noise) | (share == 0)
-    is_settled = (
-        (direction.decrement <= gap * (0.03 if roundings else 3))
-        & (longest * share > 0.3)
-        & (direction.damping <= (1 + jnp.max(jnp.abs(walk.anchors))))
-    )
-    is_centred = is_idle | is_settled
-    walk = walk._replace(at=at)
-    walk = walk._replace(
-        duals=barrier.trusted(walk.sides(program), direction.duals, walk.duals),
-        damping=where(
-            share == 1,
-            jnp.maximum(damping / 10, direction.damping / 100),
-            direction.damping * where(share > 0.2, 1.0, 10.0),
-        ),
-        steps_on_course=where(is_centred, 0, walk.steps_on_course + 1),
-    )
-    ratio = rescaling(program, walk, model)
-    follows = jnp.pad(~program.may_cross_zero, (0, at.rows.size))
-    # The merit function is stated in the units of the rows and the cost, so those
-    # change only when they must.
-    is_fresh = (
-        is_centred
-        | (ratio.cost > 10)
-        | (jnp.max(where(follows, 1.0, ratio.units)) > 10)
-        | (ratio.cost < 0.05)
-    )
-    tighter = walk.course.tightened(violation, tol, bool(roundings)), walk.duals
-    course, anchors = select(is_centred, tighter, (walk.course, walk.anchors))
-    # While the cost's unit is still falling, rounding is smaller than it seems.
-    idle_steps = where(is_idle & (ratio.cost > 0.3), walk.idle_steps + 1, 0)
-    walk = walk._replace(course=course, anchors=anchors, is_fresh=is_fresh, idle_steps=idle_steps)
-    return walk.rescaled(
-        Scales(where(follows | is_fresh, ratio.units, 1.0), where(is_fresh, ratio.cost, 1.0))
     )

@@ -9,8 +9,8 @@ from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.cholesky import factorize, solve_factorized, weighted_gram
 from ipbc_jax._linalg.numerics import all_finite, divide, length, select, where
 from ipbc_jax._methods.interior.barrier import Barrier, Sides, both_sides, net
-from ipbc_jax._methods.interior.model import Model
-from ipbc_jax._methods.interior.walk import Walk
+from ipbc_jax._methods.interior.model import Model, Scales
+from ipbc_jax._methods.interior.walk import Walk, rescaling
 from ipbc_jax._problem.program import Point, Program
 from ipbc_jax._problem.smoothing import Rounding
 
@@ -26,7 +26,61 @@ class Direction(NamedTuple):
     stiffness: jax.Array
 
 
-def newton_direction(
+def stepped(
+    program: Program,
+    walk: Walk,
+    roundings: list[Rounding],
+    model: Model,
+    violation: jax.Array,
+    tol: jax.Array,
+) -> Walk:
+    """The walk after one step, with the barrier tightened if little was left to gain."""
+    sides, eps = walk.sides(program), float(jnp.finfo(tol.dtype).eps)
+    barrier, mu, gap = walk.barrier(sides), walk.course.mu(sides), walk.course.gap
+    # Without some damping, the barrier would push x along any ray that the cost ignores.
+    damping = jnp.maximum(walk.damping, jnp.maximum(10 * mu, eps**0.75))
+    direction = _newton_direction(model, sides, barrier, walk.duals, damping, program.is_free)
+    at, share, longest = _line_search(program, walk, roundings, model, barrier, direction)
+
+    is_idle = (direction.decrement <= walk.noise) | (share == 0)
+    is_settled = (
+        (direction.decrement <= gap * (0.03 if roundings else 3))
+        & (longest * share > 0.3)
+        & (direction.damping <= (1 + jnp.max(jnp.abs(walk.anchors))))
+    )
+    is_centred = is_idle | is_settled
+    walk = walk._replace(at=at)
+    walk = walk._replace(
+        duals=barrier.trusted(walk.sides(program), direction.duals, walk.duals),
+        damping=where(
+            share == 1,
+            jnp.maximum(damping / 10, direction.damping / 100),
+            direction.damping * where(share > 0.2, 1.0, 10.0),
+        ),
+        steps_on_course=where(is_centred, 0, walk.steps_on_course + 1),
+    )
+    ratio = rescaling(program, walk, model)
+    follows = jnp.pad(~program.may_cross_zero, (0, at.rows.size))
+    # The merit function is stated in the units of the rows and the cost, so those change only
+    # when they must.
+    is_fresh = (
+        is_centred
+        | (ratio.cost > 10)
+        | (jnp.max(where(follows, 1.0, ratio.units)) > 10)
+        | (ratio.cost < 0.05)
+    )
+    price = jnp.max(jnp.abs(net(walk.duals)[program.size :]), initial=0.0)
+    tighter = walk.course.tightened(violation, price, tol, bool(roundings)), walk.duals
+    course, anchors = select(is_centred, tighter, (walk.course, walk.anchors))
+    # While the cost's unit is still falling, rounding is smaller than it seems.
+    idle_steps = where(is_idle & (ratio.cost > 0.3), walk.idle_steps + 1, 0)
+    walk = walk._replace(course=course, anchors=anchors, is_fresh=is_fresh, idle_steps=idle_steps)
+    return walk.rescaled(
+        Scales(where(follows | is_fresh, ratio.units, 1.0), where(is_fresh, ratio.cost, 1.0))
+    )
+
+
+def _newton_direction(
     model: Model,
     sides: Sides,
     barrier: Barrier,
@@ -68,7 +122,7 @@ def _damping_weights(model: Model, sides: Sides) -> jax.Array:
     return where(bend > 0, jnp.minimum(10.0 * size * bend, 1.0), 1.0)
 
 
-def line_search(
+def _line_search(
     program: Program,
     walk: Walk,
     roundings: list[Rounding],

@@ -26,15 +26,17 @@ class Course(NamedTuple):
     violation: jax.Array
     refusals: jax.Array
 
-    def tightened(self, violation: jax.Array, tol: jax.Array, has_kinks: bool) -> "Course":
+    def tightened(
+        self, violation: jax.Array, price: jax.Array, tol: jax.Array, has_kinks: bool
+    ) -> "Course":
+        """`price` is the largest of the rows'. Its curvature lets them be that much stiffer."""
         eps = float(jnp.finfo(self.gap.dtype).eps)
         gap = self.gap * (0.2 if has_kinks else jnp.minimum(0.1, jnp.sqrt(self.gap)))
         lags, stays = (violation > jnp.maximum(share * self.violation, tol) for share in (0.1, 0.9))
         softness = where(lags, self.softness / 10, self.softness)
-        softness = jnp.maximum(
-            jnp.minimum(softness, jnp.maximum(self.gap / 10, eps**0.4)), eps**0.75
-        )
-        refusals = where(stays & (softness <= eps**0.75), self.refusals + 1, 0)
+        least = eps**0.75 / jnp.clip(price, 1.0, eps**-0.25)
+        softness = jnp.maximum(jnp.minimum(softness, jnp.maximum(self.gap / 10, eps**0.4)), least)
+        refusals = where(stays & (softness <= least), self.refusals + 1, 0)
         return Course(jnp.maximum(gap, eps**1.5), softness, violation, refusals)
 
     def mu(self, sides: Sides) -> jax.Array:
