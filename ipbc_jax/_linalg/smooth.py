@@ -64,8 +64,15 @@ def smooth_running_maximum(values: jax.Array, width: jax.Array) -> jax.Array:
 
 def smooth_largest(values: jax.Array, width: jax.Array) -> jax.Array:
     """The last axis is kept, with length 1."""
-    peak = jnp.max(lax.stop_gradient(values), axis=-1, keepdims=True)
-    return _sum_of_largest(values, jnp.ones_like(peak), peak, peak, width)
+    fixed, last = lax.stop_gradient(values), values.ndim - 1
+    is_top = (
+        lax.broadcasted_iota(jnp.int32, values.shape, last)
+        == lax.argmax(fixed, last, jnp.int32)[..., None]
+    )
+    first, second = (
+        jnp.max(each, axis=-1, keepdims=True) for each in (fixed, where(is_top, -jnp.inf, fixed))
+    )
+    return _sum_of_largest(values, jnp.ones_like(first), second, first, width)
 
 
 def smooth_sorted(falling: jax.Array, counts: jax.Array, width: jax.Array) -> jax.Array:
@@ -86,7 +93,8 @@ def _sum_of_largest(
     values: jax.Array, count: jax.Array, below: jax.Array, above: jax.Array, width: jax.Array
 ) -> jax.Array:
     """The least, over t, of count t + sum(max(values - t, 0)). Unsmoothed, t lies in the range."""
-    fixed = lax.stop_gradient(values)
+    # Across a wide gap, any t will do.
+    fixed, below = lax.stop_gradient(values), jnp.maximum(below, above - 1e4 * width)
 
     def narrow(carry: Any, _: None) -> tuple[Any, None]:
         t, low, high = carry

@@ -58,7 +58,7 @@ def max_min_of_ratios(
 
     >>> import ipbc_jax as ipbc
     >>> problem = max_min_of_ratios(lambda x, due: (x, due), ipbc.sets.Simplex(), [1.0, 3.0])
-    >>> np.round(ipbc.solve(problem, [0.5, 0.5]).x, 4).tolist()
+    >>> [round(share, 4) for share in ipbc.solve(problem, [0.5, 0.5]).x.tolist()]
     [0.25, 0.75]
     """
     worst = _Worst(Block(fn, weights=weights), -1 if minimize else 1)

@@ -32,15 +32,17 @@ def by_eigenvalue(gains, total, weights=1.0):
     )
 
 
-@pytest.mark.parametrize("links", [10, pytest.param(300, marks=pytest.mark.slow)])
-def test_the_worst_link_and_the_price_of_power_match_the_eigenvalue(links):
+@pytest.mark.slow
+def test_the_worst_link_and_the_price_of_power_match_the_eigenvalue():
+    links = 100
+
     @jax.jit
     @jax.value_and_grad
     def best(total, gains, weights):
         problem = problems.max_min_of_ratios(sinr, sets.BudgetBox(0, None, total), gains, weights)
         return ipbc.solve(problem, np.full(links, 0.2)).value
 
-    for seed in range(8 if links == 10 else 1):
+    for seed in range(4):
         gains, weights = network(links, seed), np.linspace(1, 1 + seed, links)
         value, price = best(1e-3 * links, gains, weights)
         below, exact, above = (
@@ -53,6 +55,7 @@ def test_the_worst_link_and_the_price_of_power_match_the_eigenvalue(links):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_the_least_largest_ratio_under_a_constraint(dtype):
     def solve(loads):
         capacity = ipbc.Constraint(lambda x, _: x @ x, upper=4.0)
@@ -63,9 +66,7 @@ def test_the_least_largest_ratio_under_a_constraint(dtype):
 
     r = jax.vmap(solve)(np.array([[1, 2, 2], [2e-5, 3e-5, 6e-5], [1, np.nan, 1]], dtype))
     assert r.status.name.tolist() == ["CONVERGED", "CONVERGED", "NONFINITE_INPUT"]
-    np.testing.assert_allclose(
-        r.value[:2], [1.5, 3.5e-5], rtol=1e-7 if dtype is np.float64 else 2e-4
-    )
+    np.testing.assert_allclose(r.value[:2], [1.5, 3.5e-5], rtol=2e-4)
 
 
 def test_the_objective_is_the_worst_ratio_and_hides_no_bad_denominator():

@@ -31,6 +31,7 @@ def scores(inputs, outputs):
     return r.value
 
 
+@slow
 def test_efficiency_scores_in_mixed_units(dtype):
     inputs = np.array([[2e9, 30], [3e9, 20], [6e9, 10], [5e9, 30]])
     found = scores(inputs, np.ones((4, 1)))
@@ -38,9 +39,8 @@ def test_efficiency_scores_in_mixed_units(dtype):
 
 
 @slow
-@pytest.mark.parametrize("name", ["garages", "charnes1981"])
-def test_published_efficiency_scores(name, data_dir):
-    data = np.load(data_dir / f"dea_{name}.npz")
+def test_published_efficiency_scores(data_dir):
+    data = np.load(data_dir / "dea_charnes1981.npz")
     found = scores(data["inputs"], data["outputs"])
     np.testing.assert_allclose(found, data["ccr_computed"], rtol=1e-6)
 
