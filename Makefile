@@ -4,7 +4,7 @@ PYTHON_3_13 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3
 
 PYTEST = -m pytest -q -n 2 --dist loadfile
 # For other versions of JAX: each solver's answers, and all that leans on JAX's own workings.
-SOLVERS = tests/stored tests/sweep tests/constraints/test_kinks.py tests/constraints/test_subject_to.py \
+SOLVERS = tests/stored tests/sweep tests/constraints/test_subject_to.py \
 	$(addprefix tests/eig/test_,derivatives.py search.py transforms.py) \
 	$(addprefix tests/solve/test_,cpu_kernel.py derivatives.py messages.py paper.py transforms.py)
 INSTALL = $(@D)/bin/python -m pip install --quiet

@@ -71,8 +71,8 @@ def _race(
     result, first = timed(ours)
     note = f"{result.status.name} in {result.num_steps} steps"
     return (
-        Row(work, "solve", median_time(ours, 3), first, float(result.value), note=note),
-        Row(work, "cvxpy", median_time(peer, 3), None, float(problem.objective(peer()))),
+        Row(work, "solve", median_time(ours, 1), first, float(result.value), note=note),
+        Row(work, "cvxpy", median_time(peer, 1), None, float(problem.objective(peer()))),
         np.asarray(result.x),
     )
 

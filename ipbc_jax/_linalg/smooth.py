@@ -15,7 +15,7 @@ _NEWTON_STEPS = 10
 
 def _corner(margin: jax.Array) -> jax.Array:
     """What a hyperbola adds to max(margin, 0). It bends even far away, as Newton's method needs."""
-    return 1 / (2 * (jnp.sqrt(margin**2 + 1) + jnp.abs(margin)))
+    return 1 / (2 * (jnp.sqrt(margin**2 + 1) + where(margin > 0, margin, -margin)))
 
 
 def _lean(margin: jax.Array) -> jax.Array:
@@ -26,7 +26,9 @@ def _lean(margin: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def smooth_maximum(a: jax.Array, b: jax.Array, width: jax.Array) -> jax.Array:
     """Entry by entry. The width has no derivative."""
-    return jnp.maximum(a, b) + width * _corner(_margin(a, b, width))
+    # Inside a loop JAX may differentiate this formula itself, so both parts take one side at a tie.
+    margin = _margin(a, b, width)
+    return where((margin > 0) & ~jnp.isnan(b), a, b) + width * _corner(margin)
 
 
 @smooth_maximum.defjvp
@@ -38,7 +40,7 @@ def _maximum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 def _margin(a: jax.Array, b: jax.Array, width: jax.Array) -> jax.Array:
     """a - b in widths, kept where its square is finite."""
     margin, most = (a - b) / width, float(jnp.finfo(a.dtype).max) ** 0.25
-    return where(jnp.abs(margin) < most, margin, where(a >= b, most, -most).astype(a.dtype))
+    return where(jnp.abs(margin) < most, margin, where(b > a, -most, most).astype(a.dtype))
 
 
 def smooth_running_maximum(values: jax.Array, width: jax.Array) -> jax.Array:

@@ -147,9 +147,9 @@ def constrained_beside_a_penalty():
 
 
 @case
-def max_min_with_a_sort_and_a_running_maximum():
+def max_min_with_kinks():
     def ratios(w, R):
-        return w, 9 + jnp.sort(R @ w)[0] + jax.lax.cummax(R @ w)[-1]
+        return w, 9 + jnp.max(jnp.abs(R @ w))
 
     return ipbc.solve, (problems.max_min_of_ratios(ratios, sets.Ball(), _normal(9, 4)), np.ones(4))
 

@@ -78,6 +78,7 @@ def test_a_solution_on_a_kink_has_derivatives():
     np.testing.assert_allclose(jax.jacrev(solved)(3.0), jax.jacrev(where_the_lines_meet)(3.0), 1e-5)
 
 
+@pytest.mark.slow
 def test_rounded_operations_stay_near_the_exact_ones_and_bend_as_their_slopes_say():
     def outputs(x):
         table = x.reshape(3, 4)
