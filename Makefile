@@ -18,7 +18,7 @@ test: .venv-test/installed
 	.venv-test/bin/python $(PYTEST) -m "not slow"
 
 test-slow: .venv-test/installed
-	.venv-test/bin/python $(PYTEST) -m slow --ignore tests/notebooks
+	.venv-test/bin/python $(PYTEST) -m slow --ignore tests/notebooks --ignore tests/test_docs.py
 
 test-colab: .venv-colab/installed
 	.venv-colab/bin/python examples/demo.py

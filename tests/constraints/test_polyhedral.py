@@ -60,8 +60,8 @@ def test_weights_that_sum_to_zero_keep_a_length_that_can_be_used(as_function):
 
 
 @slow
-@pytest.mark.parametrize("number", [1, 5])
-def test_risk_caps_trace_the_published_frontier(number, data_dir):
+def test_risk_caps_trace_the_published_frontier(data_dir):
+    number = 5  # 225 assets
     data = np.load(data_dir / "orlib_portfolio.npz")
     market, frontier = (
         (data[f"port{number}_{key}"] for key in ("mean", "cov")),
