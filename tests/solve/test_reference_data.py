@@ -16,16 +16,15 @@ def linear(x, args):
 
 
 @pytest.mark.slow
-def test_linear_ratios(data_dir):
-    cases = json.loads((data_dir / "linear_ratios.json").read_text())["problems"]
-    assert len(cases) == 4
-    for case in cases:
-        rows = sets.Polyhedron(*(case[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")))
-        args = np.array(case["num"], float), np.array(case["den"], float)
-        problem = problems.sum_of_ratios(linear, rows, args, case["weights"])
-        r = ipbc.multistart(problem, case["lb"], KEY)
-        assert r.converged
-        np.testing.assert_allclose(r.value, case["optimum"], rtol=1e-6)
+@pytest.mark.parametrize("number", range(4))
+def test_linear_ratios(data_dir, number):
+    case = json.loads((data_dir / "linear_ratios.json").read_text())["problems"][number]
+    rows = sets.Polyhedron(*(case[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")))
+    args = np.array(case["num"], float), np.array(case["den"], float)
+    problem = problems.sum_of_ratios(linear, rows, args, case["weights"])
+    r = ipbc.multistart(problem, case["lb"], KEY)
+    assert r.converged
+    np.testing.assert_allclose(r.value, case["optimum"], rtol=1e-6)
 
 
 def test_rayleigh(data_dir):
