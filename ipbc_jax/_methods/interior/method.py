@@ -73,7 +73,7 @@ class InteriorPoint(Method):
         found = errors(program, walk, model)
         residual = where(at.is_defined, found.residual, jnp.inf)
         if roundings:
-            residual = jnp.maximum(residual, 36 * walk.course.gap)
+            residual = jnp.maximum(residual, 24 * walk.course.gap)
         moved = stepped(program, walk, roundings, model, found.violation, self.tol)
         memory = memory._replace(
             walk=select(residual < self.tol, walk, moved), roundings=roundings, errors=found
@@ -151,7 +151,7 @@ def _roundings(program: Program, walk: Walk, tol: jax.Array) -> list[Rounding]:
         mixed = (2 + irregular(down.size, down.dtype)) @ (at.rows / down)
         return at.cost / walk.scales.cost + mixed
 
-    share = jnp.maximum(3 * walk.course.gap, tol / 12)
+    share = jnp.maximum(3 * walk.course.gap, tol / 8)
     return program.functions.roundings(
         walk.at.v, where(program.is_free, across, 0.0), share, summary
     )

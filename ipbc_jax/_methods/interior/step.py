@@ -42,7 +42,8 @@ def stepped(
     direction = _newton_direction(model, sides, barrier, walk.duals, damping, program.is_free)
     at, share, longest = _line_search(program, walk, roundings, model, barrier, direction)
 
-    is_idle = (direction.decrement <= walk.noise) | (share == 0)
+    # On a kink, the decrement understates what is left to gain.
+    is_idle = (direction.decrement <= walk.noise / (300 if roundings else 1)) | (share == 0)
     is_settled = (
         (direction.decrement <= gap * (0.03 if roundings else 3))
         & (longest * share > 0.3)
