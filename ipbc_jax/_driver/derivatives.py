@@ -77,7 +77,8 @@ def _proximal(
         moved = proximal_pass(smooth, unravel(point), taus)
         value = smooth._objective(moved)
         if pieces is not None:
-            value = jnp.where(is_smooth, value, pieces.value(_heeded_if(~is_smooth, problem), x))
+            mixed, captured = hoist(lambda: pieces.value(problem, x))
+            value = jnp.where(is_smooth, value, mixed(_heeded_if(~is_smooth, captured)))
         return ravel_pytree(moved)[0], value
 
     return FixedPoint(flat, step_and_value, unravel), x, value, is_used, (is_smooth, has_slope)

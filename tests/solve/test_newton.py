@@ -79,7 +79,7 @@ def test_minimising_on_a_wide_sphere_with_a_linear_term_and_no_b():
 
 @pytest.mark.slow
 def test_history_and_step_limits_carry_across_the_takeover():
-    limit = newton.TrustRegion._steps_before_takeover + 4
+    limit = newton.FIRST_STEP + 4
     r = solve(A, B, W, max_steps=limit, history=True)
     assert (r.status.name, r.num_steps) == ("MAX_STEPS", limit)
     assert np.all(np.diff(r.history.value[-5:]) >= 0)
