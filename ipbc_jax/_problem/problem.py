@@ -67,6 +67,9 @@ class Problem(PyTree):
         self._set(args=as_args(self.args), minimize=bool(self.minimize), _tilt=None)
         self._set(subject_to=as_constraints(self.subject_to))
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._set(**{"subject_to": ()} | fields)  # an earlier release's pickle has none
+
     @full_precision
     def objective(self, x: Any) -> jax.Array:
         """F(x), penalties included. It does not check that x is feasible."""
