@@ -22,6 +22,7 @@ SUITES = [
     "power_control",
     "portfolios",
     "fairness",
+    "beamforming",
     "rayleigh",
     "sweeps",
     "growth",

@@ -8,7 +8,8 @@ import optax
 from optax import tree
 
 from ipbc_jax._driver.options import checked_method
-from ipbc_jax._jax.inputs import as_real_tree, cast, cast_floats
+from ipbc_jax._jax.complex_parts import joined, split, split_like
+from ipbc_jax._jax.inputs import as_numbers_tree, cast, cast_floats, is_complex
 from ipbc_jax._linalg.numerics import divide, full_precision, inner, select
 from ipbc_jax._methods.base import Method, State, checked_problem, checked_start
 from ipbc_jax._problem.checks import raise_for_error
@@ -35,7 +36,8 @@ def as_optax(
     to minimise along with the problem, or None; the method differentiates the problem itself.
     `problem` stands in for the original on that step, as with a new minibatch. The updates
     lead to a feasible point and need no learning rate. Under `optax.partition`, x is the one
-    branch of the parameters that is labelled for this optimiser.
+    branch of the parameters that is labelled for this optimiser. For complex parameters, pass the
+    conjugate of `jax.grad`, as to any optax optimiser.
 
     `state.solver` is the method's `State`. Bad values raise; under `jit` they make the updates
     NaN, and `state.solver.status` says why.
@@ -54,8 +56,11 @@ def as_optax(
 
     def init(params: Any) -> OptaxState:
         state = stepper.init(original, _own_part(params))
-        flat = Tilt(tree.zeros_like(state.x), state.x, jnp.zeros_like(state.value))
-        return OptaxState(state, flat)
+        given = as_numbers_tree(_own_part(params), "params")
+        if _count_complex(given) < _count_complex(state.x):
+            raise TypeError("The problem's variables are complex. Make params complex too.")
+        x = split(state.x)
+        return OptaxState(state, Tilt(tree.zeros_like(x), x, jnp.zeros_like(state.value)))
 
     def update(
         updates: Any, state: Any, params: Any = None, *, problem: Any = None, **_: Any
@@ -64,7 +69,7 @@ def as_optax(
             raise ValueError("as_optax needs params. Call update(grads, state, params).")
         current = original if problem is None else problem
         x = checked_start(current, _own_part(params), "params")
-        grads = as_real_tree(_own_part(updates), "grads")
+        grads = as_numbers_tree(_own_part(updates), "grads")
         for name, given in (("params", x), ("grads", grads)):
             _check_shapes(name, given, state.solver.x)
         steps, state = _update(stepper, original, problem, grads, state, x)
@@ -74,6 +79,10 @@ def as_optax(
         return steps, state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _count_complex(x: Any) -> int:
+    return sum(map(is_complex, jax.tree.leaves(x)))
 
 
 def _has_mask(node: Any) -> bool:
@@ -108,11 +117,12 @@ def _update(
     dtype = state.solver.value.dtype
     problem = cast_floats(original if new is None else new, dtype)
     method = cast(method._stepper(problem), dtype)
-    params, model = cast(params, dtype), state.loss_model
+    state = state._replace(solver=state.solver._with_points(split))
+    params, model = split_like(state.solver.x, params, "params"), state.loss_model
     # Later links of a chain may have changed the last step, so start from params.
     here = state.solver._replace(x=problem._project(params))
     if grads is not None:
-        model = _fitted(model, tree.scale(-1, cast(grads, dtype)), here.x)
+        model = _fitted(model, tree.scale(-1, split_like(params, grads, "grads")), here.x)
         problem = problem._replace(_tilt=model)
     here = method._checked_refresh(problem, here if new is None else method._forget(here), params)
     here = here._replace(tau=here.tau + (0.0 if grads is None else model.curvature / 2))
@@ -120,7 +130,8 @@ def _update(
     failed = is_error(moved.status)
     steps = jax.tree.map(lambda to, at: jnp.where(failed, jnp.nan, to - at), moved.x, params)
     kept = select(failed, state, OptaxState(moved, model))
-    return steps, kept._replace(solver=kept.solver._replace(status=moved.status))
+    solver = kept.solver._replace(status=moved.status)._with_points(joined)
+    return joined(steps), kept._replace(solver=solver)
 
 
 def _fitted(last: Tilt, slope: Any, x: Any) -> Tilt:

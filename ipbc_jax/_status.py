@@ -23,7 +23,10 @@ _MESSAGES = {
         "The objective or its gradient is NaN or infinite at a feasible point, or the function of "
         "a Constraint is at the start. Tighten the constraint to where the functions are defined."
     ),
-    "ASYMMETRIC": "A matrix is not symmetric. Pass (M + M.T) / 2 if that is what you mean.",
+    "ASYMMETRIC": (
+        "A matrix is not symmetric, or a complex one not Hermitian. "
+        "Pass (M + M.conj().T) / 2 if that is what you mean."
+    ),
     "NONPOSITIVE_DENOMINATOR": (
         "A denominator is not positive at a feasible point. "
         "Add a positive term to the denominator, or tighten the constraint to where it is positive."

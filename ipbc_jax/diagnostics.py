@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optax import tree
 
 from ipbc_jax._driver.starts import draw_starts
+from ipbc_jax._jax.complex_parts import split
 from ipbc_jax._jax.inputs import as_count, as_key, cast, cast_floats, working_dtype
 from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.pytree import PyTree
@@ -95,7 +96,7 @@ def check_constants(problem: Problem, x0: Any, key: Any, n_samples: int = 1024) 
 @full_precision
 def _check(problem: Problem, x0: Any, key: jax.Array, count: int) -> tuple[ConstantsCheck, Status]:
     dtype = working_dtype((problem, x0))
-    problem, x0 = cast_floats(problem, dtype), problem._project(cast(x0, dtype))
+    problem, x0 = cast_floats(problem, dtype), problem._project(split(cast(x0, dtype)))
     points = draw_starts(problem, x0, key, count)
     others = jax.tree.map(lambda rows: jnp.roll(rows, 1, axis=0), points)
     # Curvature peaks show only between near points, and kinks between points on either side.

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._jax.inputs import as_real_tree
+from ipbc_jax._jax.inputs import as_numbers_tree
 from ipbc_jax._result import Result
 
 try:
@@ -92,9 +92,9 @@ def _curves(result: Any, quantity: str, solution: Any) -> np.ndarray:
         runs = np.size(result.value)
         gaps = np.asarray(iterates).reshape(runs, rows, -1)
         gaps = gaps - np.broadcast_to(target, np.shape(last)).reshape(runs, 1, -1)
-        return np.sum(gaps**2, axis=2)
+        return np.sum(np.abs(gaps) ** 2, axis=2)
 
-    target = result.x if solution is None else as_real_tree(solution, "solution")
+    target = result.x if solution is None else as_numbers_tree(solution, "solution")
     try:
         return np.sqrt(sum(jax.tree.leaves(jax.tree.map(squares, history.x, result.x, target))))
     except ValueError as error:

@@ -10,7 +10,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._jax.inputs import is_float
+from ipbc_jax._jax.complex_parts import split
+from ipbc_jax._jax.inputs import is_inexact
 from ipbc_jax._jax.programs import hoist, without_derivatives
 from ipbc_jax._linalg.linear_solve import solve_linear
 from ipbc_jax._linalg.numerics import all_finite, full_precision, select
@@ -88,7 +89,7 @@ def _heeded_if(condition: jax.Array, tree: Any) -> Any:
     """The same numbers, through which no derivative passes otherwise, not even a NaN."""
 
     def gated(leaf: Any) -> Any:
-        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if is_float(leaf) else leaf
+        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
 
     return jax.tree.map(gated, tree)
 
@@ -118,12 +119,11 @@ def _fixed_point_jvp(
         replaced = dict(zip(moving, values, strict=True))
         return step([replaced.get(i, held) for i, held in enumerate(captured)], x)
 
-    _, (push, value_change) = jax.jvp(
-        step_given, [captured[i] for i in moving], [changes[i] for i in moving]
-    )
+    moved = [changes[i] for i in moving]
+    _, (push, value_change) = jax.jvp(step_given, [captured[i] for i in moving], moved)
     _, response = jax.linearize(lambda point: point - step(captured, point)[0], x)
     # Added rather than multiplied, the NaN also reaches an input that only steers a comparison.
-    total = sum(jnp.sum(changes[i]).astype(value.dtype) for i in moving)
+    total = sum(jnp.sum(part).astype(value.dtype) for part in jax.tree.leaves(split(moved)))
     x_mark, value_mark = (
         jnp.where(exists, 0, jnp.full_like(value, jnp.nan)) * total for exists in primals[3]
     )

@@ -8,7 +8,7 @@ from optax import tree
 
 from ipbc_jax._driver.options import Options
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
-from ipbc_jax._jax.loops import run_if, while_loop
+from ipbc_jax._jax.loops import run_if, strided_loop
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Certificate, Method, State
@@ -47,7 +47,7 @@ def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Re
             state = stepper._advance(problem, carry[0])
             return state, _record(carry[1], state, options)
 
-        last, history = while_loop(keep_going, advance, (first, history))
+        last, history = strided_loop(keep_going, advance, (first, history), options.stride)
         return stepper._finish(problem, first, last), history
 
     def begin() -> tuple[Carry, Certificate]:

@@ -21,6 +21,7 @@ class Options(PyTree):
     history: bool | str = static(default=False)
     history_rows: int = static(default=0)
     defers: bool = static(default=False)  # see `run`
+    stride: int = static(default=1)  # see `strided_loop`
 
     def limits(self, method: Method, dtype: Any) -> tuple[jax.Array, jax.Array]:
         tol = method._default_tol(dtype) if self.tol is None else self.tol

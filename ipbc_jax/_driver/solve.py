@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._driver.choice import best_index
 from ipbc_jax._driver.derivatives import is_near_stationary, with_derivatives
-from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options, checked_method, checked_options
+from ipbc_jax._driver.reduction import run_reduced
 from ipbc_jax._driver.smoothness import sits_on_kink
 from ipbc_jax._driver.starts import draw_starts
-from ipbc_jax._jax.inputs import as_count, as_key, working_dtype
+from ipbc_jax._jax.complex_parts import joined
+from ipbc_jax._jax.inputs import as_count, as_key, is_complex, working_dtype
 from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import is_outermost, quickly_compiled
@@ -22,7 +24,7 @@ from ipbc_jax._methods.base import Certificate, Method, checked_start, in_workin
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result, Runs
-from ipbc_jax._status import Status, is_error
+from ipbc_jax._status import Status
 
 
 def solve(
@@ -37,8 +39,8 @@ def solve(
 
     Args:
         problem: From `ipbc_jax.problems`, or a `Problem`.
-        x0: The start, an array or a pytree. It is projected on the set, and need not meet
-            `subject_to`.
+        x0: The start, an array or a pytree; its complex leaves are complex variables. It is
+            projected on the set, and need not meet `subject_to`.
         method: `AdaptiveIPBC()` by default.
         tol: The bound on the residual: 1e-8 in float64 and 1e-4 in float32 for the default
             method, 1e-6 and 1e-5 for the others.
@@ -113,7 +115,8 @@ def _with_least_compiling(
 
 
 def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
-    return sum(map(jnp.size, jax.tree.leaves(x0))), working_dtype((problem, x0))
+    sizes = (jnp.size(leaf) * (1 + is_complex(leaf)) for leaf in jax.tree.leaves(x0))
+    return sum(sizes), working_dtype((problem, x0))
 
 
 def _differentiable(problem: Problem, result: Result, certificate: Certificate) -> Result:
@@ -125,7 +128,7 @@ def _differentiable(problem: Problem, result: Result, certificate: Certificate) 
             taus=[jnp.where(is_smooth, tau, jnp.nan) for tau in certificate.taus]
         )
     x, value = with_derivatives(problem, result.x, result.value, certificate)
-    return result._replace(x=x, value=value)
+    return joined(result._replace(x=x, value=value))
 
 
 @jax.jit
@@ -133,7 +136,9 @@ def _differentiable(problem: Problem, result: Result, certificate: Certificate) 
 @full_precision
 def _solve(method: Method, problem: Problem, x0: Any, options: Options) -> Result:
     method, problem, x0 = in_working_precision(method, problem, x0)
-    return _differentiable(problem, *without_derivatives(lambda: run(method, problem, x0, options)))
+    return _differentiable(
+        problem, *without_derivatives(lambda: run_reduced(method, problem, x0, options))
+    )
 
 
 @functools.partial(jax.jit, static_argnames="n_starts")
@@ -146,27 +151,9 @@ def _multistart(
 
     def best_run() -> tuple[Result, Any]:
         starts = draw_starts(problem, x0, key, n_starts)
-        runs, proofs = jax.vmap(lambda start: run(method, problem, start, options))(starts)
-        index = _choose(runs, problem)
+        runs, proofs = jax.vmap(lambda start: run_reduced(method, problem, start, options))(starts)
+        index = best_index(runs, problem)
         best, proof = jax.tree.map(lambda leaf: leaf[index], (runs, proofs))
         return best._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), proof
 
     return _differentiable(problem, *without_derivatives(best_run))
-
-
-def _choose(runs: Result, problem: Problem) -> jax.Array:
-    """The best run, unless one has shown that the problem itself is at fault."""
-    score = jnp.where(is_error(runs.status), -jnp.inf, problem._sign * runs.value)
-    if problem.subject_to:
-        # A run that ended early may owe its value to breaking a constraint.
-        holds = runs.converged | ~jnp.any(jax.vmap(lambda x: problem._rows(x).excess())(runs.x), 1)
-        score = jnp.where(holds | ~jnp.any(holds & (score > -jnp.inf)), score, -jnp.inf)
-    # Among runs that agree to rounding, one that converged is the better witness.
-    rounding = 256 * jnp.finfo(score.dtype).eps * jnp.abs(jnp.max(score))
-    score = jnp.where(runs.converged & (score >= score[0]), score + rounding, score)
-    # A random start may land where the functions are undefined; x0 may not.
-    excused = (runs.status == Status.NONFINITE_OBJECTIVE) & (jnp.arange(score.size) > 0)
-    # Nor need every start lead to the constraints.
-    excused |= (runs.status == Status.INFEASIBLE) & jnp.any(~is_error(runs.status))
-    faulty = is_error(runs.status) & ~excused
-    return jnp.where(jnp.any(faulty), jnp.argmax(faulty), jnp.argmax(score))

@@ -16,19 +16,22 @@ from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
 from ipbc_jax._eig.starts import lone_start
 from ipbc_jax._eig.widths import MOST_SLOTS, slots_for
+from ipbc_jax._jax.complex_parts import mixing_with_reals
 from ipbc_jax._jax.inputs import (
-    as_floats,
+    as_inexact,
     as_key,
     as_nonnegative,
     as_scalar,
     cast,
+    is_complex,
     is_concrete,
     working_dtype,
 )
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
-from ipbc_jax._linalg.numerics import divide, full_precision, reduce_together, where
+from ipbc_jax._linalg.numerics import conj, divide, full_precision, reduce_together, squared, where
+from ipbc_jax._linalg.vectors import with_derivative_of
 from ipbc_jax._methods.base import Method
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._result import Result
@@ -59,9 +62,11 @@ def sparse_eig(
 
     Give at most one of `k`, `l0` and `l1`; with none, this is the top generalized eigenvector.
     The answer is a local optimum, and the same on every call. Its largest entry is positive.
+    It is complex if A, B or x0 is.
 
     Args:
-        A: A symmetric matrix: dense, sparse from SciPy or JAX, or from `ipbc_jax.operators`.
+        A: A symmetric or Hermitian matrix: dense, sparse from SciPy or JAX, or from
+            `ipbc_jax.operators`.
         B: Likewise, and positive definite on the supports that matter. None is the identity.
         k: The most non-zeros allowed. Static under your own `jit`; otherwise one compilation
             serves every k within a padded size.
@@ -84,7 +89,7 @@ def sparse_eig(
     >>> [round(entry, 3) for entry in r.x.tolist()], round(float(r.value), 3)
     ([0.707, 0.0, 0.707], 3.0)
     """
-    x0 = None if x0 is None else as_floats(x0, "x0")
+    x0 = None if x0 is None else as_inexact(x0, "x0")
     A, B = as_operators(A, B, None if x0 is None else np.size(x0))
     size = A.shape[0]
     if x0 is not None and np.shape(x0) != (size,):
@@ -152,7 +157,8 @@ def _sparse_eig(
         ),
         (invalid, Status.INVALID_PARAMETER),
     )
-    pencil = pencil._replace(status=status)
+    pencil = pencil._replace(status=status, is_complex=pencil.is_complex or is_complex(x0))
+    x0 = jax.tree.map(lambda given: given.astype(pencil.vector_dtype), x0)
 
     def find() -> Result:
         if method is not None:
@@ -168,22 +174,36 @@ def _sparse_eig(
         value = where(is_error(verdict), jnp.nan, result.value)
         return result._replace(x=_signed_unit(result.x), value=value, status=verdict)
 
-    if not traced:
-        return find()
-    result = without_derivatives(find)
-    x, value = differentiable(pencil, sparsity, result.x, result.value, is_near_stationary(result))
+    with mixing_with_reals(pencil.is_complex):
+        if not traced:
+            return find()
+        result = without_derivatives(find)
+        is_stationary = is_near_stationary(result)
+        x, value = differentiable(pencil, sparsity, result.x, result.value, is_stationary)
+        if pencil.is_complex:  # the rule for the phase has a derivative too
+            x = with_derivative_of(x, x * conj(_leading_phase(x)))
     return result._replace(x=x, value=value)
 
 
 def _signed_unit(x: jax.Array) -> jax.Array:
-    """Unit length, with the largest entry positive: the first, if some tie to within rounding."""
+    """Unit length, with the leading entry real and positive."""
     x = divide(x, reduce_together(maxima=(jnp.abs(x),))[0])
-    is_peak = jnp.abs(x) >= 1 - jnp.finfo(x.dtype).eps ** 0.4
-    earliness = where(is_peak, jnp.arange(x.size, 0, -1, dtype=x.dtype), 0)
-    squares, up, down = reduce_together(
-        (x * x,), [where(side, earliness, 0) for side in (x > 0, x < 0)]
-    )
-    return where(x != 0, x * (where(up > down, 1.0, -1.0) * jax.lax.rsqrt(squares)), 0.0)
+    (squares,) = reduce_together((squared(x),))
+    turned = where(_is_leading(x), jnp.abs(x).astype(x.dtype), x * conj(_leading_phase(x)))
+    return where(x != 0, turned * jax.lax.rsqrt(squares), 0.0)
+
+
+def _is_leading(x: jax.Array) -> jax.Array:
+    """Marks the largest entry: the first, if some tie to within rounding."""
+    sizes = jax.lax.stop_gradient(jnp.abs(x))
+    is_peak = sizes >= (1 - jnp.finfo(x.dtype).eps ** 0.4) * reduce_together(maxima=(sizes,))[0]
+    earliness = where(is_peak, jnp.arange(x.size, 0, -1, dtype=sizes.dtype), 0)
+    return earliness == reduce_together(maxima=(earliness,))[0]
+
+
+def _leading_phase(x: jax.Array) -> jax.Array:
+    leading = where(_is_leading(x), x, 0.0) @ jnp.ones_like(x)
+    return leading / jnp.abs(leading)
 
 
 @jax.jit
@@ -193,6 +213,7 @@ def _is_unbounded(A: Operator, B: Operator) -> jax.Array:
     """Whether a vector turns up with x'Bx = 0 and x'Ax > 0."""
     dtype = working_dtype((A, B))
     pencil = build_pencil(A, B, dtype).balanced()
-    z, is_null = null_vector(pencil.B, dtype)
-    rounding = jnp.finfo(dtype).eps ** 0.5 * jnp.sum(z**2 * jnp.abs(pencil.a_diagonal))
-    return is_null & (z @ pencil.A._times(z) > rounding)
+    A, B = pencil.on_reals()
+    z, is_null = null_vector(B, dtype)
+    sizes = jnp.resize(jnp.abs(pencil.a_diagonal), z.shape)
+    return is_null & (z @ A._times(z) > jnp.finfo(dtype).eps ** 0.5 * jnp.sum(z**2 * sizes))

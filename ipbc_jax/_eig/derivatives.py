@@ -9,7 +9,8 @@ from jax import lax
 from ipbc_jax._driver.derivatives import with_derivatives
 from ipbc_jax._eig.pipelines import from_balanced
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
-from ipbc_jax._linalg.numerics import length
+from ipbc_jax._jax.complex_parts import joined, mixing_with_reals, split
+from ipbc_jax._linalg.numerics import length, real_product, squared
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
@@ -21,7 +22,8 @@ from ipbc_jax.sets import Projection
 
 
 def _onto_support(x: jax.Array, support: jax.Array) -> jax.Array:
-    return unit(jnp.where(support, x, 0.0))
+    with mixing_with_reals(jnp.iscomplexobj(x)):
+        return unit(jnp.where(support, x, 0.0))
 
 
 def differentiable(
@@ -48,13 +50,13 @@ def differentiable(
 
     # Any tau serves that is of the order of the curvature and outweighs the penalty.
     cost: Any = 0.0 if penalty is None else penalty.value(x)
-    g = jnp.sum(z * posed.B._times(z))
-    tau = (length(posed.A._times(z) / g) + jnp.abs(value) + 2 * cost) + jnp.sum(
-        z**2 * jnp.abs(posed.a_diagonal)
+    g = jnp.sum(real_product(z, posed.B._times(z)))
+    tau = (length(split(posed.A._times(z) / g)) + jnp.abs(value) + 2 * cost) + jnp.sum(
+        squared(z) * jnp.abs(posed.a_diagonal)
     ) / g
     tau = lax.stop_gradient(jnp.where(is_stationary, jnp.where(tau > 0, tau, 1.0), jnp.nan))
 
-    z, twin = with_derivatives(Problem(block), z, value, Certificate([tau]))
+    z, twin = joined(with_derivatives(Problem(block), split(z), value, Certificate([tau])))
     if isinstance(penalty, L0):
         twin = with_derivative_of(value, twin - cost)
     return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), twin

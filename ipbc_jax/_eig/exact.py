@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._linalg.leading import leading_eigenvector
-from ipbc_jax._linalg.numerics import reduce_together, where
+from ipbc_jax._linalg.numerics import conj, real_product, reduce_together, squared, where
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
@@ -47,9 +47,10 @@ def noise_floor(count: Any, dtype: Any) -> jax.Array:
 def fit_support(pencil: Pencil, support: Support) -> Fit:
     """The top eigenpair of a balanced pencil on a support."""
     dtype, active = pencil.promise.dtype, support.active
-    eye, ridge = jnp.eye(active.size, dtype=dtype), noise_floor(support.used, dtype)
+    eye, ridge = jnp.eye(active.size, dtype=pencil.vector_dtype), noise_floor(support.used, dtype)
     both = active[:, None] & active[None, :]
     A, B = (where(both, M._block(support.indices, dtype), 0.0) for M in (pencil.A, pencil.B))
+    A, B = A.astype(pencil.vector_dtype), B.astype(pencil.vector_dtype)
     (peak,) = reduce_together(maxima=(jnp.abs(A),))
     unit = where(peak > 0, peak, 1.0)
     A = A / unit
@@ -64,11 +65,13 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
         factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
         whiten = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
         definite = jnp.isfinite(factor[-1, -1])
-        x = leading_eigenvector(whiten @ (A - 2 * padding) @ whiten.T, active) @ whiten
+        x = leading_eigenvector(whiten @ (A - 2 * padding) @ conj(whiten).T, active) @ conj(whiten)
         Bx = B @ x
 
     Ax = A @ x
-    f, g, squares, spread = reduce_together((x * Ax, x * Bx, x**2, jnp.abs(x)))
+    f, g, squares, spread = reduce_together(
+        (real_product(x, Ax), real_product(x, Bx), squared(x), jnp.abs(x))
+    )
     rho = f / g
     (miss,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
     status = first_of(

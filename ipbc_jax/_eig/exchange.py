@@ -18,7 +18,7 @@ from jax import lax
 from ipbc_jax._eig.exact import Fit, noise_floor
 from ipbc_jax._eig.widths import moves_a_block
 from ipbc_jax._jax.loops import scan, while_loop
-from ipbc_jax._linalg.numerics import noise, where
+from ipbc_jax._linalg.numerics import conj, noise, real, squared, where
 from ipbc_jax._linalg.rows import row_of, take
 
 # In moves, of which a swap takes two: the longest that a coordinate is barred from going back,
@@ -58,10 +58,10 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
     It takes the best move even if that loses, and bars its undoing for a while. A move reads one
     row of the tableau, so the updates wait, and a block of them is applied as one product.
     """
-    width, dtype, block = len(A), A.dtype, moves_a_block(len(A))
+    width, dtype, block = len(A), fit.rho.dtype, moves_a_block(len(A))
     gap = fit.height * B - fit.per_gamma * A
-    b = fit.x @ (B - gap)[: fit.x.size]
-    K, positions = gap + b[:, None] * b[None, :], jnp.arange(width, dtype=jnp.int32)
+    b = fit.x @ conj(B - gap)[: fit.x.size]
+    K, positions = gap + b[:, None] * conj(b)[None, :], jnp.arange(width, dtype=jnp.int32)
     limits = jnp.stack([count, rules.limit]).astype(dtype)
 
     def run_block(carry: Any) -> Any:
@@ -71,28 +71,28 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
             shares, edges, entries, tally = carry
 
             def row(index: jax.Array) -> jax.Array:
-                return row_of(table, index) - (shares * row_of(edges, index, 1)) @ edges
+                return row_of(table, index) - (shares * conj(row_of(edges, index, 1))) @ edges
 
             entries, tally, share, edge = _move(
-                _Entries(*entries), _Tally(*tally), row, limits, rules
+                _unstacked(entries), _Tally(*tally), row, limits, rules
             )
             shares, edges = _with_row(shares, share, slot), _with_row(edges, edge, slot)
             return (shares, edges, _stacked(entries), _stacked(tally)), None
 
-        start = (jnp.zeros(block, dtype), jnp.zeros((block, width), dtype), entries, tally)
+        start = (jnp.zeros(block, dtype), jnp.zeros((block, width), b.dtype), entries, tally)
         shares, edges, entries, tally = scan(move, start, jnp.arange(block, dtype=jnp.int32))[0]
-        return table - (edges.T * shares[None, :]) @ edges, entries, tally
+        return table - (conj(edges).T * shares[None, :]) @ edges, entries, tally
 
     def keep_going(carry: Any) -> jax.Array:
         tally = _Tally(*carry[2])
         return (tally.moves <= tally.deadline) & (tally.moves < 8 * width)
 
-    outside = -jnp.ones_like(b)
+    outside = -jnp.ones(width, dtype)
     first = _Entries(
-        b, take(K, (positions, positions)), outside, where(positions < count, 1.0, outside)
+        b, real(take(K, (positions, positions))), outside, where(positions < count, 1.0, outside)
     )
     _, entries, _ = while_loop(keep_going, run_block, (K, jnp.stack(first), jnp.zeros(4, dtype)))
-    return _Entries(*entries).best > 0
+    return _unstacked(entries).best > 0
 
 
 def _move(
@@ -100,13 +100,13 @@ def _move(
 ) -> tuple[_Entries, _Tally, jax.Array, jax.Array]:
     """One coordinate changes sides. The first moves bring the support in."""
     (slopes, pivots, bars, best), (moves, deadline, size, lead) = entries, tally
-    (count, limit), dtype, width = limits, slopes.dtype, slopes.size
+    (count, limit), dtype, width = limits, pivots.dtype, slopes.size
     floor, positions = 16 * noise_floor(limit, dtype), jnp.arange(width, dtype=jnp.int32)
     is_setting_up, inside = moves < count, bars > 0
 
     # A negative pivot promises a better ratio whatever the slope.
     promise = where(inside, 0.0, jnp.maximum(-pivots - floor, 0.0))
-    gains = (slopes**2 + promise) / where(
+    gains = (squared(slopes) + promise) / where(
         inside, jnp.minimum(pivots, -floor / 16), jnp.maximum(pivots, floor)
     )
     may_enter = (size < limit) & ((pivots > floor) | (gains > floor))
@@ -121,8 +121,8 @@ def _move(
     crosses, share = is_sound | ~is_setting_up, where(is_sound, 1 / pivot, 0.0)
     is_chosen, size = positions == chosen, size + where(crosses, side, 0.0)
     edge = where(is_chosen, pivot - side, row(chosen))
-    slopes = where(is_chosen, side * share * slope, slopes - (share * slope) * edge)
-    pivots = where(is_chosen & is_sound, -share, pivots - share * edge**2)
+    slopes = where(is_chosen, side * share * slope, slopes - (share * slope) * conj(edge))
+    pivots = where(is_chosen & is_sound, -share, pivots - share * squared(edge))
 
     longest = where(
         leaves, jnp.minimum(_BARRED_OUT, width - size - 1), jnp.minimum(_BARRED_IN, size - 1)
@@ -160,4 +160,11 @@ def _stacked(rows: Any) -> jax.Array:
     """`jnp.stack`, in a form that a CPU vectorises."""
     shape = (len(rows), *rows[0].shape)
     which = lax.broadcasted_iota(np.int32, shape, 0)
-    return lax.select_n(which, *(lax.broadcast(row, shape[:1]) for row in rows))
+    return lax.select_n(
+        which, *(lax.broadcast(row.astype(rows[0].dtype), shape[:1]) for row in rows)
+    )
+
+
+def _unstacked(rows: jax.Array) -> _Entries:
+    slopes, *others = rows
+    return _Entries(slopes, *map(real, others))

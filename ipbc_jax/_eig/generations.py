@@ -75,7 +75,9 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         return is_sound(carry[0]) & (carry[1] < jnp.maximum(allowed, 1))
 
     zero = jnp.zeros((), dtype)
-    nothing = Result(jnp.zeros(size, dtype), zero - jnp.inf, first_of(), jnp.int32(0), zero)
+    nothing = Result(
+        jnp.zeros(size, pencil.vector_dtype), zero - jnp.inf, first_of(), jnp.int32(0), zero
+    )
     return while_loop(keep_going, generation, (nothing, jnp.int32(0)))[0]
 
 

@@ -16,6 +16,7 @@ from ipbc_jax._eig.search import Found, search
 from ipbc_jax._eig.starts import lone_start
 from ipbc_jax._eig.widths import MOST_SLOTS
 from ipbc_jax._jax import tricks
+from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._jax.loops import run_if
 from ipbc_jax._linalg.numerics import select
 from ipbc_jax._linalg.vectors import unit
@@ -63,7 +64,7 @@ def with_method(
     pays = pencil.is_dense and is_wide and tricks.is_cpu() and tricks.ENABLED["coasting"]
     if pays and isinstance(method, IPBC | TRFM) and not options.history:
         method = Coasting(method, *options.limits(method, start.dtype))
-    return run(method, Problem(quotient_block(pencil, sparsity)), start, options)[0]
+    return _steps(pencil, sparsity, start, options, method)
 
 
 def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
@@ -71,12 +72,23 @@ def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
     return x if pencil.scale is None else pencil.scale * x
 
 
-def _steps(pencil: Pencil, sparsity: Sparsity, start: jax.Array, options: Options) -> Result:
-    return run(AdaptiveIPBC(), Problem(quotient_block(pencil, sparsity)), start, options)[0]
+def _steps(
+    pencil: Pencil,
+    sparsity: Sparsity,
+    start: jax.Array,
+    options: Options,
+    method: Method | None = None,
+) -> Result:
+    problem = Problem(quotient_block(pencil, sparsity))
+    return joined(run(method or AdaptiveIPBC(), problem, split(start), options)[0])
+
+
+def _value(pencil: Pencil, sparsity: Sparsity, x: jax.Array) -> jax.Array:
+    return Problem(quotient_block(pencil, sparsity))._objective(split(x))
 
 
 def _judged(found: Result, options: Options) -> Result:
-    tol, _ = options.limits(AdaptiveIPBC(), found.x.dtype)
+    tol, _ = options.limits(AdaptiveIPBC(), found.value.dtype)
     status = first_of(
         unless_running(found.status),
         (found.residual < tol, Status.CONVERGED),
@@ -91,7 +103,7 @@ def _slots(size: int, sparsity: Sparsity) -> int:
 
 def _rules(plan: Plan, number: jax.Array, limit: Any, price: Any = 0.0) -> Rules:
     seed = plan.seed + (number.astype(jnp.uint32) << 16)
-    return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(price, plan.x0.dtype), seed)
+    return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(price, plan.effort.dtype), seed)
 
 
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
@@ -112,7 +124,7 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
         return result
 
     # Supports too large for the slots are left to the proximal steps.
-    x0_wins = Problem(quotient_block(pencil, sparsity))._objective(plan.x0) > result.value
+    x0_wins = _value(pencil, sparsity, plan.x0) > result.value
     start = select(x0_wins, plan.x0, result.x)
 
     def carry_on(before: Result) -> Result:
@@ -140,9 +152,9 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     found = best_of_starts(balanced, _slots(size, sparsity), plan, finish)
     # A single coordinate is often a local maximum, and the best one is known.
     ratios = jnp.where(pencil.promise > -jnp.inf, balanced.a_diagonal, -jnp.inf)
-    single = jax.nn.one_hot(jnp.argmax(ratios), size, dtype=ratios.dtype)
+    single = jax.nn.one_hot(jnp.argmax(ratios), size, dtype=pencil.vector_dtype)
     starts = jnp.stack([found.x, single, unit(from_balanced(pencil, plan.x0))])
-    values = jax.vmap(Problem(quotient_block(pencil, sparsity))._objective)(starts)
+    values = jax.vmap(lambda x: _value(pencil, sparsity, x))(starts)
     result = _steps(pencil, sparsity, starts[jnp.nanargmax(values)], options)
     return result._replace(
         status=first_of((is_error(found.status), found.status), default=result.status),

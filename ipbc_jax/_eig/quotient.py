@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._jax.complex_parts import joined, mixing_with_reals, split
 from ipbc_jax._jax.inputs import as_count, as_nonnegative, as_scalar
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import inner
+from ipbc_jax._linalg.numerics import inner, real_product, squared
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._problem.block import SmoothBlock
+from ipbc_jax.operators._base import Identity, OnParts
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.operators._spectrum import largest_eigenvalue
 from ipbc_jax.penalties import L0, L1, Penalty
@@ -39,10 +41,11 @@ def checked_sparsity(size: int, k: Any, l0: Any, l1: Any) -> Sparsity:
 def _quotient(x: jax.Array, pencil: Pencil, products: Any = None) -> tuple[jax.Array, jax.Array]:
     if x.shape != pencil.promise.shape:
         raise ValueError(f"x0 must have shape {pencil.promise.shape} to match A, got {x.shape}.")
-    Ax, Bx = products or (pencil.A._times(x), pencil.B._times(x))
-    f, g = inner(x, Ax), inner(x, Bx)
+    with mixing_with_reals(jnp.iscomplexobj(x)):
+        Ax, Bx = products or (pencil.A._times(x), pencil.B._times(x))
+    f, g = jnp.sum(real_product(x, Ax)), jnp.sum(real_product(x, Bx))
     # A form within rounding of zero is zero, not negative, nor a tiny denominator.
-    rounding = 16 * jnp.finfo(x.dtype).eps * x**2
+    rounding = 16 * jnp.finfo(x.dtype).eps * squared(x)
     f = jnp.where((f < 0) & (-f <= inner(rounding, pencil.a_diagonal)), 0.0, f)
     return f, jnp.where(jnp.abs(g) <= inner(rounding, pencil.b_diagonal), 0.0, g)
 
@@ -50,16 +53,24 @@ def _quotient(x: jax.Array, pencil: Pencil, products: Any = None) -> tuple[jax.A
 class QuotientBlock(SmoothBlock):
     """Its two products give the value and the gradient, and read only the support's rows."""
 
+    def _is_complex(self) -> bool:
+        return self.args.is_complex
+
     def _linearize(self, x: Any) -> tuple[tuple[jax.Array, jax.Array], Callable[[Any], Any]]:
-        pencil = self.args
+        pencil, x = self.args, joined(x)
         if x.shape != pencil.promise.shape:
             _quotient(x, pencil)
-        if isinstance(self.constraint, SparseSphere):
-            support = top_k_indices((x != 0).astype(jnp.float32), self.constraint.k)
-            Ax, Bx = (M._times_sparse(support, take(x, support)) for M in (pencil.A, pencil.B))
-        else:
-            Ax, Bx = pencil.A._times(x), pencil.B._times(x)
-        return _quotient(x, pencil, (Ax, Bx)), lambda by: (2 * (by[0] * Ax + by[1] * Bx),)
+        with mixing_with_reals(jnp.iscomplexobj(x)):
+            if isinstance(self.constraint, SparseSphere):
+                support = top_k_indices((x != 0).astype(jnp.float32), self.constraint.k)
+                Ax, Bx = (M._times_sparse(support, take(x, support)) for M in (pencil.A, pencil.B))
+            else:
+                Ax, Bx = pencil.A._times(x), pencil.B._times(x)
+
+        def pull_back(by: Any) -> Any:
+            return (jax.tree.map(lambda a, b: 2 * (by[0] * a + by[1] * b), split(Ax), split(Bx)),)
+
+        return _quotient(x, pencil, (Ax, Bx)), pull_back
 
     def _dense_pencil(self) -> Pencil | None:
         plain = all(part is None for part in (self.weights, self.penalty, self.gradient))
@@ -70,7 +81,10 @@ class QuotientBlock(SmoothBlock):
         )
 
     def _constants(self, x: Any) -> tuple[Any, Any]:
-        return 0.0, 2 * largest_eigenvalue(self.args.B, self.args.b_diagonal)
+        B, diagonal = self.args.B, self.args.b_diagonal
+        if self.args.is_complex and not isinstance(B, Identity):
+            B, diagonal = OnParts(B), jnp.tile(diagonal, 2)
+        return 0.0, 2 * largest_eigenvalue(B, diagonal)
 
 
 def quotient_block(pencil: Pencil, sparsity: Sparsity | None = None) -> QuotientBlock:

@@ -11,7 +11,7 @@ from ipbc_jax._eig.exact import Fit, Support, fit_support
 from ipbc_jax._eig.exchange import Rules, exchange
 from ipbc_jax._eig.widths import working_size
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.numerics import reduce_together, select, where
+from ipbc_jax._linalg.numerics import conj, reduce_together, select, squared, where
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._pencil import Pencil
@@ -29,7 +29,7 @@ class Found(NamedTuple):
 
     @staticmethod
     def nothing(slots: int, dtype: Any) -> "Found":
-        indices, zero = jnp.arange(slots, dtype=jnp.int32), jnp.zeros((), dtype)
+        indices, zero = jnp.arange(slots, dtype=jnp.int32), jnp.zeros((), jnp.finfo(dtype).dtype)
         return Found(
             indices, jnp.zeros(slots, dtype), zero - jnp.inf, zero, first_of(), jnp.int32(0)
         )
@@ -58,7 +58,7 @@ def search(pencil: Pencil, support: Support, rules: Rules, max_steps: jax.Array)
         is_sound = ~is_error(best.status) & ~is_error(pencil.status)
         return (unfinished & is_sound & (best.num_steps < max_steps)) | (best.num_steps == 0)
 
-    start = (Found.nothing(support.indices.size, dtype), support, jnp.asarray(True))
+    start = (Found.nothing(support.indices.size, pencil.vector_dtype), support, jnp.asarray(True))
     best, _, unfinished = while_loop(keep_going, advance, start)
     status = first_of(unless_running(best.status), (unfinished, Status.MAX_STEPS))
     return best._replace(status=status)
@@ -81,16 +81,16 @@ def _propose(pencil: Pencil, support: Support, fit: Fit, rules: Rules) -> tuple[
 
 def _appeal(pencil: Pencil, support: Support, fit: Fit) -> jax.Array:
     """For every coordinate, about what it would add to the ratio, in units of gamma."""
-    narrow = np.dtype(np.float32)
+    narrow = np.dtype(np.complex64 if pencil.is_complex else np.float32)
     slope = (fit.per_gamma * pencil.A._times_sparse(support.indices, fit.x)).astype(narrow)
-    lead = (fit.per_gamma * (pencil.a_diagonal - fit.rho) / 2).astype(narrow)
-    pull = slope**2
+    lead = (fit.per_gamma * (pencil.a_diagonal - fit.rho) / 2).astype(np.float32)
+    pull = squared(slope)
     if fit.whiten is not None:
         rows = pencil.B._rows(support.indices, fit.x.dtype).astype(narrow)
-        slope -= (fit.height * fit.x).astype(narrow) @ rows
+        slope -= (fit.height * fit.x).astype(narrow) @ conj(rows)
         # As a product this reads along the rows, which a CPU's sum down the columns does not.
-        explained = support.active.astype(narrow) @ (fit.whiten.astype(narrow) @ rows) ** 2
-        pull = slope**2 / jnp.maximum(1 - explained, 1e-6)
+        explained = support.active.astype(np.float32) @ squared(fit.whiten.astype(narrow) @ rows)
+        pull = squared(slope) / jnp.maximum(1 - explained, 1e-6)
     # The top eigenvalue of a 2 x 2 problem. A coordinate that wins alone comes before all others.
     gain = where(lead > 0, 1e20 * lead, pull / (jnp.sqrt(lead**2 + pull) - lead))
     return where(gain > 0, jnp.minimum(gain, 1e30), 0.0)

@@ -10,7 +10,17 @@ from jax import lax
 from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.widths import Widths
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._linalg.numerics import divide, irregular, noise, reduce_together, where
+from ipbc_jax._linalg.numerics import (
+    conj,
+    divide,
+    irregular,
+    noise,
+    real,
+    real_product,
+    reduce_together,
+    squared,
+    where,
+)
 from ipbc_jax._linalg.rows import take
 from ipbc_jax.operators._pencil import Pencil
 
@@ -30,13 +40,13 @@ def lone_start(pencil: Pencil) -> jax.Array:
     """The most promising column of A, roughened so that it is orthogonal to no eigenvector."""
     (column,) = _columns(pencil, jnp.argmax(pencil.promise)[None].astype(np.int32))
     return where(
-        pencil.promise > -jnp.inf, column + 1e-2 * irregular(column.size, column.dtype), 0.0
+        pencil.promise > -jnp.inf, column + 1e-2 * irregular(column.size, pencil.promise.dtype), 0.0
     )
 
 
 def _columns(pencil: Pencil, origins: jax.Array) -> jax.Array:
     """These columns of A as rows, each with its own coordinate made the largest."""
-    columns = pencil.A._rows(origins, pencil.promise.dtype)
+    columns = conj(pencil.A._rows(origins, pencil.vector_dtype)).astype(pencil.vector_dtype)
     (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
     is_origin = lax.iota(np.int32, pencil.promise.size)[None, :] == origins[:, None]
     return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
@@ -49,7 +59,7 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     promising columns and some random ones, the first few are taken, and those with the most large
     entries off the diagonal.
     """
-    size, dtype = best.size, best.dtype
+    size, dtype = best.size, pencil.promise.dtype
     coordinates, lanes = lax.iota(np.int32, size), lax.iota(np.int32, widths.starts)
     alive = pencil.promise > -jnp.inf
     reach = where(alive, jnp.abs(pencil.promise) + jnp.abs(pencil.a_diagonal), 0.0)
@@ -61,8 +71,8 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     origins = lax.top_k(merit.astype(np.float32), widths.columns)[1]
     if widths.columns > widths.starts - widths.wild:
         is_tie = coordinates[None, :] != origins[:, None]
-        ties = (pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
-        strength = jnp.sum(where(is_tie, ties**8, 0.0), axis=1)
+        ties = squared(pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
+        strength = jnp.sum(where(is_tie, ties**4, 0.0), axis=1)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
         origins = take(origins, lax.top_k(strength, widths.starts - widths.wild)[1])
@@ -97,7 +107,8 @@ def advance(
         largest, indices = lax.top_k(magnitudes, slots)
         x = where(magnitudes >= take(largest, (lanes, limits - 1))[:, None], point, 0.0)
         Ax, Bx = (M._times_sparse_rows(x, indices) for M in (pencil.A, pencil.B))
-        terms = x * x, x * Ax, x * Bx, jnp.abs(x * Ax), jnp.abs(x * Bx), (x != 0).astype(np.int32)
+        xAx, xBx = real_product(x, Ax), real_product(x, Bx)
+        terms = squared(x), xAx, xBx, jnp.abs(xAx), jnp.abs(xBx), (x != 0).astype(np.int32)
         *sums, counts = reduce_together(terms, axes=(1,))
         squares, f, g, f_size, g_size = (total[:, None] for total in sums)
         rho, unit, tau = f / g, lax.rsqrt(squares), f_size * g_size / (g * squares)
@@ -107,9 +118,10 @@ def advance(
         return (point, unit * x, unit * Ax, indices, counts, rho), None
 
     zeros = jnp.zeros_like(points)
-    start = (points, zeros, zeros, jnp.zeros((len(points), slots), np.int32), limits, zeros[:, :1])
+    indices = jnp.zeros((len(points), slots), np.int32)
+    start = (points, zeros, zeros, indices, limits, real(zeros[:, :1]))
     _, x, Ax, indices, counts, rho = scan(step, start, length=widths.steps)[0]
-    return Starts(Support(indices, jnp.minimum(counts, limits)), rho[:, 0], x @ Ax.T)
+    return Starts(Support(indices, jnp.minimum(counts, limits)), rho[:, 0], conj(x) @ Ax.T)
 
 
 def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, jax.Array]:

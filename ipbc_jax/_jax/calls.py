@@ -6,6 +6,8 @@ from typing import Any
 
 from jax import errors
 
+from ipbc_jax._jax.complex_parts import joined
+
 _LEFT_JAX = (
     errors.ConcretizationTypeError,
     errors.NonConcreteBooleanIndexError,
@@ -15,9 +17,13 @@ _LEFT_JAX = (
 
 
 def call(function: Callable[..., Any], role: str, /, **arguments: Any) -> Any:
-    """`function(*arguments.values())`. The role and the arguments' names are for messages."""
+    """`function(*arguments.values())`. The role and the arguments' names are for messages.
+
+    The function sees complex variables whole.
+    """
+    values = [value if name == "args" else joined(value) for name, value in arguments.items()]
     try:
-        return function(*arguments.values())
+        return function(*values)
     except (TypeError, ValueError, IndexError) as error:
         # Writing into a NumPy array wraps JAX's error in one of NumPy's.
         if isinstance(error, _LEFT_JAX) or isinstance(error.__cause__, _LEFT_JAX):

@@ -31,7 +31,7 @@ _SIMPLE = frozenset(
     cos exp expm1 log log1p logistic pow rsqrt sin sqrt tanh
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad reshape
     rev slice split squeeze stack transpose unstack
-    argmax argmin
+    argmax argmin complex conj imag real
     cond custom_jvp_call jit optimization_barrier platform_index scan stop_gradient while
     """.split()  # noqa: SIM905
 )
@@ -44,7 +44,7 @@ _REDUCTIONS = frozenset(
 _LARGEST_REDUCED = 1024  # XLA hands a reduction of 4096 numbers to a library
 _LARGEST_ARRAY = 16_384  # beyond this, separate kernels lose nothing and can use several cores
 _MOST_OPERATIONS = 4000  # a longer kernel is slow to compile
-_DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
+_DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
 
 
 def as_one_kernel(compute: Callable[[], Output], in_turn: bool = False) -> Output:
@@ -89,7 +89,9 @@ def _kernel(function: Flat) -> Flat:
         def call(filled: dict[int, Any]) -> Any:
             inputs = [filled[i] if i in filled else jnp.zeros_like(v) for i, v in enumerate(values)]
             # XLA aborts on a kernel with an input that optimisation has left unread.
-            entries = [jnp.ravel(value)[0].astype(jnp.float32) for value in filled.values()]
+            entries = [
+                jnp.real(jnp.ravel(value)[0]).astype(jnp.float32) for value in filled.values()
+            ]
             # The marks go to whatever makes each output; the barrier ensures that it is this call.
             return lax.optimization_barrier((function(*inputs), sum(entries, jnp.float32(0))))
 

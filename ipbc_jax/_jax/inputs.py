@@ -1,8 +1,9 @@
-"""Turn what users pass into real arrays, and refuse what cannot be."""
+"""Turn what users pass into arrays, and refuse what cannot be."""
 
 import math
 import numbers
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,9 +18,9 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_real(value: Any, name: str) -> Any:
-    """Convert to a NumPy or JAX array of real numbers. Python scalars stay weakly typed."""
-    if type(value) in (bool, int, float):
+def as_numbers(value: Any, name: str) -> Any:
+    """Convert to a NumPy or JAX array, real or complex. Python scalars stay weakly typed."""
+    if type(value) in (bool, int, float, complex):
         return value
     if not isinstance(value, jax.Array):
         if np.ma.is_masked(value):
@@ -27,17 +28,36 @@ def as_real(value: Any, name: str) -> Any:
         try:
             value = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
             if value.dtype == object:
-                value = value.astype(float)
+                value = value.astype(complex if any(map(is_complex, value.flat)) else float)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of real numbers.") from error
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(
-            f"{name} is complex, and only real input is supported. "
-            "Write the problem in its real and imaginary parts."
-        )
+            raise TypeError(f"{name} must be a rectangular array of numbers.") from error
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}.")
     return value
+
+
+def as_real(value: Any, name: str) -> Any:
+    """`as_numbers`, for what is real by nature."""
+    if is_complex(value := as_numbers(value, name)):
+        raise TypeError(
+            f"{name} is complex, and must be real. "
+            "If its imaginary part is only rounding, take .real; for a power, abs(z) ** 2."
+        )
+    return value
+
+
+def as_inexact(value: Any, name: str) -> Any:
+    """`as_floats`, letting complex numbers through."""
+    return value if is_complex(value := as_numbers(value, name)) else as_floats(value, name)
+
+
+def as_complex(value: Any) -> Any:
+    """An array from `as_numbers` as complex numbers of its own precision."""
+    if not hasattr(value, "dtype"):
+        return complex(value)
+    if is_complex(value):
+        return value
+    return value.astype(complex_dtype(working_dtype(value)))
 
 
 def as_floats(value: Any, name: str) -> Any:
@@ -59,8 +79,17 @@ def _is_array_like(node: Any) -> bool:
 
 def as_real_tree(tree: Any, name: str) -> Any:
     """`as_real` on every array of a pytree."""
+    return _converted(as_real, tree, name)
+
+
+def as_numbers_tree(tree: Any, name: str) -> Any:
+    """`as_numbers` on every array of a pytree."""
+    return _converted(as_numbers, tree, name)
+
+
+def _converted(convert: Callable[[Any, str], Any], tree: Any, name: str) -> Any:
     return jax.tree_util.tree_map_with_path(
-        lambda path, leaf: as_real(leaf, name + jax.tree_util.keystr(path)),
+        lambda path, leaf: convert(leaf, name + jax.tree_util.keystr(path)),
         tree,
         is_leaf=_is_array_like,
     )
@@ -105,24 +134,42 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
 
 
+def is_complex(leaf: Any) -> bool:
+    """Whether a leaf holds complex numbers."""
+    dtype = getattr(leaf, "dtype", int)
+    return isinstance(leaf, complex) or jnp.issubdtype(dtype, jnp.complexfloating)
+
+
+def is_inexact(leaf: Any) -> bool:
+    """Whether a leaf holds floating-point numbers, real or complex."""
+    return is_float(leaf) or is_complex(leaf)
+
+
 def working_dtype(tree: Any) -> np.dtype:
-    """The widest float among the arrays, at least float32; JAX's default if they set none."""
+    """The widest float among the arrays' parts, at least float32; JAX's default if none is set."""
     sizes = [
-        leaf.dtype.itemsize
+        leaf.dtype.itemsize // (1 + is_complex(leaf))
         for leaf in jax.tree.leaves(tree)
-        if is_float(leaf) and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
+        if is_inexact(leaf) and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
     ]
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) < 8 else np.float64)
 
 
+def complex_dtype(dtype: Any) -> np.dtype:
+    """The complex numbers of this precision."""
+    return np.result_type(dtype, np.complex64)
+
+
 def cast(tree: Any, dtype: Any) -> Any:
-    """Every leaf as a JAX array of this dtype."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+    """Every leaf as a JAX array of this real dtype, or of complex numbers with such parts."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, complex_dtype(dtype) if is_complex(leaf) else dtype), tree
+    )
 
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
     """`cast`, leaving integer leaves alone, since they may be indices."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: cast(leaf, dtype) if is_inexact(leaf) else leaf, tree)
 
 
 def as_key(key: Any) -> jax.Array:

@@ -71,7 +71,7 @@ def strided_loop(
     keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, stride: int
 ) -> Carry:
     """`while_loop`, for which an accelerator asks its host only once in `stride` passes."""
-    if tricks.is_cpu():
+    if tricks.is_cpu() or stride == 1:
         return while_loop(keep_going, body, carry)
     return while_loop(keep_going, lambda old: _passes(stride, keep_going, body, old), carry)
 

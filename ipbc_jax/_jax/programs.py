@@ -41,6 +41,19 @@ def equations(program: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def squared_only(program: Any) -> set[Any]:
+    """The ids of the variables, at any depth, that nothing reads but to take an even power."""
+    squared: set[Any] = set()
+    read = {id(atom) for atom in program.outvars}
+    for step in equations(program):
+        name, operands = step.primitive.name, {id(atom) for atom in step.invars}
+        is_even = name == "integer_pow" and step.params["y"] > 0 and step.params["y"] % 2 == 0
+        is_square = name == "square" or (name == "mul" and len(operands) == 1)
+        (squared if is_even or is_square else read).update(operands)
+        read.update(id(atom) for inner in jaxprs_in_params(step.params) for atom in inner.outvars)
+    return squared - read
+
+
 def eagerly() -> Any:
     """A context in which concrete values stay concrete, even inside the caller's `jit`."""
     return jax.core.eval_context()

@@ -42,6 +42,12 @@ class PyTree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        # An earlier release's pickle lacks the fields added since.
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        self._set(**{f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
+        self._set(**stored)
+
     def _set(self, **values: Any) -> None:
         """Store converted fields. For constructors only."""
         self.__dict__.update(values)

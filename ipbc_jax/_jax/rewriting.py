@@ -62,7 +62,7 @@ def _evaluate(
             outputs = replace(name, step.params, values) if moves and name in names else None
             outputs = bind(step, *values) if outputs is None else outputs
             results = [
-                (each, moves and jnp.issubdtype(each.dtype, jnp.floating)) for each in outputs
+                (each, moves and jnp.issubdtype(each.dtype, jnp.inexact)) for each in outputs
             ]
         known.update(zip(step.outvars, results, strict=True))
     return [*map(read, program.outvars)]

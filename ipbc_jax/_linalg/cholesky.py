@@ -7,6 +7,7 @@ from jax.scipy.linalg import cho_solve
 
 from ipbc_jax._jax.batching import is_tiny
 from ipbc_jax._jax.loops import scan
+from ipbc_jax._linalg.rows import row_of
 
 
 def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
@@ -34,3 +35,30 @@ def factorize(matrix: jax.Array) -> jax.Array:
 
 def solve_factorized(factor: jax.Array, rhs: jax.Array) -> jax.Array:
     return (factor @ rhs) @ factor if is_tiny(rhs.size) else cho_solve((factor, True), rhs)
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b."""
+    if not is_tiny(max(*a.shape, *b.shape)):
+        return a @ b
+    return sum((a[:, j, None] * b[None, j] for j in range(1, len(b))), a[:, :1] * b[:1])
+
+
+def solve_definite(matrix: jax.Array, rhs: jax.Array) -> jax.Array:
+    """matrix^-1 rhs, for a matrix that scaling its rows would make positive definite."""
+    size = len(matrix)
+    if not is_tiny(size):
+        return jnp.linalg.solve(matrix, rhs)
+    places = jnp.arange(size, dtype=jnp.int32)
+
+    def eliminate(table: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = row_of(table, j)
+        row *= (1 / row_of(row, j).real).astype(row.dtype)
+        return table - jnp.outer(row_of(table, j, 1), row), row
+
+    def substitute(solution: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
+        above = jnp.where(places < j, row_of(upper, j, 1), 0)
+        return solution - jnp.outer(above, row_of(solution, j)), None
+
+    upper = scan(eliminate, jnp.hstack([matrix, rhs]), places)[1]
+    return scan(substitute, upper[:, size:], places[:0:-1])[0] if size > 1 else upper[:, 1:]

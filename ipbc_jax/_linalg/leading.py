@@ -1,11 +1,11 @@
-"""The leading eigenvector of a small symmetric matrix."""
+"""The leading eigenvector of a small Hermitian matrix."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import strided_loop
-from ipbc_jax._linalg.numerics import reduce_together, where
+from ipbc_jax._linalg.numerics import conj, real, reduce_together, squared, where
 from ipbc_jax._linalg.rows import take
 
 _LARGEST_SQUARED = 512
@@ -21,7 +21,7 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
     size, precision = len(matrix), jnp.finfo(matrix.dtype)
     matrix = where(active[:, None] & active[None, :], matrix, 0.0)
     eye = where(active[None, :], jnp.eye(size, dtype=matrix.dtype), 0.0)
-    (squares,) = reduce_together((matrix**2,))
+    (squares,) = reduce_together((squared(matrix),))
     shifted = matrix * lax.rsqrt(squares + precision.tiny) + 1.001 * eye
     if size > _LARGEST_SQUARED:
         return lax.linalg.eigh(shifted, symmetrize_input=False)[0][:, -1]
@@ -30,15 +30,15 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
         power, trace, _, count = carry
         power = power * (1 / trace)
         # With a trace of 1, the square's trace is 1 only for the projector on one vector.
-        (purity,) = reduce_together((power**2,))
+        (purity,) = reduce_together((squared(power),))
         return power @ power, purity, 1 - purity, count + 1
 
     def is_mixed(carry: tuple) -> jax.Array:
         return (carry[2] > precision.eps**0.5 / 4) & (carry[3] < precision.nmant + 8)
 
-    one = jnp.ones((), matrix.dtype)
+    one = jnp.ones((), precision.dtype)
     # Any divisor above the trace serves at first, and cannot pass the test.
     start = (shifted, 4 * size * one, one, jnp.int32(0))
     projector = strided_loop(is_mixed, square, start, _SQUARINGS_A_TEST)[0]
     everything = jnp.arange(size, dtype=jnp.int32)
-    return take(projector, jnp.argmax(take(projector, (everything, everything))))
+    return conj(take(projector, jnp.argmax(real(take(projector, (everything, everything))))))

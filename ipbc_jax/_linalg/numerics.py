@@ -52,6 +52,28 @@ def divide(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
     return where(usable, numerator / where(usable, denominator, 1.0), otherwise)
 
 
+def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The real part of conj(a) * b, entry by entry."""
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b)):
+        return real(a) * real(b)
+    return real(a) * real(b) + lax.imag(a) * lax.imag(b)
+
+
+def squared(values: jax.Array) -> jax.Array:
+    """Each entry's squared magnitude."""
+    return real_product(values, values)
+
+
+def real(values: jax.Array) -> jax.Array:
+    """`jnp.real`, which adds nothing to a real program."""
+    return lax.real(values) if jnp.iscomplexobj(values) else values
+
+
+def conj(values: jax.Array) -> jax.Array:
+    """`jnp.conj`, which adds nothing to a real program."""
+    return lax.conj(values) if jnp.iscomplexobj(values) else values
+
+
 def largest_magnitude(tree: Any) -> jax.Array:
     """The largest absolute entry of a pytree."""
     peaks = [jnp.max(jnp.abs(leaf), initial=0.0) for leaf in jax.tree.leaves(tree)]

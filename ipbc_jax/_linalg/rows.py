@@ -52,6 +52,8 @@ def sum_of_rows(matrix: jax.Array, indices: jax.Array, weights: jax.Array) -> ja
 
 def column_squares(matrix: jax.Array) -> jax.Array:
     """Each column's sum of squares. A CPU would walk down the columns, missing its cache."""
+    if jnp.iscomplexobj(matrix):
+        return column_squares(matrix.real) + column_squares(matrix.imag)
 
     def reduced(matrix: jax.Array) -> jax.Array:
         return jnp.sum(matrix**2, axis=0)
@@ -74,4 +76,4 @@ def _streamed(matrix: jax.Array, indices: jax.Array, weights: jax.Array, power: 
 
     padding = (0, -indices.size % _ROWS_AT_ONCE)
     groups = tuple(jnp.pad(v, padding).reshape(-1, _ROWS_AT_ONCE) for v in (indices, weights))
-    return scan(add_rows, jnp.zeros(matrix.shape[1], weights.dtype), groups)[0]
+    return scan(add_rows, jnp.zeros(matrix.shape[1], jnp.result_type(matrix, weights)), groups)[0]

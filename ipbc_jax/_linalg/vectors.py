@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._linalg.numerics import squared
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 
@@ -22,7 +23,7 @@ def polar(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The length and the unit direction; the direction of zero is the first axis."""
     scale = scale_of(vector)
     scaled = vector / scale
-    square = jnp.sum(scaled**2)
+    square = jnp.sum(squared(scaled))
     is_zero = square == 0
     length = jnp.sqrt(jnp.where(is_zero, 1.0, square))
     first_axis = (jnp.arange(vector.size) == 0).astype(vector.dtype)

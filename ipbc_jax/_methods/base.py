@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._jax.sharding import varying_like
@@ -38,6 +39,9 @@ class State(PyTree):
     status: Status
     _memory: Any
     _method: type | None = static(default=None)
+
+    def _with_points(self, convert: Callable[[Any], Any]) -> "State":
+        return self._replace(x=convert(self.x), x_prev=convert(self.x_prev))
 
 
 class FixedPoint(NamedTuple):
@@ -94,6 +98,8 @@ class Method(PyTree):
     _default_max_steps: ClassVar[int] = 6000
     # Whether `_refresh` keeps nothing that another problem would make wrong.
     _follows_changes: ClassVar[bool] = False
+    # Whether `solve` may take its steps on a problem's `Reduction`.
+    _may_reduce: ClassVar[bool] = False
 
     def init(self, problem: Problem, x0: Any) -> State:
         """The state at x0, projected on the feasible set."""
@@ -222,22 +228,23 @@ def checked_start(problem: Problem, x0: Any, name: str = "x0") -> Any:
 
 
 def in_working_precision(method: Method, problem: Problem, x: Any) -> tuple[Method, Problem, Any]:
-    """All three in the widest precision of the problem and x."""
+    """All three in the widest precision of the problem and x, which is split."""
     dtype = working_dtype((problem, x))
-    return cast(method, dtype), cast_floats(problem, dtype), cast(x, dtype)
+    return cast(method, dtype), cast_floats(problem, dtype), split(cast(x, dtype))
 
 
 @jax.jit
 @full_precision
 def _init(method: Method, problem: Problem, x0: Any) -> State:
     method, problem, x0 = in_working_precision(method, problem, x0)
-    return method._start(problem, x0)
+    return method._start(problem, x0)._with_points(joined)
 
 
 @jax.jit
 @full_precision
 def _step(method: Method, problem: Problem, state: State) -> State:
     method, problem = cast(method, state.value.dtype), cast_floats(problem, state.value.dtype)
+    state = state._with_points(split)
     here = method._refresh(problem, state) if method._follows_changes else state
     here = select(is_error(state.status), state, here)
-    return select(is_error(here.status), here, method._advance(problem, here))
+    return select(is_error(here.status), here, method._advance(problem, here))._with_points(joined)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.inputs import as_nonnegative, as_real, as_real_tree, cast
+from ipbc_jax._jax.complex_parts import shapes, split_like
+from ipbc_jax._jax.inputs import as_complex, as_nonnegative, as_numbers_tree, as_real
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._problem.constraint import Constraint
@@ -36,7 +37,8 @@ class Block(PyTree):
         penalty: A penalty from `ipbc_jax.penalties`. It always counts against the objective.
         alpha: For `IPBC` only: the weak convexity of each sqrt(f), Assumption 3.1(a).
         beta: For `IPBC` and `TRFM` only: the curvature bound of each g, Assumption 3.1(b).
-        gradient: `gradient(x_i, args)` of the weighted sum, where that beats autodiff.
+        gradient: `gradient(x_i, args)` of the weighted sum, where that beats autodiff. For a
+            complex x_i it is what `jax.grad` gives.
 
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, args: (x, 1 + x**2), ipbc.sets.Box(0, 5))
@@ -79,12 +81,22 @@ class Block(PyTree):
             if getattr(self, name) is not None:
                 self._set(**{name: as_nonnegative(getattr(self, name), name)})
 
+    def _as_point(self, x: Any, name: str) -> Any:
+        """What a user gave for x_i, as arrays of the numbers that the block is made of."""
+        x = as_numbers_tree(x, name)
+        self.constraint._check_numbers(x, name)
+        return jax.tree.map(as_complex, x) if self._is_complex() else x
+
+    def _is_complex(self) -> bool:
+        """Whether x_i is complex even if its start is real."""
+        return self.constraint._numbers == "complex"
+
     def _terms(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The numerators and denominators, in one shape and the precision of x."""
         pair = call(self.ratios, "function of the ratios", x=x, args=self.args)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError("ratios must return the pair (numerators, denominators).")
-        dtype = jax.tree.leaves(x)[0].dtype
+        dtype = jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype
         f = jnp.asarray(as_real(pair[0], "the numerators"), dtype)
         g = jnp.asarray(as_real(pair[1], "the denominators"), dtype)
         if f.ndim and g.ndim and f.shape != g.shape:
@@ -137,11 +149,11 @@ def per_ratio(value: Any, name: str, f: jax.Array) -> jax.Array:
 
 def shaped_like(x: Any, returned: Any, name: str) -> Any:
     """What a user's function returned for the block x, in its precision."""
-    returned = as_real_tree(returned, f"The result of {name}")
-    found, wanted = jax.tree.map(jnp.shape, returned), jax.tree.map(jnp.shape, x)
+    returned = as_numbers_tree(returned, f"The result of {name}")
+    found, wanted = shapes(returned), shapes(x)
     if found != wanted:
         raise ValueError(f"{name} returned shape {found}. Return the block's shape, {wanted}.")
-    return cast(returned, jax.tree.leaves(x)[0].dtype)
+    return split_like(x, returned, f"The result of {name}")
 
 
 class SmoothBlock(Block):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._jax.inputs import cast_floats, is_float, working_dtype
+from ipbc_jax._jax.inputs import cast_floats, is_inexact, working_dtype
 from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
@@ -26,7 +26,7 @@ def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
     for name, tree in inputs.items():
         for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_checked):
             label = name + jax.tree_util.keystr(path)
-            if is_float(leaf):
+            if is_inexact(leaf):
                 is_bound = ".constraint" in label or _BOUND.search(label)
                 bad = jnp.isnan(leaf) if is_bound else ~jnp.isfinite(leaf)
                 found.append((label, reduce_together(maxima=(bad,))[0]))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ipbc_jax._jax.programs import equations, trace
+from ipbc_jax._jax.programs import equations, squared_only, trace
 
 # A selection or a branch is smooth in itself: the kink is in the comparison that steers it.
 _SMOOTH = frozenset(
@@ -24,7 +24,12 @@ _READ_WITHIN = frozenset(("closed_call", "cond", "custom_jvp_call", "jit", "rema
 
 def may_have_kinks(function: Callable[[Any], Any], x: Any) -> bool:
     """False if the function is surely smooth, so that the handling of kinks need not compile."""
-    return not all(map(_is_smooth, equations(trace(lambda point: function(point), x)[0])))
+    program = trace(lambda point: function(point), x)[0]
+    powers = squared_only(program)
+    return not all(
+        _is_smooth(step) or (step.primitive.name == "abs" and id(step.outvars[0]) in powers)
+        for step in equations(program)
+    )
 
 
 def _is_smooth(step: Any) -> bool:

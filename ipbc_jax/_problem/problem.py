@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._jax.inputs import as_real, as_real_tree, cast, cast_floats, working_dtype
+from ipbc_jax._jax.complex_parts import has_complex, split
+from ipbc_jax._jax.inputs import as_real, cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.block import Block, Stack
@@ -29,6 +30,16 @@ def _is_group(node: Any) -> bool:
 
 def _size(tree: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+class Reduction(NamedTuple):
+    """A smaller problem with the same stationary points and values, and starts in it."""
+
+    problem: "Problem"
+    starts: list[Any]
+    restore: Callable[[Any], Any]  # from its point to x
+    stiffness: jax.Array  # the larger problem's greatest curvature, in units of F and of x
+    stride: int  # its steps between an accelerator's tests of whether to go on
 
 
 class Problem(PyTree):
@@ -75,7 +86,7 @@ class Problem(PyTree):
         """F(x), penalties included. It does not check that x is feasible."""
         x = self._as_point(x, "x")
         dtype = working_dtype((self, x))
-        return cast_floats(self, dtype)._objective(cast(x, dtype))
+        return cast_floats(self, dtype)._objective(split(cast(x, dtype)))
 
     @property
     def _groups(self) -> list[Any]:
@@ -106,7 +117,13 @@ class Problem(PyTree):
         return self._structure.unflatten(parts)
 
     def _as_point(self, x: Any, name: str = "x0") -> Any:
-        parts = [as_real_tree(part, name) for part in self._split(x, name)]
+        pairs = zip(self._blocks, self._split(x, name), strict=True)
+        parts = [block._as_point(part, name) for block, part in pairs]
+        if self.coupling is not None and self.coupling._flat and has_complex(parts):
+            raise TypeError(
+                f"{name} or the problem is complex, but {type(self.coupling).__name__} is a "
+                "coupling of real vectors. Give the coupling as a function h(x, args)."
+            )
         if any(sum(map(jnp.size, jax.tree.leaves(part))) == 0 for part in parts):
             raise ValueError(f"{name} must hold at least one number for each block.")
         return self._join(parts)
@@ -157,6 +174,14 @@ class Problem(PyTree):
         block, *others = self._groups
         is_alone = not others and isinstance(block, Block) and self.coupling is None
         return block._candidates(self._split(x)[0], self._sign) if is_alone else None
+
+    @property
+    def _has_reduction(self) -> bool:
+        return False
+
+    def _reduction(self, x: Any) -> Reduction:
+        """The smaller problem, started from the feasible point x."""
+        raise NotImplementedError
 
     def _may_have_kinks(self, x: Any) -> bool:
         def terms(point: Any) -> Any:

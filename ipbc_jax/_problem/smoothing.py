@@ -53,6 +53,8 @@ class _Kink(NamedTuple):
 
 def _as_kink(name: str, params: dict[str, Any], operands: list[Any]) -> _Kink | None:
     first = jnp.asarray(operands[0])
+    if jnp.iscomplexobj(first):  # a modulus is a norm, smooth but for one point
+        return None
     sign = -1 if name.endswith("min") or name == "sort" else 1
     if name in _ENTRYWISE:
         pair = jnp.broadcast_arrays(first, -first if name == "abs" else jnp.asarray(operands[1]))

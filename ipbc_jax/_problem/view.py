@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._jax.calls import call
+from ipbc_jax._jax.complex_parts import conjugate
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import all_finite, inner, irregular
 from ipbc_jax._linalg.vectors import scale_of
@@ -113,7 +114,7 @@ class BlockView(NamedTuple):
         else:
             f, g = self.block._terms(x)
             w = call(self.block.gradient, "gradient function", x=x, args=self.block.args)
-            w = tree.scale(self.sign, shaped_like(x, w, "gradient"))
+            w = tree.scale(self.sign, conjugate(shaped_like(x, w, "gradient")))
         terms, penalty = self.weights(f) * (f / g), self.penalty(x)
         own, h = jnp.sum(terms) - penalty, jnp.zeros((), f.dtype)
         if self.h is not None and self.maximize is None:

@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.inputs import as_floats, is_concrete, working_dtype
 from ipbc_jax._linalg.trust_region import maximize_on_sphere
 from ipbc_jax._status import Status, first_of, worst
@@ -82,6 +83,8 @@ class Quadratic(Coupling):
 
     def __post_init__(self) -> None:
         W = as_operator(self.W, "W")
+        if has_complex(W):
+            raise TypeError("W is complex, and must be real. Give the coupling as a function.")
         self._set(W=W, w=_with_shape(self.w, "w", W.shape[:1]))
 
     def _value(self, x: Any, args: Any) -> jax.Array:

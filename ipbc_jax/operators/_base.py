@@ -1,4 +1,4 @@
-"""What a solver may ask of a symmetric matrix, and the simplest matrices."""
+"""What a solver may ask of a Hermitian matrix, and the simplest matrices."""
 
 import abc
 from typing import Any
@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax import tricks
-from ipbc_jax._jax.inputs import cast_floats, working_dtype
+from ipbc_jax._jax.complex_parts import has_complex, mixing_with_reals
+from ipbc_jax._jax.inputs import cast_floats, complex_dtype, is_complex, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._linalg.numerics import conj, full_precision, real
 from ipbc_jax._linalg.rows import sum_of_rows, take
 
 _DENSE_ADVANTAGE = 8  # how much faster an entry is in a matrix product than in a row read alone
 
 
 class Operator(PyTree, abc.ABC):
-    """A symmetric matrix M. Indices passed to it are distinct."""
+    """A symmetric or Hermitian matrix M. Indices passed to it are distinct."""
 
     @property
     @abc.abstractmethod
@@ -28,7 +29,12 @@ class Operator(PyTree, abc.ABC):
         x = jnp.asarray(x)
         dtype = working_dtype((self, x))
         matrix = cast_floats(self, dtype)
-        return (matrix._times if x.ndim == 1 else matrix._times_each)(x.astype(dtype))
+        with mixing_with_reals(is_mixed := is_complex(x) or self._is_complex()):
+            x = x.astype(complex_dtype(dtype) if is_mixed else dtype)
+            return (matrix._times if x.ndim == 1 else matrix._times_each)(x)
+
+    def _is_complex(self) -> bool:
+        return has_complex(self)
 
     @abc.abstractmethod
     def _times(self, x: jax.Array) -> jax.Array:
@@ -36,7 +42,7 @@ class Operator(PyTree, abc.ABC):
 
     @abc.abstractmethod
     def _diagonal(self, dtype: Any) -> jax.Array:
-        """The diagonal of M."""
+        """The diagonal of M, which is real."""
 
     def _times_each(self, columns: jax.Array) -> jax.Array:
         """M times a matrix."""
@@ -52,7 +58,7 @@ class Operator(PyTree, abc.ABC):
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         """M[indices]."""
-        return jax.vmap(self._times)(jax.nn.one_hot(indices, self.shape[0], dtype=dtype))
+        return conj(jax.vmap(self._times)(jax.nn.one_hot(indices, self.shape[0], dtype=dtype)))
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         """M[indices][:, indices]."""
@@ -77,14 +83,14 @@ class Dense(Operator):
 
     def _diagonal(self, dtype: Any) -> jax.Array:
         everything = jnp.arange(self.shape[0], dtype=jnp.int32)
-        return take(self.matrix, (everything, everything))
+        return real(take(self.matrix, (everything, everything)))
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
-        return sum_of_rows(self.matrix, indices, values)
+        return conj(sum_of_rows(self.matrix, indices, conj(values)))
 
     def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
         if self.shape[0] <= _DENSE_ADVANTAGE * indices.shape[1]:
-            return x @ self.matrix
+            return conj(conj(x) @ self.matrix)
         lanes = jnp.arange(len(x), dtype=jnp.int32)[:, None]
         rows = indices, take(x, (lanes, indices))
         if tricks.is_cpu():  # it would copy all the rows before adding any
@@ -149,3 +155,21 @@ class Scaled(Operator):
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         chosen = take(self.scale, indices)
         return chosen[:, None] * self.inner._block(indices, dtype) * chosen[None, :]
+
+
+class OnParts(Operator):
+    """A Hermitian matrix acting on the real parts of x and then its imaginary parts."""
+
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 * self.inner.shape[0], 2 * self.inner.shape[0]
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        with mixing_with_reals(True):
+            product = self.inner._times(jax.lax.complex(*jnp.split(x, 2)))
+        return jnp.concatenate([product.real, product.imag])
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        return jnp.tile(self.inner._diagonal(dtype), 2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.inputs import as_floats, as_nonnegative
-from ipbc_jax._linalg.numerics import where
+from ipbc_jax._linalg.numerics import conj, squared, where
 from ipbc_jax._linalg.rows import column_squares, spread, take
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._sparse import Entries, as_matrix
@@ -16,7 +16,7 @@ _COLUMN_COST = 64  # how much slower an entry is in a column read alone than in 
 
 
 class Gram(Operator):
-    """X'X + ridge I, without forming it.
+    """X'X + ridge I, without forming it. ' conjugates too.
 
     Attributes:
         X: An n x d matrix: dense, or sparse from SciPy or JAX.
@@ -44,7 +44,7 @@ class Gram(Operator):
 
     def _back(self, y: jax.Array) -> jax.Array:
         """X'y."""
-        return self.X.T @ y if isinstance(self.X, Entries) else y @ self.X
+        return conj(self.X.T @ conj(y) if isinstance(self.X, Entries) else conj(y) @ self.X)
 
     def _columns(self, indices: jax.Array) -> jax.Array:
         if isinstance(self.X, Entries):
@@ -59,7 +59,7 @@ class Gram(Operator):
 
     def _diagonal(self, dtype: Any) -> jax.Array:
         if isinstance(self.X, Entries):
-            return self.X.T.sum_rows(self.X.values**2) + self.ridge
+            return self.X.T.sum_rows(squared(self.X.values)) + self.ridge
         return column_squares(self.X) + self.ridge
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
@@ -71,16 +71,16 @@ class Gram(Operator):
             return super()._times_sparse_rows(x, indices)
         values = jnp.take_along_axis(x, indices, axis=1, mode="promise_in_bounds")
         scores = jax.vmap(lambda held, entries: self._columns(held) @ entries)(indices, values)
-        return scores @ self.X + jnp.reshape(self.ridge, (1, -1)) * x
+        return conj(conj(scores) @ self.X) + jnp.reshape(self.ridge, (1, -1)) * x
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
-        rows = jax.vmap(self._back, in_axes=1)(self._columns(indices))
+        rows = conj(jax.vmap(self._back, in_axes=1)(self._columns(indices)))
         is_diagonal = indices[:, None] == jnp.arange(self.shape[0], dtype=indices.dtype)[None, :]
         return rows + where(is_diagonal, self._ridge_at(indices)[:, None], 0.0)
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         columns = self._columns(indices)
-        return columns.T @ columns + jnp.diag(self._ridge_at(indices))
+        return conj(columns).T @ columns + jnp.diag(self._ridge_at(indices))
 
     def _is_invalid(self) -> Any:
         return jnp.any(self.ridge < 0)

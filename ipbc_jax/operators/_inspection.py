@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ipbc_jax._jax.complex_parts import mixing_with_reals
 from ipbc_jax._jax.inputs import cast_floats, is_concrete, working_dtype
 from ipbc_jax._jax.loops import run_if
-from ipbc_jax._linalg.numerics import full_precision, reduce_together
+from ipbc_jax._linalg.numerics import conj, full_precision, reduce_together
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Dense, Operator, Scaled
 from ipbc_jax.operators._gram import Gram
@@ -23,7 +24,7 @@ _ASYMMETRY = 3e-5
 def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Array]:
     """A matrix's faults, and an estimate of each scaled row's size, from two products.
 
-    A NaN anywhere shows in a product, and u'Mv differs from v'Mu unless M is symmetric.
+    A NaN anywhere shows in a product, and u'Mv differs from (v'Mu)' unless M is Hermitian.
     """
     size, scaled = scale.size, Scaled(matrix, scale)
     is_small = isinstance(matrix, Dense) and size <= _LARGEST_COMPARED_IN_FULL
@@ -36,7 +37,7 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
     Mu, Mv = lax.stop_gradient(images)
     row_sizes = (jnp.abs(Mu) + jnp.abs(Mv)) / 2
     mismatch, total, nonfinite = reduce_together(
-        (u * Mv - v * Mu, row_sizes), (~jnp.isfinite(row_sizes),)
+        (u * Mv - v * conj(Mu), row_sizes), (~jnp.isfinite(row_sizes),)
     )
     if isinstance(matrix, Gram):
         asymmetric: Any = False
@@ -57,7 +58,7 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
 
 def _differs_from_transpose(dense: Any, scale: jax.Array) -> jax.Array:
     M = scale[:, None] * dense.matrix * scale[None, :]
-    skew, peak = reduce_together(maxima=(jnp.abs(M - M.T), jnp.abs(M)))
+    skew, peak = reduce_together(maxima=(jnp.abs(M - conj(M).T), jnp.abs(M)))
     return skew > _ASYMMETRY * peak
 
 
@@ -74,8 +75,13 @@ def _name_culprit(status: Status, matrices: dict[str, Operator]) -> None:
     for name, matrix in cast_floats(matrices, dtype).items():
         size = jnp.abs(matrix._diagonal(dtype))
         scale = lax.rsqrt(jnp.where((size > 0) & jnp.isfinite(size), size, 1.0))
-        if inspect_matrix(matrix, scale)[0] != status:
-            continue
+        with mixing_with_reals(matrix._is_complex()):
+            if inspect_matrix(matrix, scale)[0] != status:
+                continue
+        if status == Status.ASYMMETRIC and matrix._is_complex():
+            raise ValueError(
+                f"{name} is not Hermitian. Pass ({name} + {name}.conj().T) / 2 if you mean that."
+            )
         if status == Status.ASYMMETRIC:
             raise ValueError(
                 f"{name} is not symmetric. Pass ({name} + {name}.T) / 2 if you mean that."

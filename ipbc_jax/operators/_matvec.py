@@ -9,7 +9,16 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.inputs import as_count, as_floats, as_real, as_real_tree
+from ipbc_jax._jax.complex_parts import mixing_with_reals
+from ipbc_jax._jax.inputs import (
+    as_count,
+    as_inexact,
+    as_numbers,
+    as_numbers_tree,
+    complex_dtype,
+    is_complex,
+    working_dtype,
+)
 from ipbc_jax._jax.pytree import as_pytree_function, static
 from ipbc_jax._linalg.numerics import irregular
 from ipbc_jax.operators._base import Operator
@@ -19,7 +28,7 @@ _PROBES = 64
 
 
 class MatVec(Operator):
-    """The symmetric d x d matrix whose product with x is `fn(x, args)`.
+    """The symmetric or Hermitian d x d matrix whose product with x is `fn(x, args)`.
 
     Attributes:
         fn: A JAX function, linear in x.
@@ -41,10 +50,10 @@ class MatVec(Operator):
         self._set(
             fn=as_pytree_function(self.fn, "fn"),
             size=as_count(self.size, "size"),
-            args=as_real_tree(self.args, "args"),
+            args=as_numbers_tree(self.args, "args"),
         )
         if self.diagonal is not None:
-            self._set(diagonal=as_floats(self.diagonal, "diagonal"))
+            self._set(diagonal=as_inexact(self.diagonal, "diagonal").real)
             if np.shape(self.diagonal) != (self.size,):
                 raise ValueError(
                     f"diagonal must have shape ({self.size},), got {np.shape(self.diagonal)}."
@@ -54,9 +63,17 @@ class MatVec(Operator):
     def shape(self) -> tuple[int, int]:
         return self.size, self.size
 
+    def _product(self, x: jax.Array) -> Any:
+        return as_numbers(call(self.fn, "product function", x=x, args=self.args), "the product")
+
+    def _is_complex(self) -> bool:
+        probe = jax.ShapeDtypeStruct((self.size,), working_dtype(self))
+        with mixing_with_reals(True):
+            return is_complex(jax.eval_shape(lambda x: self._product(x), probe))
+
     def _times(self, x: jax.Array) -> jax.Array:
-        product = call(self.fn, "product function", x=x, args=self.args)
-        product = jnp.asarray(as_real(product, "the product"), x.dtype)
+        product = self._product(x)
+        product = jnp.asarray(product, complex_dtype(x.dtype) if is_complex(product) else x.dtype)
         if product.shape != x.shape:
             raise ValueError(
                 f"The product must have the shape {x.shape} of x, got {product.shape}."
@@ -68,7 +85,7 @@ class MatVec(Operator):
             return self.diagonal
         if self.size <= _LARGEST_EXACT_DIAGONAL:
             return lax.map(
-                lambda j: self._times(jax.nn.one_hot(j, self.size, dtype=dtype))[j],
+                lambda j: self._times(jax.nn.one_hot(j, self.size, dtype=dtype))[j].real,
                 jnp.arange(self.size),
                 batch_size=min(_PROBES, -(-self.size // 2)),
             )
@@ -78,6 +95,6 @@ class MatVec(Operator):
         probes = jax.vmap(lambda start: lax.dynamic_slice(signs, (start,), (self.size,)))(
             jnp.arange(_PROBES)
         )
-        samples = probes * jax.vmap(self._times)(probes)
+        samples = probes * jax.vmap(self._times)(probes).real
         estimate, noise = samples.mean(axis=0), 6 * samples.std(axis=0) / _PROBES**0.5
         return jnp.where(jnp.abs(estimate) < noise, noise / 2, estimate)

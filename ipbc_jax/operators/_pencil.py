@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._jax.inputs import cast_floats
+from ipbc_jax._jax.complex_parts import mixing_with_reals
+from ipbc_jax._jax.inputs import cast_floats, complex_dtype
+from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.numerics import reduce_together, where
 from ipbc_jax._status import Checked, Status, first_of, unless_running
-from ipbc_jax.operators._base import Dense, Identity, Operator, Scaled
+from ipbc_jax.operators._base import Dense, Identity, OnParts, Operator, Scaled
 from ipbc_jax.operators._convert import as_operator, sized
 from ipbc_jax.operators._gram import Gram
 from ipbc_jax.operators._inspection import inspect_matrix
@@ -29,6 +31,7 @@ class Pencil(Checked):
     b_diagonal: jax.Array
     scale: Any
     promise: jax.Array
+    is_complex: bool = static(default=False)
 
     _messages: ClassVar[dict[str, str]] = {
         "NONPOSITIVE_DENOMINATOR": (
@@ -42,8 +45,19 @@ class Pencil(Checked):
     }
 
     @property
+    def vector_dtype(self) -> Any:
+        """That of an eigenvector."""
+        return complex_dtype(self.promise.dtype) if self.is_complex else self.promise.dtype
+
+    @property
     def is_dense(self) -> bool:
-        return isinstance(self.A, Dense) and isinstance(self.B, Dense | Identity)
+        """Whether it is real and held in full."""
+        is_held = isinstance(self.A, Dense) and isinstance(self.B, Dense | Identity)
+        return is_held and not self.is_complex
+
+    def on_reals(self) -> tuple[Operator, Operator]:
+        """A and B as real symmetric matrices with the same eigenvalues."""
+        return (OnParts(self.A), OnParts(self.B)) if self.is_complex else (self.A, self.B)
 
     def balanced(self) -> "Pencil":
         """The pencil in the coordinates x / scale."""
@@ -59,7 +73,7 @@ class Pencil(Checked):
 
     def restricted(self, indices: jax.Array) -> "Pencil":
         """The dense pencil on some coordinates."""
-        dtype = self.promise.dtype
+        dtype = self.vector_dtype
         plain = isinstance(self.B, Identity)
         return Pencil(
             self.status,
@@ -69,7 +83,7 @@ class Pencil(Checked):
                 lambda vector: vector[indices],
                 (self.a_diagonal, self.b_diagonal, self.scale, self.promise),
             ),
-        )
+        )._replace(is_complex=self.is_complex)
 
 
 def as_operators(A: Any, B: Any, size: int | None = None) -> tuple[Operator, Operator]:
@@ -86,7 +100,12 @@ def as_operators(A: Any, B: Any, size: int | None = None) -> tuple[Operator, Ope
 
 def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
     """Read each matrix once, for its faults and for a start."""
-    A, B = cast_floats((A, B), dtype)
+    with mixing_with_reals(is_complex := A._is_complex() or B._is_complex()):
+        A, B = cast_floats((A, B), dtype)
+        return _inspected(A, B, dtype)._replace(is_complex=is_complex)
+
+
+def _inspected(A: Operator, B: Operator, dtype: Any) -> Pencil:
     a_diagonal, b_diagonal = lax.stop_gradient((A._diagonal(dtype), B._diagonal(dtype)))
     alive = b_diagonal > 0
     largest, nonfinite, negative, unbounded = reduce_together(

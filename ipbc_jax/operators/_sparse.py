@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax import tricks
-from ipbc_jax._jax.inputs import as_floats, as_real
+from ipbc_jax._jax.inputs import as_inexact, as_numbers
 from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._linalg.numerics import real
 from ipbc_jax._linalg.segments import order_of, sum_by_label
 from ipbc_jax.operators._base import Operator
 
@@ -51,7 +52,7 @@ class Entries(PyTree):
 
 
 class SparseMatrix(Operator):
-    """A symmetric sparse matrix."""
+    """A Hermitian sparse matrix."""
 
     entries: Entries
 
@@ -64,19 +65,20 @@ class SparseMatrix(Operator):
 
     def _diagonal(self, dtype: Any) -> jax.Array:
         entries = self.entries
-        return entries.sum_rows(jnp.where(entries.rows == entries.columns, entries.values, 0.0))
+        is_diagonal = entries.rows == entries.columns
+        return entries.sum_rows(jnp.where(is_diagonal, real(entries.values), 0.0))
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return self.entries.dense_rows(indices)
 
 
 def as_matrix(matrix: Any, name: str) -> Any:
-    """A real two-dimensional array, or `Entries` if the input is sparse."""
+    """A two-dimensional array, or `Entries` if the input is sparse."""
     if isinstance(matrix, Entries):
         return matrix
     is_jax_sparse = type(matrix).__module__.startswith("jax.experimental.sparse")
     if not is_jax_sparse and not hasattr(matrix, "tocoo"):
-        matrix = as_real(matrix, name)
+        matrix = as_numbers(matrix, name)
     shape = np.shape(matrix)
     if len(shape) != 2 or 0 in shape:
         raise ValueError(
@@ -90,8 +92,8 @@ def as_matrix(matrix: Any, name: str) -> Any:
         listed.sum_duplicates()
         values, rows, columns = listed.data, listed.row, listed.col
     else:
-        return as_floats(matrix, name)
-    return Entries(as_floats(values, name), rows, columns, (shape[0], shape[1]))
+        return as_inexact(matrix, name)
+    return Entries(as_inexact(values, name), rows, columns, (shape[0], shape[1]))
 
 
 def _from_jax(matrix: Any, name: str) -> tuple[jax.Array, jax.Array, jax.Array]:

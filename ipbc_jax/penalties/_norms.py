@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax import sets
-from ipbc_jax._jax.inputs import as_nonnegative, is_concrete
+from ipbc_jax._jax.complex_parts import split
+from ipbc_jax._jax.inputs import as_nonnegative, as_numbers_tree, is_concrete
 from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax._linalg.vectors import on_largest
 from ipbc_jax.penalties import _proximal
 from ipbc_jax.sets._base import Unconstrained
-from ipbc_jax.sets._points import as_point, flatten, scalar
+from ipbc_jax.sets._phases import by_magnitudes, magnitudes, on_parts
+from ipbc_jax.sets._points import flatten, scalar
 
 _COMMON = (sets.Sphere, sets.SparseSphere, sets.Sparse, sets.Box, sets.Simplex, sets.Ball)
 
@@ -52,13 +54,18 @@ class Penalty(PyTree, abc.ABC):
 
     def value(self, x: Any) -> jax.Array:
         """The weight times the norm of `x`, taken as one vector."""
-        vector, _ = flatten(x)
+        vector, _ = flatten(magnitudes(split(as_numbers_tree(x, "x"))))
         return scalar(self.weight, "weight", vector.dtype) * self._norm(vector)
 
+    @on_parts
     def prox(self, x: Any, step: Any, constraint: sets.Set | None = None) -> Any:
         """A minimiser over y in `constraint` of step * value(y) + ||y - x||^2 / 2."""
         self._check_supported(constraint)
-        constraint, x = _simplified(constraint), as_point(x)
+        constraint = _simplified(constraint)
+        constraint._check_numbers(x, "x")
+        return by_magnitudes(lambda sizes: self._real_prox(sizes, step, constraint), x)
+
+    def _real_prox(self, x: Any, step: Any, constraint: sets.Set) -> Any:
         vector, restore = flatten(x)
         step = scalar(as_nonnegative(step, "step"), "step", vector.dtype)
         y = self._prox(x, step * scalar(self.weight, "weight", vector.dtype), constraint)
@@ -77,12 +84,13 @@ class Penalty(PyTree, abc.ABC):
     def _check_supported(self, constraint: sets.Set | None) -> None:
         """Refuse a set over which the proximal map has no closed form."""
         constraint = _simplified(constraint)
-        if isinstance(constraint, (Unconstrained, *self._supported)):
+        is_sliced = getattr(constraint, "axis", None) is not None
+        if isinstance(constraint, (Unconstrained, *self._supported)) and not is_sliced:
             holds = _has_closed_form(constraint)
             if not is_concrete(holds) or holds:
                 return
         conditions: dict[type, str] = {
-            sets.Ball: " with center 0",
+            sets.Ball: " with center 0 and no axis",
             sets.BudgetBox: " with lower >= 0",
             sets.Polyhedron: " with lower >= 0",
         }
@@ -124,7 +132,8 @@ class L0(Penalty):
                 total = scalar(constraint.total, "total", vector.dtype)
                 return _proximal.l0_on_simplex(vector, cost, total)
             case sets.Ball():
-                keep = _proximal.l0_support_in_ball(vector, cost, constraint._laid_out(x)[0])
+                radius = scalar(constraint.radius, "radius", vector.dtype)
+                keep = _proximal.l0_support_in_ball(vector, cost, radius)
                 kept = jnp.where(keep, vector, 0.0)
             case _:
                 kept = _proximal.hard_threshold(vector, cost)

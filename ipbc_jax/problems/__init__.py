@@ -1,6 +1,7 @@
 """Ready problems. Where the paper's assumptions hold, they carry the constants for `IPBC`."""
 
 from ipbc_jax.problems._analytic import analytic
+from ipbc_jax.problems._beamforming import sum_rate, surface_sum_rate
 from ipbc_jax.problems._energy import (
     affine_energy_efficiency,
     energy_efficiency,
@@ -26,4 +27,6 @@ __all__ = [
     "rayleigh_plus_quadratic",
     "rayleigh_quotient",
     "sum_of_ratios",
+    "sum_rate",
+    "surface_sum_rate",
 ]

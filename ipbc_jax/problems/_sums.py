@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._jax.inputs import as_count, as_floats, as_nonnegative, as_real_tree, as_scalar
+from ipbc_jax._jax.complex_parts import split
+from ipbc_jax._jax.inputs import as_count, as_floats, as_nonnegative, as_numbers_tree, as_scalar
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.problem import Problem
@@ -132,6 +133,7 @@ def disagreement(x: Any) -> jax.Array:
     >>> float(disagreement([[0, 0], [3, 4]]))
     5.0
     """
-    copies = [jnp.asarray(as_floats(v, "x")) for v in jax.tree.leaves(as_real_tree(x, "x"))]
+    parts = split(as_numbers_tree(x, "x"))
+    copies = [jnp.asarray(as_floats(v, "x")) for v in jax.tree.leaves(parts)]
     squares = sum(jnp.sum(((v - v[:1]) ** 2).reshape(len(v), -1), axis=1) for v in copies)
     return jnp.sqrt(jnp.max(squares))

@@ -9,6 +9,7 @@ from ipbc_jax.sets._round import Ball, Sphere
 from ipbc_jax.sets._simplex import Simplex
 from ipbc_jax.sets._sparse import Sparse, SparseSphere
 from ipbc_jax.sets._stiefel import Stiefel
+from ipbc_jax.sets._unit_modulus import UnitModulus
 
 __all__ = [
     "Ball",
@@ -22,4 +23,5 @@ __all__ = [
     "SparseSphere",
     "Sphere",
     "Stiefel",
+    "UnitModulus",
 ]

@@ -7,8 +7,10 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax._linalg.vectors import clip
+from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_point, flatten, spread
 from ipbc_jax.sets._sampling import sample_space
 
@@ -51,10 +53,20 @@ class Set(PyTree, abc.ABC):
     _described: ClassVar[Literal["whole", "piece", "not"]] = "not"
     # Whether a projection can subtract all of a point but its rounding.
     _may_cancel: ClassVar[bool] = False
+    # What its points are made of. The hooks below see complex arrays split into their parts.
+    _numbers: ClassVar[Literal["real", "complex", "either"]] = "real"
 
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
         """A nearest point of the set, with the structure and precision of `x`."""
+
+    def _check_numbers(self, x: Any, name: str) -> None:
+        """Refuse a complex x if the set is real by nature."""
+        if self._numbers == "real" and has_complex(x):
+            raise TypeError(
+                f"{name} is complex, but {type(self).__name__} is a set of real points. Give the "
+                "complex variables a block of their own, on a set such as Ball or UnitModulus."
+            )
 
     def _project_stretched(self, x: Any, stretch: Any) -> Any:
         """The y in the set with the least ||stretch * (y - x)||, if `_stretch_freedom` is not 0."""
@@ -102,6 +114,8 @@ class Unconstrained(Set):
 
     _stretch_freedom = 0.5
     _described = "whole"
+    _numbers = "either"
 
+    @on_parts
     def project(self, x: Any) -> Any:
         return as_point(x)

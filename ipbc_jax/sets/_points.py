@@ -10,7 +10,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import keystr
 
-from ipbc_jax._jax.inputs import as_real_tree, cast, is_concrete, working_dtype
+from ipbc_jax._jax.inputs import (
+    as_numbers_tree,
+    as_real_tree,
+    cast,
+    is_complex,
+    is_concrete,
+    working_dtype,
+)
 from ipbc_jax._jax.memory import refuse_if_too_large
 
 
@@ -27,11 +34,13 @@ def flatten(x: Any) -> tuple[jax.Array, Callable[[jax.Array], Any]]:
     return ravel_pytree(as_point(x))
 
 
-def as_parameter(value: Any, name: str, *, allow_infinite: bool = False) -> Any:
-    """A number, array or pytree of real values, checked when concrete."""
+def as_parameter(
+    value: Any, name: str, *, allow_infinite: bool = False, allow_complex: bool = False
+) -> Any:
+    """A number, array or pytree of them, checked when concrete."""
     if value is None:
         raise TypeError(f"{name} must be a number or an array, got None.")
-    value = as_real_tree(value, name)
+    value = (as_numbers_tree if allow_complex else as_real_tree)(value, name)
     for leaf in filter(is_concrete, jax.tree.leaves(value)):
         if np.any(np.isnan(np.asarray(leaf))):
             raise ValueError(f"{name} holds NaN. Replace it with a number.")
@@ -52,7 +61,7 @@ def densified(value: Any, name: str) -> Any:
 def as_args(args: Any) -> Any:
     """Data for a user's function. A list of numbers is an array, and a tuple stays a tuple."""
     return jax.tree_util.tree_map_with_path(
-        lambda path, node: as_real_tree(densified(node, "args"), "args" + keystr(path)),
+        lambda path, node: as_numbers_tree(densified(node, "args"), "args" + keystr(path)),
         args,
         is_leaf=lambda node: type(node) is list,
     )
@@ -71,6 +80,8 @@ def spread(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:
     """A parameter broadcast to the structure, shapes and precision of the point `x`."""
 
     def to_leaf(value: Any, leaf: jax.Array) -> Any:
+        if is_complex(value) and not is_complex(leaf):
+            raise TypeError(f"{name} is complex where x is real. Start from a complex x0.")
         try:
             return xp.broadcast_to(xp.asarray(value, leaf.dtype), leaf.shape)
         except (TypeError, ValueError) as error:

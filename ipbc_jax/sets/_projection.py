@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.inputs import as_real_tree, cast, cast_floats, working_dtype
+from ipbc_jax._jax.complex_parts import shapes, split_like
+from ipbc_jax._jax.inputs import as_numbers_tree, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import as_pytree_function
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_args, as_point
 
 
@@ -29,20 +28,22 @@ class Projection(Set):
     args: Any = None
 
     _may_cancel = True
+    _numbers = "either"
 
     def __post_init__(self) -> None:
         self._set(fn=as_pytree_function(self.fn, "fn"), args=as_args(self.args))
 
+    @on_parts
     @full_precision
     def project(self, x: Any) -> Any:
         x = as_point(x)
         dtype = working_dtype(x)
         point = call(self.fn, "projection", x=x, args=cast_floats(self.args, dtype))
-        point = as_real_tree(point, "The result of fn")
-        expected, found = jax.tree.map(jnp.shape, x), jax.tree.map(jnp.shape, point)
+        point = as_numbers_tree(point, "The result of fn")
+        expected, found = shapes(x), shapes(point)
         if found != expected:
             raise ValueError(
                 f"fn returned shape {found} for x of shape {expected}. "
                 "Return a point with the structure and shapes of x."
             )
-        return cast(point, dtype)
+        return split_like(x, point, "The result of fn")

@@ -1,15 +1,20 @@
 """Balls and spheres."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ipbc_jax._jax.inputs import as_nonnegative
+from ipbc_jax._jax.complex_parts import is_parts, joined, split_like
+from ipbc_jax._jax.inputs import as_count, as_nonnegative
+from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.numerics import all_finite, divide
 from ipbc_jax._linalg.vectors import polar, unit
 from ipbc_jax.sets._base import Rows, Set
-from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread_flat
+from ipbc_jax.sets._phases import on_parts
+from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread
 from ipbc_jax.sets._sampling import draw, to_log_spread, to_normal
 
 
@@ -30,10 +35,12 @@ class Sphere(Set):
     radius: Any = 1.0
 
     _described = "whole"
+    _numbers = "either"
 
     def __post_init__(self) -> None:
         self._set(radius=as_nonnegative(self.radius, "radius", strict=True))
 
+    @on_parts
     def project(self, x: Any) -> Any:
         vector, restore = flatten(x)
         return restore(scalar(self.radius, "radius", vector.dtype) * unit(vector))
@@ -51,45 +58,100 @@ class Sphere(Set):
 class Ball(Set):
     """The ball {x : ||x - center|| <= radius}.
 
+    Attributes:
+        radius: A number. With an axis, it may be an array with an entry for each ball.
+        center: A number, an array that broadcasts to x, or a pytree that matches x.
+        axis: Take the norm along this axis of each array, as `numpy.linalg.norm` does. So
+            `axis=1` gives each row of a matrix a ball of its own.
+
     >>> print(Ball(radius=2, center=[1, 0]).project([5, 0]))
     [3. 0.]
+    >>> Ball(radius=[1, 5], axis=1).project([[3, 4], [3, 4]]).round(4).tolist()
+    [[0.6, 0.8], [3.0, 4.0]]
     """
 
     radius: Any = 1.0
     center: Any = 0.0
+    axis: int | None = static(default=None)
 
     _described = "whole"
+    _numbers = "either"
 
     def __post_init__(self) -> None:
-        self._set(
-            radius=as_nonnegative(self.radius, "radius"), center=as_parameter(self.center, "center")
-        )
+        center = as_parameter(self.center, "center", allow_complex=True)
+        self._set(radius=as_nonnegative(self.radius, "radius"), center=center)
+        if self.axis is not None:
+            self._set(axis=as_count(self.axis, "axis", minimum=-64))
 
+    @on_parts
     def project(self, x: Any) -> Any:
-        vector, restore = flatten(x)
-        radius, center = self._laid_out(x)
-        distance, direction = polar(vector - center)
-        return restore(jnp.where(distance < radius, vector, center + radius * direction))
+        def nearest(vector: jax.Array, center: jax.Array, radius: jax.Array) -> jax.Array:
+            distance, direction = polar(vector - center)
+            return jnp.where(distance < radius, vector, center + radius * direction)
 
-    def _laid_out(self, x: Any) -> tuple[jax.Array, jax.Array]:
-        center = spread_flat(self.center, as_point(x), "center")
-        return scalar(self.radius, "radius", center.dtype), center
+        return self._in_each(nearest, x)
+
+    def _center_for(self, x: Any) -> Any:
+        return split_like(x, spread(self.center, joined(x), "center"), "center")
+
+    def _in_each(self, function: Callable[..., jax.Array], x: Any) -> Any:
+        """`function(vector, center, radius)` for every ball, laid out like x."""
+        x = as_point(x)
+        if self.axis is None:
+            (vector, restore), center = flatten(x), flatten(self._center_for(x))[0]
+            return restore(function(vector, center, scalar(self.radius, "radius", vector.dtype)))
+
+        axis = self.axis
+
+        def in_array(node: Any, center: Any) -> Any:
+            parts, structure = jax.tree.flatten(node)
+            shape = parts[0].shape
+            if not -len(shape) <= axis < len(shape):
+                raise ValueError(f"axis={self.axis} is out of range for x of shape {shape}.")
+            vectors, centers = (
+                jnp.concatenate([jnp.moveaxis(part, axis, -1) for part in each], -1)
+                for each in (parts, jax.tree.leaves(center))
+            )
+            found = jnp.vectorize(function, signature="(n),(n),()->(n)")(
+                vectors, centers, self._radii(vectors.shape[:-1], vectors.dtype)
+            )
+            found = [jnp.moveaxis(part, -1, axis) for part in jnp.split(found, len(parts), -1)]
+            return jax.tree.unflatten(structure, found)
+
+        return jax.tree.map(in_array, x, self._center_for(x), is_leaf=is_parts)
+
+    def _radii(self, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        try:
+            return jnp.broadcast_to(jnp.asarray(self.radius, dtype), shape)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"radius has shape {np.shape(self.radius)}, but the balls along axis {self.axis} "
+                f"have shape {shape}. Pass one number, or one for each ball."
+            ) from error
 
     def _bounds(self, x: Any) -> tuple[Any, Any]:
-        (radius, center), restore = self._laid_out(x), flatten(x)[1]
-        room = jnp.where(radius > 0, jnp.inf, 0.0).astype(center.dtype)
-        return restore(center - room), restore(center + room)
+        def edge(side: float) -> Any:
+            return self._in_each(lambda _, center, r: jnp.where(r > 0, side * jnp.inf, center), x)
+
+        return edge(-1), edge(1)
 
     def _rows(self, x: Any) -> Rows:
-        radius, center = self._laid_out(x)
-        return Rows.between(jnp.sum(divide(flatten(x)[0] - center, radius) ** 2), -jnp.inf, 1.0)
+        shares = self._in_each(lambda vector, center, r: divide(vector - center, r) ** 2, x)
+        sums: list[Any] = [
+            sum(jnp.sum(part, self.axis) for part in jax.tree.leaves(node))
+            for node in ([shares] if self.axis is None else jax.tree.leaves(shares, is_parts))
+        ]
+        return Rows.joined([Rows.between(each, -jnp.inf, 1.0) for each in sums], sums[0].dtype)
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
-        radius, center = self._laid_out(like)
-        (kind, depth), (direction,) = draw(key, center, 2, 1)
-        inside = jnp.where(kind < 0.5, depth ** (1 / center.size), to_log_spread(depth))
-        distance = radius * jnp.where(kind < 0.75, inside, 1.0)
-        return flatten(like)[1](center + distance * unit(to_normal(direction)))
+        vector, restore = flatten(like)
+        (kind, depth), (direction,) = draw(key, vector, 2, 1)
+
+        def point(direction: jax.Array, center: jax.Array, radius: jax.Array) -> jax.Array:
+            inside = jnp.where(kind < 0.5, depth ** (1 / center.size), to_log_spread(depth))
+            return center + radius * jnp.where(kind < 0.75, inside, 1.0) * unit(direction)
+
+        return self._in_each(point, restore(to_normal(direction)))
 
     def _is_empty(self, like: Any) -> jax.Array:
-        return ~(all_finite(self) & (self.radius >= 0))
+        return ~(all_finite(self) & jnp.all(jnp.asarray(self.radius) >= 0))

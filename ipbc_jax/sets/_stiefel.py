@@ -1,15 +1,17 @@
 """Matrices with orthonormal columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_point
 
 
@@ -35,11 +37,11 @@ def _polar_factor_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array
     negligible = float(jnp.finfo(values.dtype).eps) * values[0]
 
     def inverse(value: jax.Array) -> jax.Array:
-        return 1 / jnp.where(value > negligible, value, jnp.inf)
+        return (1 / jnp.where(value > negligible, value, jnp.inf)).astype(u.dtype)
 
-    change = tangents[0] @ vt.T
-    inside = u.T @ change
-    rotation = (inside - inside.T) * inverse(values[:, None] + values[None, :])
+    change = tangents[0] @ vt.conj().T
+    inside = u.conj().T @ change
+    rotation = (inside - inside.conj().T) * inverse(values[:, None] + values[None, :])
     outside = (change - u @ inside) * inverse(values)[None, :]
     return u @ vt, (u @ rotation + outside) @ vt
 
@@ -58,7 +60,7 @@ def _on_matrices(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.
 
 
 class Stiefel(Set):
-    """The matrices {X : X'X = I}. The projection of U S V' is U V'.
+    """The matrices {X : X'X = I}. The projection of U S V' is U V'. ' conjugates too.
 
     In a pytree or a stack of matrices each one is constrained by itself.
 
@@ -69,26 +71,32 @@ class Stiefel(Set):
     """
 
     _described = "whole"
+    _numbers = "either"
 
+    @on_parts
     def project(self, x: Any) -> Any:
         def nearest(matrix: jax.Array) -> jax.Array:
-            return _polar_factor(matrix / scale_of(matrix))
+            return _polar_factor(matrix / scale_of(matrix).astype(matrix.dtype))
 
-        return jax.tree.map(lambda leaf: _on_matrices(nearest, leaf), as_point(x))
+        return split(jax.tree.map(lambda leaf: _on_matrices(nearest, leaf), joined(as_point(x))))
 
     @full_precision
     def _tangent(self, x: Any, direction: Any) -> Any:
         def tangent(frame: jax.Array, change: jax.Array) -> jax.Array:
-            inside = frame.T @ change
-            return change - frame @ (inside + inside.T) / 2
+            inside = frame.conj().T @ change
+            return change - frame @ (inside + inside.conj().T) / 2
 
-        return jax.tree.map(lambda *leaves: _on_matrices(tangent, *leaves), x, direction)
+        pair = joined(x), joined(direction)
+        return split(jax.tree.map(lambda *leaves: _on_matrices(tangent, *leaves), *pair))
 
     def _rows(self, x: Any) -> Rows:
-        def products(leaf: jax.Array) -> Rows:
+        def products(leaf: jax.Array) -> Iterator[Rows]:
             frames = leaf if leaf.ndim >= 2 else leaf.reshape(-1, 1)
             i, j = np.triu_indices(frames.shape[-1])
-            return Rows.between((frames.mT @ frames)[..., i, j], i == j, i == j)
+            entries = (frames.conj().mT @ frames)[..., i, j]
+            yield Rows.between(entries.real, i == j, i == j)
+            if jnp.iscomplexobj(leaf):
+                yield Rows.between(entries.imag[..., np.flatnonzero(i < j)], 0.0, 0.0)
 
-        leaves = jax.tree.leaves(x)
-        return Rows.joined([*map(products, leaves)], leaves[0].dtype)
+        rows = [each for leaf in jax.tree.leaves(joined(x)) for each in products(leaf)]
+        return Rows.joined(rows, rows[0].values.dtype)
