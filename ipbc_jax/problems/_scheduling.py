@@ -72,7 +72,7 @@ def _search(uplink: Uplink, q: jax.Array) -> tuple[jax.Array, jax.Array]:
         at = uplink.receive(q)
         return weights @ at.rates, _Served(q, at.heard, 1 / (1 + at.sinr))
 
-    def move(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def move(carry: Any) -> Any:
         q, best_q, best, _, count = carry
         (value, served), slopes = jax.value_and_grad(total, has_aux=True)(q)
         price = q @ slopes

@@ -90,7 +90,7 @@ class Uplink(PyTree):
         eye = jnp.eye(size, dtype=received.dtype)
         targets, least_gap = jnp.hstack([eye, self.channels.conj().T]), eps**0.8 / size
 
-        def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def step(carry: Any) -> Any:
             noise, slack, _, count = carry
             solved = solve_definite(received + jnp.diag(noise), targets)
             inverse, receivers = solved[:, :size], solved[:, size:]
@@ -118,7 +118,7 @@ class Uplink(PyTree):
             unsettled = jnp.maximum(jnp.max(jnp.abs(change)), gap / least_gap - 1)
             return noise / jnp.sum(noise), slack, unsettled, count + 1
 
-        def keep_going(carry: tuple[jax.Array, ...]) -> jax.Array:
+        def keep_going(carry: Any) -> jax.Array:
             return (carry[2] > eps**0.4) & (carry[3] < _MOST_PRICING_STEPS)
 
         ones = jnp.ones(size, q.dtype)
