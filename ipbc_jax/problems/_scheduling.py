@@ -1,6 +1,6 @@
 """Choose which users to serve. Steps alone keep to the users that they began with."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
