@@ -1,5 +1,7 @@
 """Which of several runs to report."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -8,19 +10,29 @@ from ipbc_jax._result import Result
 from ipbc_jax._status import Status, is_error
 
 
+def scores(runs: Any, problem: Problem) -> jax.Array:
+    """How good a run, or each run of a batch, is. One that breaks a constraint comes far behind."""
+    if runs.value.ndim:
+        return jax.vmap(lambda run: scores(run, problem))(runs)
+    score = jnp.where(is_error(runs.status), -jnp.inf, problem._sign * runs.value)
+    if not problem.subject_to:
+        return score
+    # A run that ended early may owe its value to breaking a constraint.
+    is_short = ~is_error(runs.status) & (runs.status != Status.CONVERGED)
+    is_short |= problem._is_finite & (runs.status == Status.INFEASIBLE)
+    return jnp.where(is_short, problem._merit(runs.x), score)
+
+
 def best_index(runs: Result, problem: Problem) -> jax.Array:
     """The best run, unless one has shown that the problem itself is at fault."""
-    score = jnp.where(is_error(runs.status), -jnp.inf, problem._sign * runs.value)
-    if problem.subject_to:
-        # A run that ended early may owe its value to breaking a constraint.
-        holds = runs.converged | ~jnp.any(jax.vmap(lambda x: problem._rows(x).excess())(runs.x), 1)
-        score = jnp.where(holds | ~jnp.any(holds & (score > -jnp.inf)), score, -jnp.inf)
+    score = scores(runs, problem)
     # Among runs that agree to rounding, one that converged is the better witness.
     rounding = 256 * jnp.finfo(score.dtype).eps * jnp.abs(jnp.max(score))
     score = jnp.where(runs.converged & (score >= score[0]), score + rounding, score)
     # A random start may land where the functions are undefined; x0 may not.
     excused = (runs.status == Status.NONFINITE_OBJECTIVE) & (jnp.arange(score.size) > 0)
-    # Nor need every start lead to the constraints.
-    excused |= (runs.status == Status.INFEASIBLE) & jnp.any(~is_error(runs.status))
+    # Nor need every start lead to the constraints, or to a support that fits.
+    is_lost = (runs.status == Status.INFEASIBLE) | (runs.status == Status.EMPTY_SET)
+    excused |= is_lost & jnp.any(score > -jnp.inf)
     faulty = is_error(runs.status) & ~excused
     return jnp.where(jnp.any(faulty), jnp.argmax(faulty), jnp.argmax(score))

@@ -24,7 +24,7 @@ def run_reduced(
     start = problem._project(x0) if method._may_reduce and problem._has_reduction else None
     if start is None:
         return run(method, problem, x0, options)
-    reduction, first = problem._reduction(start), problem._objective(start)
+    first, reduction = problem._objective(start), problem._reduction(start)
     inner_options = options._replace(
         stride=reduction.stride, history=options.history and "iterates"
     )

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._driver.choice import best_index
 from ipbc_jax._driver.derivatives import is_near_stationary, with_derivatives
 from ipbc_jax._driver.options import Options, checked_method, checked_options
-from ipbc_jax._driver.reduction import run_reduced
+from ipbc_jax._driver.pieces import run_on_pieces
+from ipbc_jax._driver.search import searched
 from ipbc_jax._driver.smoothness import sits_on_kink
 from ipbc_jax._driver.starts import draw_starts
 from ipbc_jax._jax.complex_parts import joined
@@ -23,7 +23,7 @@ from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._methods.base import Certificate, Method, checked_start, in_working_precision
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._result import Result, Runs
+from ipbc_jax._result import Result
 from ipbc_jax._status import Status
 
 
@@ -119,7 +119,11 @@ def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
     return sum(sizes), working_dtype((problem, x0))
 
 
-def _differentiable(problem: Problem, result: Result, certificate: Certificate) -> Result:
+def _differentiable(
+    method: Method, problem: Problem, result: Result, certificate: Certificate
+) -> Result:
+    if method._may_reduce and problem._has_pieces:
+        problem = problem._on_pieces(result.x)
     if certificate.taus is not None:
         has_jammed = certificate.pieces is not None and certificate.pieces.is_stationary
         kinked = without_derivatives(lambda: sits_on_kink(problem, result.x, has_jammed))
@@ -136,9 +140,8 @@ def _differentiable(problem: Problem, result: Result, certificate: Certificate) 
 @full_precision
 def _solve(method: Method, problem: Problem, x0: Any, options: Options) -> Result:
     method, problem, x0 = in_working_precision(method, problem, x0)
-    return _differentiable(
-        problem, *without_derivatives(lambda: run_reduced(method, problem, x0, options))
-    )
+    found = without_derivatives(lambda: run_on_pieces(method, problem, x0, options))
+    return _differentiable(method, problem, *found)
 
 
 @functools.partial(jax.jit, static_argnames="n_starts")
@@ -151,9 +154,8 @@ def _multistart(
 
     def best_run() -> tuple[Result, Any]:
         starts = draw_starts(problem, x0, key, n_starts)
-        runs, proofs = jax.vmap(lambda start: run_reduced(method, problem, start, options))(starts)
-        index = best_index(runs, problem)
-        best, proof = jax.tree.map(lambda leaf: leaf[index], (runs, proofs))
-        return best._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), proof
+        _, max_steps = options.limits(method, jax.tree.leaves(x0)[0].dtype)
+        solve = functools.partial(run_on_pieces, method, problem)
+        return searched(solve, problem, starts, options, max_steps)
 
-    return _differentiable(problem, *without_derivatives(best_run))
+    return _differentiable(method, problem, *without_derivatives(best_run))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax import tricks
+from ipbc_jax._jax.programs import hoist
 from ipbc_jax._jax.sharding import varying_over
 from ipbc_jax._jax.versions import varying_axes
 
@@ -100,5 +101,15 @@ def run_if(needed: Any, update: Callable[[Carry], Carry], value: Carry) -> Carry
 
     Under `vmap`, `lax.cond` always pays for its rare branch; a loop of at most one turn does not.
     """
-    start = (jnp.asarray(needed), value)
-    return while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), start)[1]
+    captured: list[Any]
+    if jax.sharding.get_abstract_mesh().manual_axes:  # a barrier would change the values' types
+        pure, captured = (lambda _, old: update(old)), []
+    else:
+        pure, captured = hoist(lambda old: update(old), value)
+
+    def once(carry: tuple[jax.Array, Carry]) -> tuple[jax.Array, Carry]:
+        # XLA would move work that does not depend on the carry out of the loop, and always do it.
+        flag, held = lax.optimization_barrier((carry[0], captured))
+        return jnp.zeros_like(flag), pure(held, carry[1])
+
+    return while_loop(lambda carry: carry[0], once, (jnp.asarray(needed), value))[1]

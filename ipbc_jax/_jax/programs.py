@@ -22,7 +22,7 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     program, captured, structure = trace(function, *args)
 
     def pure(captured: list[Any], *inputs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *inputs))
+        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *jax.tree.leaves(inputs)))
 
     return pure, captured
 

@@ -77,6 +77,11 @@ def gauss_seidel(
     return problem._join(parts), outputs
 
 
+def slopes(problem: Problem, x: Any) -> list[Any]:
+    """The gradient in each group of blocks, signed for maximising."""
+    return gauss_seidel(problem, lambda view, part, _: (part, view.differentiate(part).w), x)[1]
+
+
 def proximal_pass(problem: Problem, x: Any, taus: list[jax.Array]) -> Any:
     """One differentiable pass with no inertia, whose fixed points are the stationary points."""
 

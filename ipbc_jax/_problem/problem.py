@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._jax.complex_parts import has_complex, split
 from ipbc_jax._jax.inputs import as_real, cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._linalg.numerics import divide, full_precision
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.constraint import as_constraints
 from ipbc_jax._problem.kinks import may_have_kinks
@@ -174,6 +174,46 @@ class Problem(PyTree):
         block, *others = self._groups
         is_alone = not others and isinstance(block, Block) and self.coupling is None
         return block._candidates(self._split(x)[0], self._sign) if is_alone else None
+
+    def _violation(self, x: Any) -> jax.Array:
+        """How far `subject_to` is broken, beyond rounding and as a share of the bounds' size."""
+        rows = self._rows(x)
+        excess = jnp.abs(rows.excess())
+        shares = divide(
+            excess, jnp.abs(rows.values) + excess, jnp.where(jnp.isnan(excess), 1, excess)
+        )
+        return jnp.sum(jnp.where(shares > 16 * jnp.finfo(shares.dtype).eps, shares, 0.0))
+
+    def _merit(self, x: Any) -> jax.Array:
+        """F(x) signed for maximising, or far below any value and falling with the violation."""
+        value = self._sign * self._objective(x)
+        if not self.subject_to:
+            return value
+        violation = self._violation(x)
+        return jnp.where(violation > 0, -(jnp.finfo(value.dtype).max ** 0.8) * violation, value)
+
+    @property
+    def _has_pieces(self) -> bool:
+        return any(block.constraint._has_pieces for block in self._blocks)
+
+    @property
+    def _is_finite(self) -> bool:
+        return all(block.constraint._is_finite for block in self._blocks)
+
+    def _on_pieces(self, x: Any) -> "Problem":
+        """With each set of subsets replaced by its convex piece nearest x."""
+
+        def piece(view: BlockView, part: Any, _: None) -> Any:
+            constraint = view.block.constraint
+            return constraint._piece(part) if constraint._has_pieces else None
+
+        def narrowed(group: Any, piece: Any) -> Any:
+            if piece is None or isinstance(group, Block):
+                return group if piece is None else group._replace(constraint=piece)
+            varying = tuple(dict.fromkeys((*group.varying, "constraint")))
+            return group._replace(block=narrowed(group.block, piece), varying=varying)
+
+        return self._replace(blocks=self._join([*map(narrowed, self._groups, self._map(piece, x))]))
 
     @property
     def _has_reduction(self) -> bool:

@@ -71,7 +71,7 @@ class Gram(Operator):
             return super()._times_sparse_rows(x, indices)
         values = jnp.take_along_axis(x, indices, axis=1, mode="promise_in_bounds")
         scores = jax.vmap(lambda held, entries: self._columns(held) @ entries)(indices, values)
-        return conj(conj(scores) @ self.X) + jnp.reshape(self.ridge, (1, -1)) * x
+        return jax.vmap(self._back)(scores) + jnp.reshape(self.ridge, (1, -1)) * x
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         rows = conj(jax.vmap(self._back, in_axes=1)(self._columns(indices)))

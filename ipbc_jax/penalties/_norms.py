@@ -84,13 +84,14 @@ class Penalty(PyTree, abc.ABC):
     def _check_supported(self, constraint: sets.Set | None) -> None:
         """Refuse a set over which the proximal map has no closed form."""
         constraint = _simplified(constraint)
-        is_sliced = getattr(constraint, "axis", None) is not None
-        if isinstance(constraint, (Unconstrained, *self._supported)) and not is_sliced:
+        is_plain = getattr(constraint, "axis", None) is None and not constraint._has_pieces
+        if isinstance(constraint, (Unconstrained, *self._supported)) and is_plain:
             holds = _has_closed_form(constraint)
             if not is_concrete(holds) or holds:
                 return
         conditions: dict[type, str] = {
             sets.Ball: " with center 0 and no axis",
+            sets.Sparse: " with k alone",
             sets.BudgetBox: " with lower >= 0",
             sets.Polyhedron: " with lower >= 0",
         }

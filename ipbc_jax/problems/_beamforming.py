@@ -242,7 +242,9 @@ class _Downlink(Problem):
             beams = cell.amplitudes * uplink.beams(q)
             return split(beams if first is None else {"beams": beams, "phases": phases})
 
-        starts = [(chosen, None)] if first is None else _surface_starts(q, chosen, first.size)
+        # With more users than antennas, steps may find a better few than the search has.
+        starts = [(chosen, None), (q, None)][: 1 + (beams.shape[1] > beams.shape[0])]
+        starts = starts if first is None else _surface_starts(q, chosen, first.size)
         bounds = Box(None, None)._replace(lower=(0.0, None if first is None else -np.inf))
         stiffness = 1 + chosen @ jnp.sum(squared(uplink.channels), axis=1)
         small = Problem(SmoothBlock(rates, bounds))

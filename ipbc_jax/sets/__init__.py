@@ -1,6 +1,7 @@
 """Feasible sets with exact, differentiable Euclidean projections."""
 
 from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._binary import Binary
 from ipbc_jax.sets._box import Box
 from ipbc_jax.sets._budget_box import BudgetBox
 from ipbc_jax.sets._polyhedron import Polyhedron
@@ -13,6 +14,7 @@ from ipbc_jax.sets._unit_modulus import UnitModulus
 
 __all__ = [
     "Ball",
+    "Binary",
     "Box",
     "BudgetBox",
     "Polyhedron",

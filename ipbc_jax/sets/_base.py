@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax._linalg.vectors import clip
+from ipbc_jax.sets._moves import Moves
 from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_point, flatten, spread
 from ipbc_jax.sets._sampling import sample_space
@@ -55,6 +56,20 @@ class Set(PyTree, abc.ABC):
     _may_cancel: ClassVar[bool] = False
     # What its points are made of. The hooks below see complex arrays split into their parts.
     _numbers: ClassVar[Literal["real", "complex", "either"]] = "real"
+    # Whether it has finitely many points.
+    _is_finite: ClassVar[bool] = False
+    # For how many generations that gain nothing `multistart` searches on; 0 if it has no `_moves`.
+    _patience: ClassVar[int] = 0
+
+    @property
+    def _has_pieces(self) -> bool:
+        """Whether the default method works on one `_piece` at a time."""
+        return False
+
+    @property
+    def _may_grow(self) -> bool:
+        """Whether a point that is stationary on its piece may have a better `_grown` one."""
+        return False
 
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
@@ -107,6 +122,18 @@ class Set(PyTree, abc.ABC):
     def _mend(self, x: Any, units: Any) -> Any:
         """A point of the set beside an `x` that nearly is one. Entries move as their units."""
         return self._project_stretched(x, jax.tree.map(jnp.reciprocal, units))
+
+    def _piece(self, x: Any) -> "Set":
+        """The convex part of the set that is nearest to `x`."""
+        return self
+
+    def _grown(self, x: Any, slope: Any) -> tuple[Any, jax.Array]:
+        """A point a little uphill, and whether it holds entries that `x` has room for."""
+        return x, jnp.asarray(False)
+
+    def _moves(self, x: Any, slope: jax.Array) -> Moves:
+        """The neighbours of a feasible `x`, given the objective's flat gradient there."""
+        raise NotImplementedError
 
 
 class Unconstrained(Set):

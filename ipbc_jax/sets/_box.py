@@ -10,7 +10,7 @@ from ipbc_jax._jax.inputs import is_concrete
 from ipbc_jax._linalg.vectors import clip, scale_of
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, spread, spread_flat
-from ipbc_jax.sets._sampling import sample_box
+from ipbc_jax.sets._sampling import sample_box, sample_corner
 
 
 def bounds_conflict(lower: Any, upper: Any) -> Any:
@@ -93,6 +93,11 @@ class Box(Set):
     def _sample(self, key: jax.Array, like: Any) -> Any:
         vector, restore = flatten(like)
         return restore(sample_box(key, *self._laid_out(like), scale_of(vector)))
+
+    def _corner(self, like: Any, lead: jax.Array, seed: jax.Array, is_alone: jax.Array) -> Any:
+        """A random start with entry `lead` switched on, and unless `is_alone`, some others."""
+        vector, restore = flatten(like)
+        return restore(sample_corner(seed, lead, is_alone, *self._laid_out(like), scale_of(vector)))
 
     def _is_empty(self, like: Any) -> jax.Array:
         return jnp.asarray(bounds_conflict(*self._laid_out(like)))

@@ -22,11 +22,11 @@ _EMPTY = (
 )
 
 
-def _least_costs(lower: Any, upper: Any, weights: Any, xp: Any) -> Any:
+def least_costs(lower: Any, upper: Any, weights: Any, xp: Any) -> Any:
     return weights * xp.where(weights > 0, lower, xp.where(weights < 0, upper, 0.0))
 
 
-def _exceeds(costs: Any, budget: Any, xp: Any) -> Any:
+def exceeds(costs: Any, budget: Any, xp: Any) -> Any:
     """Whether the costs pass the budget by more than rounding."""
     rounding = 4 * float(np.finfo(costs.dtype).eps) * xp.sum(xp.abs(costs))
     return xp.sum(costs) - rounding > budget
@@ -58,17 +58,17 @@ class BudgetBox(Set):
         self._set(lower=lower, upper=upper, budget=budget, weights=weights)
         if is_concrete(self) and np.ndim(budget) == 0:
             leaves = aligned_leaves(lower=lower, upper=upper, weights=weights)
-            costs = np.concatenate([_least_costs(*leaf, np).ravel() for leaf in leaves])  # type: ignore[call-arg]
+            costs = np.concatenate([least_costs(*leaf, np).ravel() for leaf in leaves])  # type: ignore[call-arg]
             # The size of x is not known yet, and broadcasting repeats negative costs.
-            if np.all(costs >= 0) and _exceeds(costs.astype(np.float32), float(budget), np):
+            if np.all(costs >= 0) and exceeds(costs.astype(np.float32), float(budget), np):
                 raise ValueError(_EMPTY)
 
     def project(self, x: Any) -> Any:
         vector, restore = flatten(x)
         lower, upper, weights, budget = self._laid_out(x)
         if is_concrete(self):
-            costs = _least_costs(*self._entries(x, np), np)
-            if _exceeds(costs, float(self.budget), np):
+            costs = least_costs(*self._entries(x, np), np)
+            if exceeds(costs, float(self.budget), np):
                 raise ValueError(_EMPTY)
         return restore(project_within_budget(vector, lower, upper, weights, budget))
 
@@ -102,7 +102,7 @@ class BudgetBox(Set):
         vector, restore = flatten(like)
         lower, upper, weights, budget = lax.stop_gradient(self._laid_out(like))
         # Draw from the smallest box around the set, or a loose bound would set the scale.
-        slack = jnp.maximum(budget - jnp.sum(_least_costs(lower, upper, weights, jnp)), 0.0)
+        slack = jnp.maximum(budget - jnp.sum(least_costs(lower, upper, weights, jnp)), 0.0)
         room = divide(slack, jnp.abs(weights), jnp.inf)
         high = jnp.where(weights > 0, jnp.fmin(upper, lower + room), upper)
         low = jnp.where(weights < 0, jnp.fmax(lower, upper - room), lower)
@@ -110,6 +110,6 @@ class BudgetBox(Set):
 
     def _is_empty(self, like: Any) -> jax.Array:
         lower, upper, weights, budget = self._laid_out(like)
-        too_costly = _exceeds(_least_costs(lower, upper, weights, jnp), budget, jnp)
+        too_costly = exceeds(least_costs(lower, upper, weights, jnp), budget, jnp)
         usable = all_finite(weights) & (budget > -jnp.inf)
         return bounds_conflict(lower, upper) | too_costly | ~usable

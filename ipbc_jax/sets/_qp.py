@@ -9,21 +9,24 @@ from jax.scipy.linalg import solve_triangular
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._linalg.polyhedral import System, project_on_polyhedron
 from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
-from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set, Simplex
-from ipbc_jax.sets._base import Unconstrained
+from ipbc_jax.sets._base import Set, Unconstrained
+from ipbc_jax.sets._box import Box
+from ipbc_jax.sets._budget_box import BudgetBox
 from ipbc_jax.sets._points import flatten, scalar
+from ipbc_jax.sets._polyhedron import Polyhedron
+from ipbc_jax.sets._simplex import Simplex
 
 
-def check_polyhedral(constraint: Set) -> None:
+def check_polyhedral(constraint: Set, name: str = "constraint") -> None:
     """Refuse a set that `solve_qp` cannot handle."""
     if not isinstance(constraint, Polyhedron | Box | BudgetBox | Simplex | Unconstrained):
         raise TypeError(
-            f"constraint must be polyhedral, got {type(constraint).__name__}. "
+            f"{name} must be polyhedral, got {type(constraint).__name__}. "
             "Use a Polyhedron, Box, BudgetBox or Simplex."
         )
 
 
-def _as_polyhedron(constraint: Set, like: Any) -> Polyhedron:
+def as_polyhedron(constraint: Set, like: Any) -> Polyhedron:
     check_polyhedral(constraint)
     space = Polyhedron()
     if isinstance(constraint, Box):
@@ -45,7 +48,7 @@ def solve_qp(Q: jax.Array, c: Any, constraint: Set) -> Any:
 
     Q acts on the flattened y. The result is NaN if Q is not positive definite or the set is empty.
     """
-    polyhedron = _as_polyhedron(constraint, c)
+    polyhedron = as_polyhedron(constraint, c)
     linear, restore = flatten(c)
     Q = jnp.asarray(Q, linear.dtype)
     scale = scale_of(Q)

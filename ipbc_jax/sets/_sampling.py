@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax, random
 
+from ipbc_jax._linalg.numerics import noise
 from ipbc_jax._linalg.vectors import clip, scale_of
 
 _DECADES = 5.0
@@ -51,3 +52,26 @@ def sample_box(key: jax.Array, lower: jax.Array, upper: jax.Array, scale: jax.Ar
     vertex = jnp.where(side < 0.5, low, high)
     point = jnp.where(kind < 0.7, log_spread, jnp.where(kind < 0.85, uniform, vertex))
     return clip(point, lower, upper)
+
+
+def sample_corner(
+    seed: jax.Array,
+    lead: jax.Array,
+    is_alone: jax.Array,
+    lower: jax.Array,
+    upper: jax.Array,
+    scale: jax.Array,
+) -> jax.Array:
+    """Most entries off, at their value nearest zero; the rest share one fraction of their range."""
+    size = lower.size
+    places = jnp.arange(size, dtype=jnp.int32)
+    numbers = noise(seed, jnp.arange(2 * size + 2, dtype=jnp.int32), lower.dtype)
+    role, side, (count, level) = jnp.split(numbers, [size, 2 * size])
+    near = clip(jnp.zeros_like(lower), lower, upper)
+    far = jnp.where((near == upper) | ((near > lower) & (side < 0.5)), lower, upper)
+    far = jnp.where(jnp.isinf(far), near + jnp.sign(far) * jnp.maximum(scale, jnp.abs(near)), far)
+    is_on = (places == lead) | (~is_alone & (role < float(size) ** (count - 1)))
+    partly = near + to_log_spread(0.8 * (2 * level - 1)) * (far - near)
+    return jnp.where(
+        is_on, jnp.where(is_alone | (level < 0.5), far, clip(partly, lower, upper)), near
+    )

@@ -5,15 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
-from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
 from ipbc_jax._jax.pytree import static
-from ipbc_jax._linalg.vectors import on_largest, unit
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax._linalg.numerics import all_finite, divide
+from ipbc_jax._linalg.vectors import on_largest, scale_of, unit
+from ipbc_jax.sets._base import Rows, Set, Unconstrained
+from ipbc_jax.sets._box import bounds_conflict
+from ipbc_jax.sets._holdings import Holdings
+from ipbc_jax.sets._moves import Moves, swaps, widths_for
 from ipbc_jax.sets._phases import for_both_parts, magnitudes, on_parts
-from ipbc_jax.sets._points import flatten
+from ipbc_jax.sets._piece import Piece, Region
+from ipbc_jax.sets._points import as_parameter, as_point, flatten, spread_flat
+from ipbc_jax.sets._qp import as_polyhedron, check_polyhedral
 from ipbc_jax.sets._round import Sphere, without_radial_part
+from ipbc_jax.sets._sampling import draw
 
 
 def _on_support(x: Any, k: int) -> tuple[Any, Any]:
@@ -32,26 +40,144 @@ def _on_largest(function: Callable[[jax.Array], jax.Array], x: Any, k: int) -> A
 
 
 class Sparse(Set):
-    """The set {x : ||x||_0 <= k}. Ties go to the lower index.
+    """The x with at most k non-zeros. Ties go to the lower index.
+
+    `multistart` searches over the supports. With `within` or `min_magnitude`, `solve` keeps to
+    the support nearest its start.
+
+    Attributes:
+        k: The most non-zeros; None for no limit.
+        within: A `Box`, `Simplex`, `BudgetBox` or `Polyhedron` that x must also lie in.
+        min_magnitude: The least size of an entry that is not zero: a number, or one for each.
 
     >>> print(Sparse(2).project([1, -3, 1]))
     [ 1. -3.  0.]
+    >>> from ipbc_jax.sets import Simplex
+    >>> print(Sparse(2, Simplex(), min_magnitude=0.25).project([0.8, 0.05, 0.15]).round(6))
+    [0.75 0.   0.25]
     """
 
-    k: int = static()
+    k: int | None = static()
+    within: Any = None
+    min_magnitude: Any = 0.0
 
     _described = "piece"
     _numbers = "either"
+    _patience = 2
 
     def __post_init__(self) -> None:
-        self._set(k=as_count(self.k, "k"))
+        if self.within is not None:
+            check_polyhedral(self.within, "within")
+        floor = as_parameter(self.min_magnitude, "min_magnitude")
+        floor = jax.tree.map(lambda leaf: as_nonnegative(leaf, "min_magnitude"), floor)
+        # Without a floor it is no leaf, so that stored sweeps over this set keep their layout.
+        has_floor = not isinstance(floor, int | float) or floor > 0
+        k = None if self.k is None else as_count(self.k, "k")
+        self._set(k=k, min_magnitude=floor if has_floor else None)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__({"min_magnitude": None} | stored)
+
+    @property
+    def _has_pieces(self) -> bool:
+        return self.within is not None or self.min_magnitude is not None
+
+    @property
+    def _may_grow(self) -> bool:
+        floors = jax.tree.leaves(self.min_magnitude)
+        return self._has_pieces and (len(floors) != 1 or jnp.ndim(floors[0]) > 0)
+
+    def _check_numbers(self, x: Any, name: str) -> None:
+        if self._has_pieces and has_complex(x):
+            raise TypeError(f"{name} is complex, but within and min_magnitude are for real points.")
 
     @on_parts
     def project(self, x: Any) -> Any:
-        return _on_largest(lambda kept: kept, x, self.k)
+        self._check_numbers(x, "x")
+        if not self._has_pieces:
+            return _on_largest(lambda kept: kept, x, self.k or tree.size(x))
+        piece = self._piece(x)
+        if is_concrete(piece.is_missing) and piece.is_missing:
+            raise ValueError(
+                "The feasible set is empty: no support meets k, min_magnitude and within together. "
+                "Loosen one of them."
+            )
+        return piece.project(x)
+
+    def _holdings(self, x: Any) -> Holdings:
+        x, allowed = as_point(x), as_polyhedron(self.within or Unconstrained(), x)
+        has_floor, size = self.min_magnitude is not None, tree.size(x)
+        floor = spread_flat(self.min_magnitude if has_floor else 0.0, x, "min_magnitude")
+        region = Region(*allowed._box._laid_out(x), allowed._all_rows(x))
+        return Holdings(region, floor, min(self.k or size, size), has_floor)
+
+    def _piece(self, x: Any) -> Piece:
+        piece = (holdings := self._holdings(x)).nearest_piece(flatten(x)[0])
+        (lower, upper, system), floor = holdings.region, holdings.floor
+        is_sound = ~bounds_conflict(lower, upper) & jnp.all(floor >= 0)
+        is_sound &= all_finite(system.normals) & ~jnp.any(jnp.isnan(system.limits))
+        return piece._replace(is_missing=piece.is_missing | ~is_sound)
+
+    def _is_empty(self, like: Any) -> jax.Array:
+        return self._piece(like).is_missing if self._has_pieces else jnp.asarray(False)
 
     def _bounds(self, x: Any) -> tuple[Any, Any]:
-        return _on_support(x, self.k)
+        if self._has_pieces:
+            return self._piece(x)._bounds(x)
+        return _on_support(x, self.k or tree.size(x))
+
+    def _rows(self, x: Any) -> Rows | None:
+        return None if self.within is None else self.within._rows(x)
+
+    def _sample(self, key: jax.Array, like: Any) -> Any:
+        if not self._has_pieces:
+            return super()._sample(key, like)
+        vector, restore = flatten(like)
+        holdings = self._holdings(like)
+        (lower, upper, _), floor, most = holdings.region, holdings.floor, holdings.most
+        (count,), (luck, size, side) = draw(key, vector, 1, 3)
+        # Few entries or many, of about the size that they have in `like`.
+        is_held = jnp.argsort(jnp.argsort(luck)).astype(count.dtype) < most * count**0.5
+        size = (0.5 + size) * jnp.maximum(scale_of(vector), floor)
+        size = jnp.where((upper > 0) & ((lower >= 0) | (side < 0.5)), size, -size)
+        return restore(jnp.where(is_held, size, 1e-3 * luck * size))
+
+    def _grown(self, x: Any, slope: Any) -> tuple[Any, jax.Array]:
+        (vector, restore), holdings = flatten(x), self._holdings(x)
+        uphill, is_in = flatten(slope)[0], vector != 0
+        lower, upper = (
+            jnp.where(is_in, held, jnp.where(holdings.floor > 0, 0.0, free))
+            for held, free in zip(holdings.held(vector)[:2], holdings.region[:2], strict=True)
+        )
+        reach = jnp.finfo(vector.dtype).eps ** 0.25 * scale_of(vector)
+        region = holdings.region._replace(lower=lower, upper=upper)
+        point, _ = region.nearest(vector + reach * uphill / scale_of(uphill))
+        return restore(point), (jnp.sum(is_in) < holdings.most) & jnp.any((point != 0) & ~is_in)
+
+    def _moves(self, x: Any, slope: jax.Array) -> Moves:
+        vector, holdings = flatten(x)[0], self._holdings(x)
+        (lower, upper, _), is_in = holdings.region, vector != 0
+        slope = holdings.region.along(slope, is_in)
+        rises = (upper > 0) & ((slope >= 0) | (lower >= 0))
+        side = jnp.where(rises, 1.0, -jnp.ones_like(slope))
+        places, sizes = jnp.arange(vector.size, dtype=jnp.int32), jnp.abs(vector)
+        count, total = jnp.sum(is_in, dtype=sizes.dtype), jnp.sum(sizes)
+        typical = jnp.where(count > 0, total / (2 * count), 1.0)
+        keeps_total = bool(len(holdings.region.system.limits))
+
+        def move(leaver: jax.Array, entrant: jax.Array) -> tuple[jax.Array, jax.Array]:
+            freed = jnp.where(leaver < 0, 0.0, sizes[leaver])
+            size = jnp.maximum(jnp.where(leaver < 0, typical, freed), holdings.floor[entrant])
+            entry = jnp.clip(side[entrant] * size, lower[entrant], upper[entrant])
+            entry = jnp.where(entrant < 0, 0.0, entry)
+            # The others make room, or take up the slack.
+            share = divide(total - jnp.abs(entry), total - freed, 1.0) if keeps_total else 1.0
+            rest = jnp.where(places == leaver, 0.0, jnp.where(share > 0, share, 1.0) * vector)
+            fits = (leaver >= 0) | (count < holdings.most)
+            may_leave = (leaver < 0) | holdings.may_be_zero[leaver]
+            return jnp.where(places == entrant, entry, rest), fits & may_leave
+
+        return swaps(is_in, -sizes, side * slope, widths_for(holdings.most), move)
 
 
 class SparseSphere(Set):

@@ -3,6 +3,7 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -64,3 +65,16 @@ def test_global_energy_efficiency(data_dir):
         found = np.asarray(jax.lax.map(bits_per_joule, data["G"]))
         assert np.sum(found >= data["published"] * (1 - 1e-9)) >= 98
         assert np.all(found <= data["published"] + 0.011)
+
+
+def test_published_sum_rates_with_most_links_off(data_dir):
+    def rates(p, gains):
+        signal = jnp.diag(gains) * p
+        return jnp.log2(1 + signal / (0.01 + gains @ p - signal)), 1.0
+
+    def best(gains, key):
+        problem = ipbc.problems.sum_of_ratios(rates, ipbc.sets.Box(0, 1), gains)
+        return ipbc.multistart(problem, np.ones(20), key).value
+
+    published, keys = np.load(data_dir / "mixed_monotonic_sum_rate.npz"), jax.random.split(KEY, 100)
+    assert np.sum(jax.vmap(best)(published["gains"].astype(float), keys) > published["optimum"][18] - 1e-4) >= 97

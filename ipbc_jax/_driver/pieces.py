@@ -1,0 +1,62 @@
+"""Solve on the support of the start, where a set is a union of convex pieces."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._driver.options import Options
+from ipbc_jax._driver.reduction import run_reduced
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.numerics import select
+from ipbc_jax._methods.base import Certificate, Method
+from ipbc_jax._problem.gauss_seidel import slopes
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._result import Result
+from ipbc_jax._status import Status, first_of, is_error
+
+
+def run_on_pieces(
+    method: Method, problem: Problem, x0: Any, options: Options
+) -> tuple[Result, Certificate]:
+    """`run_reduced`, with each such set replaced by its piece nearest x0."""
+    if not (method._may_reduce and problem._has_pieces):
+        return run_reduced(method, problem, x0, options)
+    if problem._is_finite:
+        plain = problem._on_pieces(x0)._replace(subject_to=())
+        found, certificate = run_reduced(method, plain, x0, options)
+        is_broken = ~is_error(found.status) & (problem._violation(found.x) > 0)
+        status = first_of((is_broken, Status.INFEASIBLE), default=found.status)
+        value = jnp.where(is_broken, jnp.nan, found.value)
+        return found._replace(value=value, status=status), certificate
+
+    @jax.jit  # so that it is traced once
+    def from_start(start: Any) -> tuple[Result, Certificate]:
+        return run_reduced(method, problem._on_pieces(start), start, options)
+
+    if not any(block.constraint._may_grow for block in problem._blocks):
+        return from_start(x0)
+
+    # A support with room to spare is stationary only if no other entry wants to come in.
+    def again(carry: Any) -> Any:
+        best, start, _, is_first = carry
+        found = from_start(start)
+        value, margin = found[0].value, 16 * jnp.finfo(found[0].value.dtype).eps
+        gains = is_first | (problem._sign * (value - best[0].value) > margin * jnp.abs(value))
+        x = found[0].x
+        grown, grows = zip(
+            *problem._map(
+                lambda view, part, w: view.block.constraint._grown(part, w), x, slopes(problem, x)
+            ),
+            strict=True,
+        )
+        wants_more = found[0].converged & jnp.stack([*map(jnp.any, grows)]).any()
+        return (
+            select(gains, found, best),
+            problem._join([*grown]),
+            gains & wants_more,
+            jnp.asarray(False),
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(from_start, x0))
+    return while_loop(lambda c: c[2], again, (blank, x0, jnp.asarray(True), jnp.asarray(True)))[0]

@@ -1,0 +1,83 @@
+"""A choice of items."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._jax.inputs import as_count, is_concrete
+from ipbc_jax.sets._base import Set
+from ipbc_jax.sets._moves import Moves, swaps
+from ipbc_jax.sets._piece import Piece, Region
+from ipbc_jax.sets._points import flatten, scalar
+from ipbc_jax.sets._sampling import draw
+
+
+class Binary(Set):
+    """The x whose entries are 0 or 1. Use `multistart`, since steps cannot move such a point.
+
+    Attributes:
+        at_least: The fewest ones.
+        at_most: The most ones; None for no limit.
+
+    >>> print(Binary(at_most=2).project([0.9, 0.2, 0.6, 0.7]))
+    [1. 0. 0. 1.]
+    """
+
+    at_least: Any = 0
+    at_most: Any = None
+
+    _is_finite = True
+    _patience = 4
+
+    def __post_init__(self) -> None:
+        for name in ("at_least", "at_most"):
+            value = getattr(self, name)
+            if is_concrete(value) and (value is not None or name == "at_least"):
+                self._set(**{name: as_count(value, name, minimum=0)})
+
+    def _limits(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        most = vector.size if self.at_most is None else self.at_most
+        least, most = (
+            scalar(self.at_least, "at_least", vector.dtype),
+            scalar(most, "at_most", vector.dtype),
+        )
+        return jnp.ceil(least), jnp.floor(jnp.minimum(most, vector.size))
+
+    def project(self, x: Any) -> Any:
+        vector, restore = flatten(x)
+        least, most = self._limits(vector)
+        ranks = jnp.argsort(jnp.argsort(-vector)).astype(vector.dtype)
+        is_chosen = (ranks < least) | ((vector > 0.5) & (ranks < most))
+        return restore(jnp.where(jnp.isnan(vector), vector, is_chosen.astype(vector.dtype)))
+
+    def _is_empty(self, like: Any) -> jax.Array:
+        least, most = self._limits(flatten(like)[0])
+        return ~((least <= most) & (most >= 0))
+
+    @property
+    def _has_pieces(self) -> bool:
+        return True
+
+    def _piece(self, x: Any) -> Piece:
+        point = flatten(self.project(x))[0]
+        everything = jnp.arange(point.size, dtype=jnp.int32)
+        return Piece(everything, Region.between(point, point), self._is_empty(x))
+
+    def _sample(self, key: jax.Array, like: Any) -> Any:
+        vector, restore = flatten(like)
+        (share,), (luck,) = draw(key, vector, 1, 1)
+        least, most = self._limits(vector)
+        # Choosing nothing is often 0 / 0.
+        count = jnp.floor(jnp.maximum(least, 1) + share * (most + 1 - jnp.maximum(least, 1)))
+        return self._replace(at_least=jnp.minimum(count, most)).project(restore(-luck))
+
+    def _moves(self, x: Any, slope: jax.Array) -> Moves:
+        vector, _ = flatten(x)
+        (least, most), places = self._limits(vector), jnp.arange(vector.size, dtype=jnp.int32)
+
+        def move(leaver: jax.Array, entrant: jax.Array) -> tuple[jax.Array, jax.Array]:
+            point = jnp.where(places == entrant, 1.0, jnp.where(places == leaver, 0.0, vector))
+            return point, (least <= jnp.sum(point)) & (jnp.sum(point) <= most)
+
+        return swaps(vector > 0, -slope, slope, (24, 48), move)
