@@ -11,13 +11,17 @@ import numpy as np
 from ipbc_jax._driver.derivatives import is_near_stationary
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
+from ipbc_jax._eig.directions import differentiable_directions
 from ipbc_jax._eig.generations import Plan
+from ipbc_jax._eig.groups import Groups, numbered
 from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
+from ipbc_jax._eig.search import Layout
 from ipbc_jax._eig.starts import lone_start
 from ipbc_jax._eig.widths import MOST_SLOTS, slots_for
 from ipbc_jax._jax.complex_parts import mixing_with_reals
 from ipbc_jax._jax.inputs import (
+    as_count,
     as_inexact,
     as_key,
     as_nonnegative,
@@ -27,6 +31,7 @@ from ipbc_jax._jax.inputs import (
     is_concrete,
     working_dtype,
 )
+from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
@@ -57,6 +62,8 @@ def sparse_eig(
     history: bool | str = False,
     key: Any = None,
     effort: Any = 1.0,
+    n_components: int | None = None,
+    groups: Any = None,
 ) -> Result:
     """Maximise x'Ax / x'Bx over sparse unit vectors. Works under `jit`, `vmap` and `grad`.
 
@@ -80,6 +87,10 @@ def sparse_eig(
         history: As in `solve`. Needs a `method`.
         key: Varies the restarts.
         effort: Multiplies the number of restarts. With 0, only x0 or the default start is tried.
+        n_components: Find this many directions on one support. x is then d x n_components, with
+            at most `k` rows that are not zero, and the value is tr((x'Bx)^-1 x'Ax). Its columns
+            are the leading eigenvectors on that support.
+        groups: A label for each variable, of any kind. `k` then counts the groups in use.
 
     Raises:
         ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
@@ -90,11 +101,14 @@ def sparse_eig(
     ([0.707, 0.0, 0.707], 3.0)
     """
     x0 = None if x0 is None else as_inexact(x0, "x0")
-    A, B = as_operators(A, B, None if x0 is None else np.size(x0))
+    A, B = as_operators(A, B, None if x0 is None else np.shape(x0)[0] if np.ndim(x0) else 1)
     size = A.shape[0]
-    if x0 is not None and np.shape(x0) != (size,):
-        raise ValueError(f"x0 must have shape ({size},) to match A, got {np.shape(x0)}.")
     sparsity = checked_sparsity(size, k, l0, l1)
+    layout, sparsity, limit = _laid_out(size, sparsity, method, n_components, groups)
+    if x0 is not None and np.shape(x0) != (size, *layout.rows):
+        raise ValueError(
+            f"x0 must have shape {(size, *layout.rows)} to match A, got {np.shape(x0)}."
+        )
     effort = as_scalar(as_nonnegative(effort, "effort"), "effort")
     if method is None and history:
         raise ValueError("history follows one run. Pass a method, such as AdaptiveIPBC().")
@@ -106,10 +120,8 @@ def sparse_eig(
     plan = Plan(x0, None, None, None)
     if method is None:
         seed = np.uint32(0) if key is None else jax.random.bits(as_key(key), dtype=jnp.uint32)
-        start = np.zeros(size, dtype) if x0 is None else x0
-        plan = Plan(start, sparsity.k and np.int32(sparsity.k), seed, effort)
-        if sparsity.k is not None and sparsity.k <= MOST_SLOTS:
-            sparsity = Sparsity(k=slots_for(size, sparsity.k))
+        start = np.zeros((size, *layout.rows), dtype) if x0 is None else x0
+        plan = Plan(start, limit and np.int32(limit), seed, effort, layout)
     # Only a traced input can have a derivative, though a function may close over one.
     has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
     traced = has_function or not is_concrete((A, B, sparsity, plan, method, options))
@@ -127,6 +139,33 @@ def sparse_eig(
             stacklevel=2,
         )
     return result
+
+
+def _laid_out(
+    size: int, sparsity: Sparsity, method: Any, n_components: Any, groups: Any
+) -> tuple[Layout, Sparsity, int | None]:
+    """The layout, the sparsity with k padded for a search, and the most variables or groups."""
+    directions = None if n_components is None else as_count(n_components, "n_components")
+    labels, k = None if groups is None else numbered(groups, size), sparsity.k
+    if (directions or labels is not None) and (method is not None or sparsity.penalty is not None):
+        raise ValueError(
+            "n_components and groups need the default search with k. Drop method, l0 and l1."
+        )
+    sizes = np.ones(size, int) if labels is None else np.sort(np.bincount(labels))
+    if (directions or 0) > sizes[:k].sum():
+        raise ValueError(
+            f"n_components={directions} needs as many variables, but a support may have only "
+            f"{sizes[:k].sum()}. Raise k, or lower n_components."
+        )
+    if k is None or k >= len(sizes):
+        if directions:
+            refuse_if_too_large(64 * size**2, "n_components without k", "Give k.")
+        return Layout(None, directions), sparsity._replace(k=None), None
+    if labels is not None:
+        held, slots = Groups.holding(labels, k)
+        return Layout(held, directions), Sparsity(k=slots), k
+    is_padded = method is None and k <= MOST_SLOTS
+    return Layout(None, directions), Sparsity(k=slots_for(size, k) if is_padded else k), k
 
 
 @functools.partial(jax.jit, static_argnames="traced")
@@ -160,29 +199,37 @@ def _sparse_eig(
     pencil = pencil._replace(status=status, is_complex=pencil.is_complex or is_complex(x0))
     x0 = jax.tree.map(lambda given: given.astype(pencil.vector_dtype), x0)
 
+    rows = plan.layout.rows
+    each = jax.vmap if rows else lambda function: function
+
     def find() -> Result:
         if method is not None:
             start = from_balanced(pencil, lone_start(pencil.balanced())) if x0 is None else x0
             result = with_method(method, pencil, sparsity, start, options)
         else:
-            start = x0 if pencil.scale is None else x0 / pencil.scale
+            start = jnp.sum(jnp.abs(x0), axis=1).astype(x0.dtype) if rows else x0
+            start = start if pencil.scale is None else start / pencil.scale
             start = divide(start, reduce_together(maxima=(jnp.abs(start),))[0])
             result = best_pipeline(
                 pencil, sparsity, plan._replace(x0=start, effort=effort), options
             )
         verdict = first_of(unless_running(status), default=result.status)
         value = where(is_error(verdict), jnp.nan, result.value)
-        return result._replace(x=_signed_unit(result.x), value=value, status=verdict)
+        return result._replace(x=each(_signed_unit)(result.x), value=value, status=verdict)
 
     with mixing_with_reals(pencil.is_complex):
-        if not traced:
-            return find()
-        result = without_derivatives(find)
-        is_stationary = is_near_stationary(result)
-        x, value = differentiable(pencil, sparsity, result.x, result.value, is_stationary)
-        if pencil.is_complex:  # the rule for the phase has a derivative too
-            x = with_derivative_of(x, x * conj(_leading_phase(x)))
-    return result._replace(x=x, value=value)
+        result = without_derivatives(find) if traced else find()
+        x, value = result.x, result.value
+        if traced and rows:
+            slots = sparsity.k or x.shape[1]
+            x, value = differentiable_directions(
+                pencil, slots, x, value, is_near_stationary(result)
+            )
+        elif traced:
+            x, value = differentiable(pencil, sparsity, x, value, is_near_stationary(result))
+        if traced and pencil.is_complex:  # the rule for the phase has a derivative too
+            x = with_derivative_of(x, each(lambda row: row * conj(_leading_phase(row)))(x))
+    return result._replace(x=x.T if rows else x, value=value)
 
 
 def _signed_unit(x: jax.Array) -> jax.Array:

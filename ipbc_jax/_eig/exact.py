@@ -46,37 +46,57 @@ def noise_floor(count: Any, dtype: Any) -> jax.Array:
 
 def fit_support(pencil: Pencil, support: Support) -> Fit:
     """The top eigenpair of a balanced pencil on a support."""
-    dtype, active = pencil.promise.dtype, support.active
-    eye, ridge = jnp.eye(active.size, dtype=pencil.vector_dtype), noise_floor(support.used, dtype)
-    both = active[:, None] & active[None, :]
-    A, B = (where(both, M._block(support.indices, dtype), 0.0) for M in (pencil.A, pencil.B))
-    A, B = A.astype(pencil.vector_dtype), B.astype(pencil.vector_dtype)
+    A, B, unit = blocks_on(pencil, support)
+    matrix, whiten, is_definite = whitened(pencil, support, A, B)
+    x = leading_eigenvector(matrix, support.active)
+    return judged(
+        support, A, B, unit, x if whiten is None else x @ conj(whiten), whiten, is_definite
+    )
+
+
+def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A in units of its largest entry there, B, and that unit."""
+    dtype, both = pencil.vector_dtype, support.active[:, None] & support.active[None, :]
+    A, B = (
+        where(both, M._block(support.indices, dtype).astype(dtype), 0.0)
+        for M in (pencil.A, pencil.B)
+    )
     (peak,) = reduce_together(maxima=(jnp.abs(A),))
     unit = where(peak > 0, peak, 1.0)
-    A = A / unit
+    return A / unit, B, unit
 
+
+def whitened(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tuple[Any, ...]:
+    """A in coordinates that make B the identity, the change to them, and whether there is one."""
     if isinstance(pencil.B, Identity):
-        whiten, x = None, leading_eigenvector(A, active)
-        Bx, definite = x, jnp.asarray(True)
-    else:
-        # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
-        # empty columns and the differences of duplicates.
-        padding = where(active[None, :], ridge, 1.0) * eye
-        factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
-        whiten = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
-        definite = jnp.isfinite(factor[-1, -1])
-        x = leading_eigenvector(whiten @ (A - 2 * padding) @ conj(whiten).T, active) @ conj(whiten)
-        Bx = B @ x
+        return A, None, jnp.asarray(True)
+    # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
+    # empty columns and the differences of duplicates.
+    eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(support.used, pencil.promise.dtype)
+    padding = where(support.active[None, :], ridge, 1.0) * eye
+    factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
+    whiten = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    return whiten @ (A - 2 * padding) @ conj(whiten).T, whiten, jnp.isfinite(factor[-1, -1])
 
-    Ax = A @ x
-    f, g, squares, spread = reduce_together(
-        (real_product(x, Ax), real_product(x, Bx), squared(x), jnp.abs(x))
-    )
+
+def judged(
+    support: Support,
+    A: jax.Array,
+    B: jax.Array,
+    unit: jax.Array,
+    x: jax.Array,
+    whiten: Any,
+    is_definite: jax.Array,
+) -> Fit:
+    """The `Fit` of an eigenvector of the blocks."""
+    Ax, Bx = A @ x, x if whiten is None else B @ x
+    terms = real_product(x, Ax), real_product(x, Bx), squared(x), jnp.abs(x)
+    f, g, squares, spread = reduce_together(terms)
     rho = f / g
     (miss,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
     status = first_of(
-        (~definite, Status.NONPOSITIVE_DENOMINATOR),
-        (ridge * squares > 0.25 * g, Status.UNBOUNDED),
+        (~is_definite, Status.NONPOSITIVE_DENOMINATOR),
+        (noise_floor(support.used, g.dtype) * squares > 0.25 * g, Status.UNBOUNDED),
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
     gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), miss / ((1 + jnp.abs(rho)) * spread)

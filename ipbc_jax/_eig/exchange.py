@@ -24,6 +24,7 @@ from ipbc_jax._linalg.rows import row_of, take
 # In moves, of which a swap takes two: the longest that a coordinate is barred from going back,
 # and how long the walk goes on without a new best.
 _BARRED_OUT, _BARRED_IN, _PATIENCE = 24, 12, 60
+DIRECTIONS = "directions"
 
 
 class Rules(NamedTuple):
@@ -32,6 +33,25 @@ class Rules(NamedTuple):
     limit: jax.Array  # the most non-zeros
     price: jax.Array  # of a non-zero
     seed: jax.Array
+    is_kicked: Any = None  # whether one coordinate of the support, at random, must stay out
+
+
+class Ballot(NamedTuple):
+    """Directions that share a support walk in step, under a `vmap` along `DIRECTIONS`."""
+
+    weight: Any  # of this direction's gains; None if it is alone
+
+    def total(self, gains: jax.Array) -> jax.Array:
+        return (
+            gains
+            if self.weight is None
+            else lax.psum(self.weight.astype(gains.dtype) * gains, DIRECTIONS)
+        )
+
+    def all(self, holds: jax.Array) -> jax.Array:
+        return (
+            holds if self.weight is None else lax.psum((~holds).astype(np.int32), DIRECTIONS) == 0
+        )
 
 
 class _Entries(NamedTuple):
@@ -52,7 +72,9 @@ class _Tally(NamedTuple):
     lead: jax.Array  # of the level over the best, net of prices
 
 
-def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rules) -> jax.Array:
+def exchange(
+    fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rules, ballot: Ballot
+) -> jax.Array:
     """Which coordinates are in the best support that a tabu search finds from the first `count`.
 
     It takes the best move even if that loses, and bars its undoing for a while. A move reads one
@@ -62,6 +84,10 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
     gap = fit.height * B - fit.per_gamma * A
     b = fit.x @ conj(B - gap)[: fit.x.size]
     K, positions = gap + b[:, None] * conj(b)[None, :], jnp.arange(width, dtype=jnp.int32)
+    if rules.is_kicked is not None:
+        banned = (noise(rules.seed + 1, count, dtype) * count.astype(dtype)).astype(np.int32)
+        is_allowed = ~rules.is_kicked | (positions != banned)
+        K, b = where(is_allowed[:, None] & is_allowed[None, :], K, 0.0), where(is_allowed, b, 0.0)
     limits = jnp.stack([count, rules.limit]).astype(dtype)
 
     def run_block(carry: Any) -> Any:
@@ -74,7 +100,7 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
                 return row_of(table, index) - (shares * conj(row_of(edges, index, 1))) @ edges
 
             entries, tally, share, edge = _move(
-                _unstacked(entries), _Tally(*tally), row, limits, rules
+                _unstacked(entries), _Tally(*tally), row, limits, rules, ballot
             )
             shares, edges = _with_row(shares, share, slot), _with_row(edges, edge, slot)
             return (shares, edges, _stacked(entries), _stacked(tally)), None
@@ -96,7 +122,7 @@ def exchange(fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rule
 
 
 def _move(
-    entries: _Entries, tally: _Tally, row: Any, limits: jax.Array, rules: Rules
+    entries: _Entries, tally: _Tally, row: Any, limits: jax.Array, rules: Rules, ballot: Ballot
 ) -> tuple[_Entries, _Tally, jax.Array, jax.Array]:
     """One coordinate changes sides. The first moves bring the support in."""
     (slopes, pivots, bars, best), (moves, deadline, size, lead) = entries, tally
@@ -109,14 +135,15 @@ def _move(
     gains = (squared(slopes) + promise) / where(
         inside, jnp.minimum(pivots, -floor / 16), jnp.maximum(pivots, floor)
     )
-    may_enter = (size < limit) & ((pivots > floor) | (gains > floor))
+    gains = ballot.total(gains)
+    may_enter = (size < limit) & (ballot.all(pivots > floor) | (gains > floor))
     is_free = (jnp.abs(bars) <= moves) & (inside | may_enter)
     scores = where(is_free, gains + where(inside, rules.price, -rules.price), -jnp.inf)
     scores = where(is_setting_up, -jnp.abs(positions.astype(dtype) - moves), scores)
     gain, chosen = _best(scores, positions)
 
     slope, pivot, leaves = row_of(slopes, chosen), row_of(pivots, chosen), row_of(bars, chosen) > 0
-    is_sound, side = leaves | (pivot > floor), where(leaves, -jnp.ones_like(pivot), 1.0)
+    is_sound, side = leaves | ballot.all(pivot > floor), where(leaves, -jnp.ones_like(pivot), 1.0)
     # In setting up, a coordinate that repeats the others stays out.
     crosses, share = is_sound | ~is_setting_up, where(is_sound, 1 / pivot, 0.0)
     is_chosen, size = positions == chosen, size + where(crosses, side, 0.0)

@@ -1,5 +1,6 @@
 """The best outcome of x0 and of as many generations of starts as the effort allows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.search import Found
+from ipbc_jax._eig.search import Found, Layout
 from ipbc_jax._eig.starts import advance, first_points, ranking
 from ipbc_jax._eig.widths import Widths, widths_for
 from ipbc_jax._jax.loops import while_loop
@@ -26,16 +27,19 @@ Finish = Callable[[Support, jax.Array], Found]
 class Plan(NamedTuple):
     """What the user asked of a search. All of it is data, so one program serves every call."""
 
-    x0: Any  # zero if there is none
+    x0: Any  # zero if there is none; with several directions, the length of each of its rows
     limit: Any  # the most non-zeros; None with a penalty
     seed: Any
     effort: Any
+    layout: Layout = Layout()
 
 
 def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Result:
     """The best `finish(support, number)`. x0 has the number -1, and finalists count from 0."""
     size, dtype, by_size = pencil.promise.size, pencil.promise.dtype, plan.limit is None
-    widths = widths_for(size, slots, isinstance(pencil.B, Identity) and not by_size)
+    groups, rows = plan.layout.groups, plan.layout.rows
+    is_plain = isinstance(pencil.B, Identity) and not by_size and plan.layout.is_plain
+    widths = widths_for(size, slots, is_plain)
     allowed = jnp.minimum(jnp.round(plan.effort * widths.finalists), 2**30).astype(np.int32)
 
     def is_sound(best: Result) -> jax.Array:
@@ -44,11 +48,12 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
     def generation(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:
         best, done = carry
         seed, is_first = plan.seed + 2 * done.astype(np.uint32), done == 0
-        points = jnp.concatenate([first_points(pencil, widths, seed, best.x), plan.x0[None, :]])
+        points = first_points(pencil, widths, seed, best.x[0] if rows else best.x)
+        points = jnp.concatenate([points, plan.x0[None, :]])
         limits = (
             _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
         )
-        starts = advance(pencil, points, limits, slots, widths)
+        starts = advance(pencil, groups, points, limits, slots, widths)
         order, worthy = ranking(starts, widths, by_size)
         first = -(is_first & (starts.supports.used[-1] > 0)).astype(np.int32)
         count = where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)
@@ -76,7 +81,11 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
 
     zero = jnp.zeros((), dtype)
     nothing = Result(
-        jnp.zeros(size, pencil.vector_dtype), zero - jnp.inf, first_of(), jnp.int32(0), zero
+        jnp.zeros((*rows, size), pencil.vector_dtype),
+        zero - jnp.inf,
+        first_of(),
+        jnp.int32(0),
+        zero,
     )
     return while_loop(keep_going, generation, (nothing, jnp.int32(0)))[0]
 
@@ -102,6 +111,8 @@ def _better(best: Result, found: Found) -> Result:
     """A fault comes before any value, and an earlier answer before its equal."""
     margin = 16 * jnp.finfo(found.x.dtype).eps * jnp.abs(found.value)
     wins = (found.value - margin > best.value) | is_error(found.status)
-    x, steps = spread(found.indices, found.x, best.x.size), best.num_steps + found.num_steps
+    whole = functools.partial(spread, found.indices, size=best.x.shape[-1])
+    x = whole(found.x) if found.x.ndim == 1 else jax.vmap(whole)(found.x)
+    steps = best.num_steps + found.num_steps
     new = Result(x, found.value, found.status, steps, found.residual)
     return select(wins, new, best)._replace(num_steps=steps)

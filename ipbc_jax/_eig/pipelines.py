@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
 from ipbc_jax._eig.coasting import Coasting
-from ipbc_jax._eig.exact import Support, fit_support
+from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.exchange import Rules
 from ipbc_jax._eig.generations import Plan, best_of_starts
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
@@ -44,12 +44,14 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
     # Counting non-zeros does not depend on the coordinates' units, so choose the best ones.
     balanced, size = pencil.balanced(), pencil.promise.size
     exact_limit = _LARGEST_EXACT_DENSE if isinstance(pencil.B, Dense) else _LARGEST_EXACT
-    if sparsity.penalty is not None or (sparsity.k is not None and sparsity.k <= MOST_SLOTS):
+    has_layout = not plan.layout.is_plain
+    if sparsity.penalty is not None or (sparsity.k and (sparsity.k <= MOST_SLOTS or has_layout)):
         result = _searched(balanced, sparsity, plan, options)
-    elif sparsity.k is None and size <= exact_limit:
+    elif sparsity.k is None and (size <= exact_limit or has_layout):
         everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
-        fit = fit_support(balanced, everything)
-        result = _judged(Result(fit.x, fit.rho, fit.status, jnp.int32(1), fit.residual), options)
+        _, found = plan.layout.fit(balanced, everything)
+        result = Result(found.x, found.value, found.status, found.num_steps, found.residual)
+        result = _judged(result, options)
     else:
         start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, lone_start(balanced))
         result = _steps(balanced, sparsity, start, options)
@@ -69,7 +71,7 @@ def with_method(
 
 def from_balanced(pencil: Pencil, x: jax.Array) -> jax.Array:
     """x in the user's coordinates."""
-    return x if pencil.scale is None else pencil.scale * x
+    return x if pencil.scale is None else jnp.broadcast_to(pencil.scale, x.shape) * x
 
 
 def _steps(
@@ -113,8 +115,10 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
 
     def finish(support: Support, number: jax.Array) -> Found:
         if penalty is None:
-            return search(pencil, support, _rules(plan, number, plan.limit), max_steps)
-        found = search(pencil, support, _rules(plan, number, slots, penalty.weight), max_steps)
+            return search(pencil, plan.layout, support, _rules(plan, number, plan.limit), max_steps)
+        found = search(
+            pencil, plan.layout, support, _rules(plan, number, slots, penalty.weight), max_steps
+        )
         # A large start may be singular where no answer is.
         is_excused = is_error(found.status) & (number > 0)
         return select(is_excused, Found.nothing(slots, found.x.dtype), found)
@@ -142,7 +146,7 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     def finish(support: Support, number: jax.Array) -> Found:
         # Swaps ignore the penalty, so only some starts get them.
         rounds = jnp.where(number % 2 == 0, max_steps, 0)
-        found = search(balanced, support, _rules(plan, number, support.used), rounds)
+        found = search(balanced, plan.layout, support, _rules(plan, number, support.used), rounds)
         small = pencil.restricted(found.indices)
         stepped = _steps(small, sparsity, from_balanced(small, found.x), options)
         status = first_of((is_error(found.status), found.status), default=stepped.status)

@@ -5,92 +5,114 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from ipbc_jax._eig.directions import fit_directions
 from ipbc_jax._eig.exact import Fit, Support, fit_support
-from ipbc_jax._eig.exchange import Rules, exchange
-from ipbc_jax._eig.widths import working_size
+from ipbc_jax._eig.exchange import Rules
+from ipbc_jax._eig.groups import Groups
+from ipbc_jax._eig.proposal import propose
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.numerics import conj, reduce_together, select, squared, where
-from ipbc_jax._linalg.rows import spread, take
-from ipbc_jax._status import Status, first_of, is_error, unless_running
+from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._linalg.numerics import select, where
+from ipbc_jax._status import Status, first_of, is_error, unless_running, worst
 from ipbc_jax.operators._pencil import Pencil
+
+_KICKS = 2
 
 
 class Found(NamedTuple):
     """The outcome of a search."""
 
     indices: jax.Array
-    x: jax.Array  # a value for each of those coordinates
+    x: jax.Array  # a value for each of those coordinates; with several directions, a row each
     value: jax.Array
     residual: jax.Array
     status: Status
     num_steps: jax.Array
 
     @staticmethod
-    def nothing(slots: int, dtype: Any) -> "Found":
+    def nothing(slots: int, dtype: Any, rows: tuple[int, ...] = ()) -> "Found":
         indices, zero = jnp.arange(slots, dtype=jnp.int32), jnp.zeros((), jnp.finfo(dtype).dtype)
         return Found(
-            indices, jnp.zeros(slots, dtype), zero - jnp.inf, zero, first_of(), jnp.int32(0)
+            indices,
+            jnp.zeros((*rows, slots), dtype),
+            zero - jnp.inf,
+            zero,
+            first_of(),
+            jnp.int32(0),
         )
 
 
-def search(pencil: Pencil, support: Support, rules: Rules, max_steps: jax.Array) -> Found:
+class Layout(PyTree):
+    """What a support is made of, and how many directions share it; None for one vector."""
+
+    groups: Groups | None = None
+    directions: int | None = static(default=None)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.groups is None and self.directions is None
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return () if self.directions is None else (self.directions,)
+
+    def fit(self, pencil: Pencil, support: Support) -> tuple[Fit, Found]:
+        """The exact solve on a support, and the same as an outcome."""
+        if self.directions is None:
+            fit = fit_support(pencil, support)
+            return fit, Found(
+                support.indices, fit.x, fit.rho, fit.residual, fit.status, jnp.int32(1)
+            )
+        fit = fit_directions(pencil, support, self.directions)
+        value, residual = jnp.sum(fit.rho), jnp.max(fit.residual)
+        return fit, Found(
+            support.indices, fit.x, value, residual, worst([fit.status]), jnp.int32(1)
+        )
+
+
+class _Round(NamedTuple):
+    best: Found
+    support: Support
+    is_unfinished: jax.Array
+    last: Any = None  # the value of the round before
+    kicks: Any = None  # since the best improved
+
+
+def search(
+    pencil: Pencil, layout: Layout, support: Support, rules: Rules, max_steps: jax.Array
+) -> Found:
     """Improve a support of a balanced pencil, until a round of moves finds nothing better."""
     dtype = pencil.promise.dtype
 
-    def advance(carry: tuple[Found, Support, jax.Array]) -> tuple[Found, Support, jax.Array]:
-        best, support, _ = carry
-        fit = fit_support(pencil, support)
-        value = fit.rho - rules.price * support.used.astype(dtype)
-        margin = 4 * jnp.finfo(dtype).eps * jnp.abs(fit.rho)
-        improved = ~(value <= best.value + margin) | is_error(fit.status)
-        found = Found(support.indices, fit.x, value, fit.residual, fit.status, best.num_steps)
-        seed = rules.seed + best.num_steps.astype(jnp.uint32)
-        proposal, differs = _propose(
-            pencil, support, fit, Rules(rules.limit, rules.price * fit.per_gamma, seed)
+    def advance(now: _Round) -> _Round:
+        fit, found = layout.fit(pencil, now.support)
+        margin = 4 * jnp.finfo(dtype).eps * jnp.abs(found.value)
+        found = found._replace(value=found.value - rules.price * now.support.used.astype(dtype))
+        improved = ~(found.value <= now.best.value + margin) | is_error(found.status)
+        best = select(improved, found, now.best)._replace(num_steps=now.best.num_steps + 1)
+        own = rules._replace(seed=rules.seed + now.best.num_steps.astype(jnp.uint32))
+        if layout.is_plain:
+            proposal, differs = propose(pencil, None, now.support, fit, own)
+            return _Round(best, proposal, improved & differs)
+        # These models understate what a swap gains, so a climb that ends gets a kick.
+        is_kicked = ~(found.value > now.last + margin)
+        proposal, _ = propose(
+            pencil, layout.groups, now.support, fit, own._replace(is_kicked=is_kicked)
         )
-        best = select(improved, found, best)._replace(num_steps=best.num_steps + 1)
-        return best, proposal, improved & differs
+        proposal = select(proposal.used >= (layout.directions or 1), proposal, now.support)
+        kicks = jnp.where(improved, 0, now.kicks + is_kicked.astype(np.int32))
+        return _Round(
+            best, proposal, kicks <= _KICKS, where(is_kicked, -jnp.inf, found.value), kicks
+        )
 
-    def keep_going(carry: tuple[Found, Support, jax.Array]) -> jax.Array:
-        best, _, unfinished = carry
-        is_sound = ~is_error(best.status) & ~is_error(pencil.status)
-        return (unfinished & is_sound & (best.num_steps < max_steps)) | (best.num_steps == 0)
+    def keep_going(now: _Round) -> jax.Array:
+        is_sound = ~is_error(now.best.status) & ~is_error(pencil.status)
+        steps = now.best.num_steps
+        return (now.is_unfinished & is_sound & (steps < max_steps)) | (steps == 0)
 
-    start = (Found.nothing(support.indices.size, pencil.vector_dtype), support, jnp.asarray(True))
-    best, _, unfinished = while_loop(keep_going, advance, start)
-    status = first_of(unless_running(best.status), (unfinished, Status.MAX_STEPS))
-    return best._replace(status=status)
-
-
-def _propose(pencil: Pencil, support: Support, fit: Fit, rules: Rules) -> tuple[Support, jax.Array]:
-    """A support that the model around `fit` prefers, and whether it is another one."""
-    size, slots, dtype = pencil.promise.size, support.indices.size, fit.x.dtype
-    width = working_size(size, slots)
-    appeal = _appeal(pencil, support, fit) if width < size else jnp.zeros(size, np.float32)
-    # The support leads the working set, in the order of its slots.
-    seats = where(support.active, 1e32 * (2 * slots - lax.iota(np.float32, slots)), 0.0)
-    working = lax.top_k(appeal + spread(support.indices, seats, size), width)[1]
-    A, B = pencil.A._block(working, dtype), pencil.B._block(working, dtype)
-    inside = exchange(fit, A, B, support.used, rules)
-    was_inside = jnp.arange(inside.size, dtype=jnp.int32) < support.used
-    count, differs = reduce_together((inside.astype(jnp.int32),), (inside != was_inside,))
-    return Support(take(working, lax.top_k(inside.astype(jnp.float32), slots)[1]), count), differs
-
-
-def _appeal(pencil: Pencil, support: Support, fit: Fit) -> jax.Array:
-    """For every coordinate, about what it would add to the ratio, in units of gamma."""
-    narrow = np.dtype(np.complex64 if pencil.is_complex else np.float32)
-    slope = (fit.per_gamma * pencil.A._times_sparse(support.indices, fit.x)).astype(narrow)
-    lead = (fit.per_gamma * (pencil.a_diagonal - fit.rho) / 2).astype(np.float32)
-    pull = squared(slope)
-    if fit.whiten is not None:
-        rows = pencil.B._rows(support.indices, fit.x.dtype).astype(narrow)
-        slope -= (fit.height * fit.x).astype(narrow) @ conj(rows)
-        # As a product this reads along the rows, which a CPU's sum down the columns does not.
-        explained = support.active.astype(np.float32) @ squared(fit.whiten.astype(narrow) @ rows)
-        pull = squared(slope) / jnp.maximum(1 - explained, 1e-6)
-    # The top eigenvalue of a 2 x 2 problem. A coordinate that wins alone comes before all others.
-    gain = where(lead > 0, 1e20 * lead, pull / (jnp.sqrt(lead**2 + pull) - lead))
-    return where(gain > 0, jnp.minimum(gain, 1e30), 0.0)
+    nothing = Found.nothing(support.indices.size, pencil.vector_dtype, layout.rows)
+    extra = () if layout.is_plain else (nothing.value, jnp.int32(0))
+    last = while_loop(keep_going, advance, _Round(nothing, support, jnp.asarray(True), *extra))
+    status = first_of(unless_running(last.best.status), (last.is_unfinished, Status.MAX_STEPS))
+    return last.best._replace(status=status)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Support
+from ipbc_jax._eig.groups import Groups
 from ipbc_jax._eig.widths import Widths
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import (
@@ -91,9 +92,14 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
 
 
 def advance(
-    pencil: Pencil, points: jax.Array, limits: jax.Array, slots: int, widths: Widths
+    pencil: Pencil,
+    groups: Groups | None,
+    points: jax.Array,
+    limits: jax.Array,
+    slots: int,
+    widths: Widths,
 ) -> Starts:
-    """Step from each point, keeping `limits` non-zeros. The last is only projected.
+    """Step from each point, keeping `limits` non-zeros or groups. The last is only projected.
 
     This is Algorithm 3.3 on the sparse sphere, with a tau that is fitted to the point rather than
     bounded. With B = I and no inertia, it is the truncated power method.
@@ -103,12 +109,17 @@ def advance(
 
     def step(carry: tuple[Any, ...], unused: None) -> tuple[tuple[Any, ...], None]:
         point, x_prev, *_ = carry
-        magnitudes = jnp.abs(point).astype(np.float32)
-        largest, indices = lax.top_k(magnitudes, slots)
-        x = where(magnitudes >= take(largest, (lanes, limits - 1))[:, None], point, 0.0)
+        if groups is None:
+            magnitudes = jnp.abs(point).astype(np.float32)
+            largest, indices = lax.top_k(magnitudes, slots)
+            is_kept = (magnitudes >= take(largest, (lanes, limits - 1))[:, None]) & (point != 0)
+        else:
+            is_kept = jax.vmap(groups.largest)(point, limits)
+            indices = lax.top_k(is_kept.astype(np.float32), slots)[1]
+        x = where(is_kept, point, 0.0)
         Ax, Bx = (M._times_sparse_rows(x, indices) for M in (pencil.A, pencil.B))
         xAx, xBx = real_product(x, Ax), real_product(x, Bx)
-        terms = squared(x), xAx, xBx, jnp.abs(xAx), jnp.abs(xBx), (x != 0).astype(np.int32)
+        terms = squared(x), xAx, xBx, jnp.abs(xAx), jnp.abs(xBx), is_kept.astype(np.int32)
         *sums, counts = reduce_together(terms, axes=(1,))
         squares, f, g, f_size, g_size = (total[:, None] for total in sums)
         rho, unit, tau = f / g, lax.rsqrt(squares), f_size * g_size / (g * squares)
@@ -121,7 +132,8 @@ def advance(
     indices = jnp.zeros((len(points), slots), np.int32)
     start = (points, zeros, zeros, indices, limits, real(zeros[:, :1]))
     _, x, Ax, indices, counts, rho = scan(step, start, length=widths.steps)[0]
-    return Starts(Support(indices, jnp.minimum(counts, limits)), rho[:, 0], conj(x) @ Ax.T)
+    counts = jnp.minimum(counts, limits) if groups is None else counts
+    return Starts(Support(indices, counts), rho[:, 0], conj(x) @ Ax.T)
 
 
 def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, jax.Array]:

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ipbc_jax._eig.api import sparse_eig
+from ipbc_jax._eig.groups import numbered
 from ipbc_jax.estimators._device import precision_of
 from ipbc_jax.operators import Gram
 
@@ -33,6 +34,12 @@ def selected_names(names: Any, support: np.ndarray, prefix: str) -> np.ndarray:
     return np.asarray(names, dtype=object)[support]
 
 
+def features_in(k: int, groups: Any, size: int) -> tuple[int, int]:
+    """The fewest and the most features that k of these groups hold."""
+    sizes = np.ones(size, int) if groups is None else np.sort(np.bincount(numbered(groups, size)))
+    return int(sizes[:k].sum()), int(sizes[-k:].sum())
+
+
 def too_many_components(asked: int, allowed: int, cause: str) -> ValueError:
     """The error for data that have run out of directions."""
     return ValueError(
@@ -52,6 +59,7 @@ class SparseProjection(
     tol: float | None
     max_steps: int | None
     mean_: np.ndarray
+    groups: Any = None  # also for an estimator that was pickled without it
 
     @abc.abstractmethod
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Any:
@@ -87,20 +95,29 @@ class SparseProjection(
         self.selected_features_ = selected_names(names, self.support_, "x")
 
     def _leading_vector(
-        self, A: Gram, B: Gram | None, k: int, start: Any, dtype: Any
+        self, A: Gram, B: Gram | None, k: int, start: Any, dtype: Any, **layout: Any
     ) -> np.ndarray:
-        """`sparse_eig` with this estimator's settings."""
+        """`sparse_eig` with this estimator's settings, which `layout` may override."""
+        layout = {"groups": self.groups} | layout
         x0 = None if start is None else start.astype(dtype)
         try:
             with precision_of(dtype):
                 result = sparse_eig(
-                    A, B, k=k, x0=x0, tol=self.tol, max_steps=self.max_steps, effort=self.effort
+                    A,
+                    B,
+                    k=k,
+                    x0=x0,
+                    tol=self.tol,
+                    max_steps=self.max_steps,
+                    effort=self.effort,
+                    **layout,
                 )
         except ValueError as error:
             if B is None or "ridge" not in str(error):
                 raise
             raise ValueError(
-                f"The covariance of some {k} features is singular, so the ratio has no maximum. "
+                "The covariance of some features that fit in n_nonzero is singular, so the "
+                "ratio has no maximum. "
                 'Raise shrinkage, or leave it at "auto".'
             ) from error
         if result.status.name != "CONVERGED":  # `converged` would compile a comparison

@@ -9,6 +9,7 @@ from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import (
     TABLE,
     SparseProjection,
+    features_in,
     project,
     selected_names,
     too_many_components,
@@ -69,6 +70,8 @@ class SparseCCA(SparseProjection):
         effort: Multiplies the number of restarts, as in `sparse_eig`.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
+        groups: A label for each feature of X, or a pair of such lists, for X and for y; either may
+            be None. `n_nonzero` then counts groups of features.
 
     Attributes:
         components_, y_components_: A row for each direction, whose score has unit variance.
@@ -94,6 +97,7 @@ class SparseCCA(SparseProjection):
         effort: float = 1.0,
         tol: float | None = None,
         max_steps: int | None = None,
+        groups: Any = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -101,6 +105,7 @@ class SparseCCA(SparseProjection):
         self.effort = effort
         self.tol = tol
         self.max_steps = max_steps
+        self.groups = groups
 
     def transform(self, X: Any, y: Any = None) -> Any:
         """The scores of X; given y, the pair of both views' scores."""
@@ -140,11 +145,18 @@ class SparseCCA(SparseProjection):
     def _views(self, data: tuple[_Standardised, _Standardised]) -> list[View]:
         limits = _for_each_view(self.n_nonzero, "n_nonzero")
         shrinkages = _for_each_view(self.shrinkage, "shrinkage")
-        views = []
-        for table, limit, shrinkage in zip(data, limits, shrinkages, strict=True):
-            k = as_count(limit, "n_nonzero")
-            shrinkage = chosen_shrinkage(shrinkage, k, table.n_varying, table.weights.freedom())
-            views.append(View(table.Z, table.Z, k, shrinkage))
+        views, has_pair = [], isinstance(self.groups, tuple | list) and len(self.groups) == 2
+        has_pair = has_pair and all(each is None or np.ndim(each) for each in self.groups)
+        labels = self.groups if has_pair else (self.groups, None)
+        for table, limit, shrinkage, groups in zip(data, limits, shrinkages, labels, strict=True):
+            fewest, most = features_in(
+                k := as_count(limit, "n_nonzero"), groups, len(table.factors)
+            )
+            typical, freedom = (fewest + most) // 2, table.weights.freedom()
+            shrinkage = chosen_shrinkage(shrinkage, typical, table.n_varying, freedom)
+            views.append(
+                View(table.Z, table.Z, k if groups is None else most, shrinkage, k, groups)
+            )
         return views
 
     def _solve(self, data: tuple[_Standardised, _Standardised], starts: dict[int, Any]) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipbc_jax._jax.inputs import as_count
-from ipbc_jax.estimators._base import SparseProjection, too_many_components
+from ipbc_jax.estimators._base import SparseProjection, features_in, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals, rounding_level
 from ipbc_jax.estimators._shrinkage import chosen_shrinkage, shrunk_gram
@@ -47,26 +47,52 @@ class FisherProjection(SparseProjection):
     """Maximises the variance between groups over the shrunk variance within them."""
 
     shrinkage: float | str
+    shared_features: bool = False  # also for an estimator that was pickled without it
 
     def _directions(self, data: Groups, starts: dict[int, Any], noun: str) -> np.ndarray:
-        """A row for each direction, in standardised units.
-
-        Each separates a contrast of the group means that is orthogonal to the earlier contrasts.
-        """
+        """A row for each direction, in standardised units."""
         k, dtype = as_count(self.n_nonzero, "n_nonzero"), data.within.dtype
         n_varying, n_groups = int(np.count_nonzero(data.factors)), len(data.shares)
-        count = most = min(n_groups - 1, n_varying)
+        if not isinstance(self.shared_features, bool | np.bool_):
+            raise TypeError(f"shared_features must be True or False, got {self.shared_features!r}.")
+        fewest, largest = features_in(k, self.groups, len(data.factors))
+        count = most = min(n_groups - 1, n_varying, fewest if self.shared_features else n_varying)
         if self.n_components is not None:
             count = as_count(self.n_components, "n_components")
         if count > most:
             cause = f"there are {n_groups} {noun} and {n_varying} varying features"
+            cause += f", of which the directions may share only {fewest}" * (
+                most == fewest < n_varying and self.shared_features
+            )
             raise too_many_components(count, most, cause)
-        self.shrinkage_ = chosen_shrinkage(self.shrinkage, k, n_varying, data.freedom)
+        self.shrinkage_ = chosen_shrinkage(
+            self.shrinkage, (fewest + largest) // 2, n_varying, data.freedom
+        )
         B = shrunk_gram(data.within, self.shrinkage_)
         between = np.sqrt(data.shares)[:, None] * data.offsets
         noise = rounding_level(dtype) * (1 + np.linalg.norm(between, axis=0))
 
-        directions: list[np.ndarray] = []
+        find = self._together if self.shared_features else self._in_turn
+        directions = find(data, between, noise, B, k, count, starts)
+        if not directions:
+            raise ValueError(f"All {noun} have the same mean, so no direction separates them.")
+        if len(directions) < count and self.n_components is not None:
+            cause = f"the means of the {noun} span {len(directions)} dimensions"
+            raise too_many_components(count, len(directions), cause)
+        return np.array(directions)
+
+    def _in_turn(
+        self,
+        data: Groups,
+        between: np.ndarray,
+        noise: np.ndarray,
+        B: Any,
+        k: int,
+        count: int,
+        starts: dict[int, Any],
+    ) -> list[np.ndarray]:
+        """Each separates a contrast of the group means that is orthogonal to the earlier ones."""
+        directions, dtype = [], data.within.dtype
         for index in range(count):
             between = between * (np.linalg.norm(between, axis=0) > noise)
             if not between.any():
@@ -76,12 +102,24 @@ class FisherProjection(SparseProjection):
             directions.append(starts[index])
             contrast = between @ starts[index]
             between = between - np.outer(contrast, contrast @ between) / (contrast @ contrast)
-        if not directions:
-            raise ValueError(f"All {noun} have the same mean, so no direction separates them.")
-        if len(directions) < count and self.n_components is not None:
-            cause = f"the means of the {noun} span {len(directions)} dimensions"
-            raise too_many_components(count, len(directions), cause)
-        return np.array(directions)
+        return directions
+
+    def _together(
+        self,
+        data: Groups,
+        between: np.ndarray,
+        noise: np.ndarray,
+        B: Any,
+        k: int,
+        count: int,
+        starts: dict[int, Any],
+    ) -> list[np.ndarray]:
+        """Fisher's directions on the one panel of features where their ratios sum highest."""
+        between, dtype = between * (np.linalg.norm(between, axis=0) > noise), data.within.dtype
+        A = Gram(between.astype(dtype))
+        starts[count] = self._leading_vector(A, B, k, starts.get(count), dtype, n_components=count)
+        rows = np.where(data.factors > 0, starts[count].T, 0.0)
+        return [row for row in rows if np.linalg.norm(between @ row) > noise @ np.abs(row)]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

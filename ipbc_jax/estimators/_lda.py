@@ -31,6 +31,8 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         effort: Multiplies the number of restarts, as in `sparse_eig`.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
+        groups: A label for each feature. `n_nonzero` then counts groups of features.
+        shared_features: Use the same `n_nonzero` features for all directions together.
 
     Attributes:
         components_: A row for each direction, with unit shrunk variance within the classes.
@@ -57,6 +59,8 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         effort: float = 1.0,
         tol: float | None = None,
         max_steps: int | None = None,
+        groups: Any = None,
+        shared_features: bool = False,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -65,6 +69,8 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         self.effort = effort
         self.tol = tol
         self.max_steps = max_steps
+        self.groups = groups
+        self.shared_features = shared_features
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Log-probabilities up to a constant; for two classes, the log-odds of the second."""

@@ -6,7 +6,7 @@ eigenproblem in the other view. The views take turns, and the correlation rises 
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -25,8 +25,10 @@ class View(NamedTuple):
 
     whole: Residuals
     left: Residuals  # after regression on this view's earlier scores
-    k: int
+    k: int  # the most features
     shrinkage: float
+    limit: int  # the most features, or groups of them
+    groups: Any
 
 
 class Pair(NamedTuple):
@@ -47,7 +49,9 @@ def _respond(free: View, held: View, pair: Pair, solve: Callable[..., np.ndarray
     # The same number of rows on every turn and for most k, so that each view compiles once.
     rows = min(bucket(held.k), *held.whole.stored.shape)
     A = Gram(np.pad(cross, ((0, rows - len(cross)), (0, 0))).astype(dtype))
-    u = solve(A, shrunk_gram(free.whole, free.shrinkage), free.k, pair.u, dtype)
+    u = solve(
+        A, shrunk_gram(free.whole, free.shrinkage), free.limit, pair.u, dtype, groups=free.groups
+    )
     u = np.where(free.left.squares > 0, u, 0.0)
     variance = (1 - free.shrinkage) * np.sum(free.whole.times(u) ** 2) + free.shrinkage * u @ u
     v = np.zeros_like(pair.v)

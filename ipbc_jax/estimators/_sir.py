@@ -47,6 +47,8 @@ class SparseSIR(FisherProjection):
         effort: Multiplies the number of restarts, as in `sparse_eig`.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
+        groups: A label for each feature. `n_nonzero` then counts groups of features.
+        shared_features: Use the same `n_nonzero` features for all directions together.
 
     Attributes:
         components_: A row for each direction, whose score has unit variance.
@@ -70,6 +72,8 @@ class SparseSIR(FisherProjection):
         effort: float = 1.0,
         tol: float | None = None,
         max_steps: int | None = None,
+        groups: Any = None,
+        shared_features: bool = False,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -78,6 +82,8 @@ class SparseSIR(FisherProjection):
         self.effort = effort
         self.tol = tol
         self.max_steps = max_steps
+        self.groups = groups
+        self.shared_features = shared_features
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the scores' squares that the fitted mean of y's slice explains."""

@@ -1,0 +1,90 @@
+"""Several directions on one support: the leading eigenvectors there, whose ratios add up."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ipbc_jax._eig.exact import Fit, Support, blocks_on, judged, whitened
+from ipbc_jax._linalg.numerics import conj, divide, real_product, squared, where
+from ipbc_jax._linalg.rows import spread, take
+from ipbc_jax._linalg.top_k import top_k_indices
+from ipbc_jax._linalg.vectors import unit, with_derivative_of
+from ipbc_jax._status import first_of, is_error
+from ipbc_jax.operators._pencil import Pencil
+
+_LEAST_SHARE = 1e-3  # of the first ratio; a direction with less is modelled as if it had this
+
+
+def _spectrum(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tuple[Any, ...]:
+    """The eigenvalues in falling order, a row for each eigenvector, and `whitened`'s others."""
+    matrix, whiten, is_definite = whitened(pencil, support, A, B)
+    active = support.active
+    matrix = where(active[:, None] & active[None, :] & is_definite, matrix, 0.0)
+    matrix -= jnp.diag(where(active, 0.0, 1 + 2 * jnp.sqrt(jnp.sum(squared(matrix)))))
+    values, vectors = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))
+    rows = where(active[None, :], vectors.T[::-1], 0.0)
+    return values[::-1], rows if whiten is None else rows @ conj(whiten), whiten, is_definite
+
+
+def fit_directions(pencil: Pencil, support: Support, count: int) -> Fit:
+    """`fit_support` for the leading `count` eigenpairs, along a leading axis."""
+    A, B, scale = blocks_on(pencil, support)
+    values, rows, whiten, is_definite = _spectrum(pencil, support, A, B)
+    fits = jax.vmap(lambda x: judged(support, A, B, scale, x, whiten, is_definite))(rows[:count])
+    # A support may repeat a column, and so hold too few directions. It is poor, but no fault.
+    is_void = (values[:count] < -1) & is_error(fits.status) & is_definite
+    rho = where(is_void, values[:count] * scale, fits.rho)
+    gamma = jnp.maximum(jnp.abs(rho), _LEAST_SHARE * jnp.maximum(jnp.abs(rho[0]), scale))
+    return fits._replace(
+        x=where(is_void[:, None], 0.0, fits.x),
+        rho=rho,
+        per_gamma=1 / where(rho > 0, gamma, jnp.maximum(gamma, scale)),
+        residual=where(is_void, jnp.inf, fits.residual),
+        status=first_of((~is_void, fits.status)),
+    )
+
+
+def deflators(pencil: Pencil, support: Support, fits: Fit) -> tuple[jax.Array, jax.Array]:
+    """A row f for each direction, such that taking ff' from A puts its ratio at minus the shift."""
+    shift = (
+        jnp.maximum(-2 * fits.rho[-1], 0) + jnp.finfo(fits.rho.dtype).eps ** 0.5 / fits.per_gamma[0]
+    )
+
+    def deflator(x: jax.Array, rho: jax.Array) -> jax.Array:
+        Ax, Bx = (M._times_sparse(support.indices, x) for M in (pencil.A, pencil.B))
+        return (Ax + shift * Bx) * lax.rsqrt(rho + shift)
+
+    return jax.vmap(deflator)(fits.x, fits.rho), shift
+
+
+def differentiable_directions(
+    pencil: Pencil, slots: int, x: jax.Array, value: jax.Array, is_stationary: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The rows x and their value, unchanged, but differentiable with the support held fixed.
+
+    Directions with equal ratios may turn freely among themselves, and are taken not to.
+    """
+    is_used = jnp.any(x != 0, axis=0)
+    indices = top_k_indices(is_used.astype(jnp.float32), slots)
+    support, small = Support(indices, jnp.sum(is_used, dtype=jnp.int32)), pencil.restricted(indices)
+    by = 1.0 if small.scale is None else small.scale
+    whole = support._replace(indices=jnp.arange(indices.size, dtype=jnp.int32))
+    A, B, scale = blocks_on(small.balanced(), whole)
+    values, rows, *_ = _spectrum(small, whole, *lax.stop_gradient((A, B)))
+    tie = jnp.finfo(values.dtype).eps ** 0.5 * jnp.max(jnp.abs(values[: len(x)]))
+
+    def ratio(z: jax.Array) -> jax.Array:
+        return jnp.sum(real_product(z, A @ z)) / jnp.sum(real_product(z, B @ z))
+
+    def twin(row: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z, gaps = take(row, indices) / by, values - own
+        inverse = jnp.sign(gaps) * divide(1.0, where(jnp.abs(gaps) > tie, jnp.abs(gaps), 0.0))
+        for _ in range(2):  # each Newton step makes one more order of derivatives right
+            z -= (inverse * (conj(rows) @ (A @ z - ratio(z) * (B @ z)))) @ rows
+        return spread(indices, unit(by * z), row.size), scale * ratio(z)
+
+    twins, ratios = jax.vmap(twin)(x, values[: len(x)])
+    mark = jnp.where(is_stationary, 1.0, jnp.full_like(value, jnp.nan))
+    return with_derivative_of(x, mark * twins), with_derivative_of(value, mark * jnp.sum(ratios))
