@@ -33,3 +33,31 @@ class ProjectedGram(Gram):
 
     def _diagonal(self, dtype: Any) -> jax.Array:
         return self.squares + self.ridge
+
+
+class PenalisedGram(ProjectedGram):
+    """The same less D'D, which charges x for its overlap with each row of D, the `directions`."""
+
+    directions: Any = None
+
+    def _at(self, indices: jax.Array) -> jax.Array:
+        return take(self.directions, (slice(None), indices))
+
+    def _times(self, x: jax.Array) -> jax.Array:
+        return super()._times(x) - (self.directions @ x) @ self.directions
+
+    def _diagonal(self, dtype: Any) -> jax.Array:
+        return super()._diagonal(dtype) - (self.directions**2).sum(axis=0)
+
+    def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        charge = (self._at(indices) @ values) @ self.directions
+        return super()._times_sparse(indices, values) - charge
+
+    def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
+        return jax.vmap(self._times)(x)  # Gram's short cut knows of X alone
+
+    def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        return super()._rows(indices, dtype) - self._at(indices).T @ self.directions
+
+    def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
+        return super()._block(indices, dtype) - self._at(indices).T @ self._at(indices)

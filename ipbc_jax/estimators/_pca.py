@@ -1,15 +1,21 @@
 """Sparse principal components."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import validate_data
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
+from ipbc_jax.estimators._orthogonal import orthogonal_components
 from ipbc_jax.estimators._residuals import Residuals
 from ipbc_jax.estimators._weights import as_weights
+
+_ALL_COMPONENTS = -1  # the key of a path's last orthogonal fit among its starts
 
 
 class _Scaled(NamedTuple):
@@ -29,6 +35,8 @@ class SparsePCA(SparseProjection):
     Args:
         n_nonzero: The most features in a component.
         n_components: The number of components.
+        orthogonal: Instead, find orthonormal components together, to maximise the sum of their
+            scores' variances. They come in falling order of those variances.
         effort: Multiplies the number of restarts, as in `sparse_eig`.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
@@ -49,17 +57,21 @@ class SparsePCA(SparseProjection):
     ['x5' 'x6' 'x7' 'x8' 'x11'] [0.265]
     """
 
+    orthogonal: bool = False  # for estimators pickled before they had it
+
     def __init__(
         self,
         n_nonzero: int = 10,
         n_components: int = 1,
         *,
+        orthogonal: bool = False,
         effort: float = 1.0,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
+        self.orthogonal = orthogonal
         self.effort = effort
         self.tol = tol
         self.max_steps = max_steps
@@ -88,6 +100,8 @@ class SparsePCA(SparseProjection):
     def _solve(self, data: _Scaled, starts: dict[int, Any]) -> None:
         k = as_count(self.n_nonzero, "n_nonzero")
         count = as_count(self.n_components, "n_components")
+        if not isinstance(self.orthogonal, bool | np.bool_):
+            raise ValueError(f"orthogonal must be True or False, got {self.orthogonal!r}.")
         if count > data.largest_rank:
             cause = f"centred X has rank {data.largest_rank} at most"
             raise too_many_components(count, data.largest_rank, cause)
@@ -102,6 +116,19 @@ class SparsePCA(SparseProjection):
             variances[index] = score @ score
             if index + 1 < count:
                 Z = Z.without(score)
+        if self.orthogonal and count > 1:
+            components = self._together(data.Z, k, components, starts.get(_ALL_COMPONENTS))
+            starts[_ALL_COMPONENTS] = components
+            variances = np.diag(np.linalg.qr(data.Z.times(components.T), mode="r")) ** 2
         self.explained_variance_ = data.unit * variances
         self.explained_variance_ratio_ = variances / data.Z.squares.sum()
         self._keep(components, Z.stored.dtype)
+
+    def _together(self, Z: Residuals, k: int, greedy: np.ndarray, earlier: Any) -> np.ndarray:
+        def search(A: Any, start: np.ndarray) -> np.ndarray:
+            return self._leading_vector(A, None, k, start, Z.dtype)
+
+        # On a busy machine, BLAS's threads slow the many tiny products by orders of magnitude.
+        with threadpool_limits(1, "blas"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the solves only propose supports
+            return orthogonal_components(Z, search, k, greedy, earlier, float(self.effort))

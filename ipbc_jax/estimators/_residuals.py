@@ -1,14 +1,16 @@
 """A centred table, from which scores can be regressed out without copying it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ipbc_jax.estimators._operator import ProjectedGram
+from ipbc_jax.estimators._operator import PenalisedGram, ProjectedGram
 from ipbc_jax.operators import Gram
 
 _COLUMNS_AT_ONCE = 256
+_WIDEST_CONDENSED = 2048
 
 
 def rounding_level(dtype: Any) -> float:
@@ -60,14 +62,54 @@ class Residuals(NamedTuple):
             np.column_stack([self.basis, score]),
             np.vstack([self.loadings, explained]),
         )
-        left, squares = self._replace(basis=basis, loadings=loadings), self.squares - explained**2
-        # The difference is inaccurate where little is left, so measure those columns afresh.
+        left = self._replace(basis=basis, loadings=loadings)
+        squares = left._remeasured(self.squares - explained**2)
+        noise = rounding_level(self.dtype) ** 2 * np.sum(loadings**2, axis=0)
+        return left._replace(squares=np.where(squares > noise, squares, 0.0))
+
+    def _remeasured(self, squares: np.ndarray) -> np.ndarray:
+        """A difference is inaccurate where little is left, so measure those columns afresh."""
         doubtful = np.flatnonzero(squares < 1e-2 * self.squares)
         for start in range(0, len(doubtful), _COLUMNS_AT_ONCE):
             chunk = doubtful[start : start + _COLUMNS_AT_ONCE]
-            squares[chunk] = np.sum(left.columns(chunk) ** 2, axis=0)
-        noise = rounding_level(self.dtype) ** 2 * np.sum(loadings**2, axis=0)
-        return left._replace(squares=np.where(squares > noise, squares, 0.0))
+            squares[chunk] = np.sum(self.columns(chunk) ** 2, axis=0)
+        return squares
+
+    def covariance_on(self, indices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The product of rows with Z'Z on these columns, in float64. Z's zeros are not kept."""
+        chosen, loadings = self.stored[:, indices].astype(float), self.loadings[:, indices]
+        if len(indices) ** 2 > chosen.size:
+            return lambda rows: (rows @ chosen.T) @ chosen - (rows @ loadings.T) @ loadings
+        block = np.asarray(chosen.T @ chosen - loadings.T @ loadings)
+        return lambda rows: rows @ block
+
+    def condensed(self) -> "Residuals":
+        """The same Z'Z in a form that makes many solves cheap, if it is no larger than Z."""
+        width, varies = len(self.squares), self.squares > 0
+        if width > _WIDEST_CONDENSED or width**2 > self.stored.size:
+            return self
+        if self.squares[varies].min() < rounding_level(float) * self.squares.max():
+            return self  # projecting Z'Z off the strongest columns would drown the faintest
+        gram = self.covariance_on(np.arange(width))(np.diag(1.0 * varies)) * varies
+        # Factor the correlations, so that faint columns keep their digits.
+        lengths = np.sqrt(np.where(varies, self.squares, 1.0))
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        root = np.sqrt(values.clip(min=0))[:, None] * vectors.T * lengths
+        return _Condensed(root, gram, self.dtype, root[:, :0], root[:0], self.squares)
+
+    def penalised_gram(self, off: np.ndarray, directions: np.ndarray) -> Any:
+        """PZ'ZP - D'D, rescaled, where P projects off the rows of `off` and D is `directions`.
+
+        Those rows are orthonormal, or zero as padding.
+        """
+        scores = self.times(off.T)
+        basis, loadings = np.column_stack([self.basis, scores]), np.vstack([self.loadings, off])
+        change = np.sum(off * (scores.T @ scores @ off - 2 * self.back(scores)), axis=0)
+        squares = self._replace(basis=basis, loadings=loadings)._remeasured(self.squares + change)
+        factor = max(squares.max(), np.sum(directions**2, axis=0).max()) ** -0.5
+        factors, squares = factor * (self.squares > 0), factor**2 * squares
+        parts = np.zeros(()), basis, loadings, factors, squares, factor * directions
+        return PenalisedGram(self.device_copy, *(part.astype(self.dtype) for part in parts))
 
     def gram(self, ridge: np.ndarray) -> Gram:
         """Z'Z + diag(ridge)."""
@@ -91,3 +133,15 @@ class Residuals(NamedTuple):
             factor**2 * self.squares,
         )
         return ProjectedGram(self.device_copy, *(part.astype(self.dtype) for part in parts))
+
+
+class _Condensed(Residuals):
+    """A square Z, for which the solves read Z'Z itself. It takes the place of `device_copy`."""
+
+    def penalised_gram(self, off: np.ndarray, directions: np.ndarray) -> Any:
+        images = off @ self.device_copy
+        left = np.vstack([off, directions])
+        right = np.vstack([2 * images - images @ off.T @ off, directions])
+        A = self.device_copy - left.T @ right
+        A = A + A.T
+        return (A / np.abs(A).max()).astype(self.dtype)
