@@ -23,6 +23,9 @@ SUITES = [
     "portfolios",
     "fairness",
     "beamforming",
+    "holdings",
+    "supports",
+    "orthogonal",
     "rayleigh",
     "sweeps",
     "growth",
@@ -32,7 +35,8 @@ SUITES = [
     "tricks",
 ]
 PACKAGES = (
-    "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo clarabel cvxpy pymanopt skscope"
+    "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo clarabel cvxpy pymanopt "
+    "PySCIPOpt skscope"
 )
 PLOTTED = ["Simulation, from A and B", "Published sparse PCA cases", "1000 power-control cases"]
 

@@ -1,9 +1,11 @@
 """Weighted-sum energy efficiency with 7 users and 32 starts, against SLSQP from the same starts."""
 
+import functools
 import json
 import multiprocessing
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from threadpoolctl import threadpool_limits
@@ -88,6 +90,33 @@ def compare(work: str, cases: dict, sample: int, goal: float, optima: np.ndarray
     ]
 
 
+def sum_rates(p: jax.Array, gains: jax.Array) -> tuple[jax.Array, float]:
+    signal = jnp.diagonal(gains) * p
+    return jnp.log2(1 + signal / (0.01 + gains @ p - signal)), 1.0
+
+
+def published_sum_rates() -> Report:
+    """Their optima are certified to 0.01. Reaching the published value itself counts here."""
+    published, work = np.load(data_dir() / "mixed_monotonic_sum_rate.npz"), "Sum rates of 20 links"
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, None))
+    def best(gains: jax.Array, key: jax.Array) -> jax.Array:
+        problem = ipbc.problems.sum_of_ratios(sum_rates, ipbc.sets.Box(0, 1), gains)
+        return ipbc.multistart(problem, np.ones(20), key).value
+
+    gains, keys = published["gains"].astype(float), [*map(jax.random.key, range(10))]
+    _, first = timed(best, gains, keys[0])
+    seconds = median_time(lambda: best(gains, keys[0])) / len(gains)
+    reached = [int(np.sum(best(gains, key) > published["optimum"][18] - 1e-4)) for key in keys]
+    note, theirs = f"time a case; by key: {reached}", float(published["runtime"][18].mean())
+    return [
+        Row(work, "multistart", seconds, first, np.mean(reached), "optima of 100", note),
+        Row(work, "branch and bound", theirs, None, 100, "optima of 100", "as published"),
+        Target(f"{work}: optima, mean over 10 keys", np.mean(reached), 98),
+    ]
+
+
 def run(quick: bool = False) -> Report:
     count, sample = (50, 5) if quick else (1000, 100)
     report = compare(f"{count} power-control cases", simulated_cases(count), sample, 100, None)
@@ -95,4 +124,5 @@ def run(quick: bool = False) -> Report:
         cases, optima = reference_cases()
     except Unavailable:
         return report
-    return report + compare("Certified power-control cases", cases, len(optima), 50, optima)
+    report += compare("Certified power-control cases", cases, len(optima), 50, optima)
+    return report + published_sum_rates()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import ipbc_jax as ipbc
-from benchmarks import power_control, sweeps
+from benchmarks import beamforming, power_control, sweeps
 from benchmarks.baselines import papers_start
 from benchmarks.harness import Report, Row, Target
 from benchmarks.round_trips import round_trips
@@ -53,6 +53,17 @@ def others() -> Iterator[Workload]:
     yield "a polyhedron in 20 variables", on_a_polyhedron, (rows,)
 
 
+def beams() -> Iterator[Workload]:
+    for users, antennas, power in ((4, 4, 10), (12, 48, 10), (12, 12, 1000)):
+        solve = functools.partial(beamforming.best_beams, power=power)
+        channels = beamforming.rayleigh(0, 64, users, antennas)
+        yield f"sum rate, 64 channels of {users} x {antennas}", solve, (channels,)
+    solve = functools.partial(beamforming.best_beams, power=250, per_antenna=True)
+    yield "the same at 4 x 4, for each antenna", solve, (beamforming.rayleigh(0, 64, 4, 4),)
+    solve = functools.partial(beamforming.best_surface, power=10.0)
+    yield "64 surfaces of 100 elements", solve, beamforming.surfaces(64)
+
+
 def run(quick: bool = False) -> Report:
     counts = {name: round_trips(solve, *args) for name, solve, args in searches(quick)}
     targets = [
@@ -65,6 +76,10 @@ def run(quick: bool = False) -> Report:
     counts |= {name: round_trips(solve, *args) for name, solve, args in others()}
     on_polyhedron = counts["a polyhedron in 20 variables"]["round_trips"]
     targets.append(Target("A polyhedron in 20 variables: round trips", on_polyhedron, 150, True))
+    radio = {name: round_trips(jax.vmap(solve), *args) for name, solve, args in beams()}
+    most = max(each["round_trips"] for each in radio.values())
+    targets.append(Target("A batch of beamforming problems: most round trips", most, 200, True))
+    counts |= radio
     return [
         *(
             Row("As on a GPU", name, None, None, c["round_trips"], "round trips", note)

@@ -54,7 +54,9 @@ class FisherProjection(SparseProjection):
         k, dtype = as_count(self.n_nonzero, "n_nonzero"), data.within.dtype
         n_varying, n_groups = int(np.count_nonzero(data.factors)), len(data.shares)
         if not isinstance(self.shared_features, bool | np.bool_):
-            raise TypeError(f"shared_features must be True or False, got {self.shared_features!r}.")
+            raise ValueError(
+                f"shared_features must be True or False, got {self.shared_features!r}."
+            )
         fewest, largest = features_in(k, self.groups, len(data.factors))
         count = most = min(n_groups - 1, n_varying, fewest if self.shared_features else n_varying)
         if self.n_components is not None:

@@ -35,6 +35,7 @@ class SparsePCA(SparseProjection):
     Args:
         n_nonzero: The most features in a component.
         n_components: The number of components.
+        groups: A label for each feature. `n_nonzero` then counts groups of features.
         orthogonal: Instead, find orthonormal components together, to maximise the sum of their
             scores' variances. They come in falling order of those variances.
         effort: Multiplies the number of restarts, as in `sparse_eig`.
@@ -64,6 +65,7 @@ class SparsePCA(SparseProjection):
         n_nonzero: int = 10,
         n_components: int = 1,
         *,
+        groups: Any = None,
         orthogonal: bool = False,
         effort: float = 1.0,
         tol: float | None = None,
@@ -71,6 +73,7 @@ class SparsePCA(SparseProjection):
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
+        self.groups = groups
         self.orthogonal = orthogonal
         self.effort = effort
         self.tol = tol
@@ -102,6 +105,8 @@ class SparsePCA(SparseProjection):
         count = as_count(self.n_components, "n_components")
         if not isinstance(self.orthogonal, bool | np.bool_):
             raise ValueError(f"orthogonal must be True or False, got {self.orthogonal!r}.")
+        if self.orthogonal and self.groups is not None and count > 1:
+            raise ValueError("orthogonal components cannot have groups. Drop one of the two.")
         if count > data.largest_rank:
             cause = f"centred X has rank {data.largest_rank} at most"
             raise too_many_components(count, data.largest_rank, cause)

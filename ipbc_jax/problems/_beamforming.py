@@ -15,7 +15,7 @@ from ipbc_jax._linalg.cholesky import product
 from ipbc_jax._linalg.numerics import divide, irregular, squared
 from ipbc_jax._problem.block import SmoothBlock
 from ipbc_jax._problem.problem import Problem, Reduction
-from ipbc_jax.problems._scheduling import scheduled
+from ipbc_jax.problems._scheduling import scheduled, widened
 from ipbc_jax.problems._uplink import Uplink, signal_and_rest
 from ipbc_jax.sets import Ball, Box, UnitModulus
 from ipbc_jax.sets._points import as_parameter
@@ -242,8 +242,11 @@ class _Downlink(Problem):
             beams = cell.amplitudes * uplink.beams(q)
             return split(beams if first is None else {"beams": beams, "phases": phases})
 
-        # With more users than antennas, steps may find a better few than the search has.
-        starts = [(chosen, None), (q, None)][: 1 + (beams.shape[1] > beams.shape[0])]
+        # The search holds the others' powers as it adds a user, which understates the gain.
+        is_crowded = 2 * beams.shape[1] > beams.shape[0]
+        starts = (
+            [(chosen, None), (widened(uplink, chosen), None)] if is_crowded else [(chosen, None)]
+        )
         starts = starts if first is None else _surface_starts(q, chosen, first.size)
         bounds = Box(None, None)._replace(lower=(0.0, None if first is None else -np.inf))
         stiffness = 1 + chosen @ jnp.sum(squared(uplink.channels), axis=1)

@@ -65,6 +65,14 @@ def scheduled(uplink: Uplink, q: jax.Array) -> jax.Array:
     return found[jnp.argmax(values)]
 
 
+def widened(uplink: Uplink, q: jax.Array) -> jax.Array:
+    """q with an equal share for the idle user who would have the best rate with it."""
+    share = 1 / (1 + jnp.sum(q > 0, dtype=q.dtype))
+    rates = uplink.weights * jnp.log1p(share * jnp.diagonal(uplink.receive(q).heard).real)
+    is_added = (q == 0) & (jnp.arange(q.size) == jnp.argmax(jnp.where(q == 0, rates, -1)))
+    return jnp.where(is_added, share, (1 - share) * q)
+
+
 def _search(uplink: Uplink, q: jax.Array) -> tuple[jax.Array, jax.Array]:
     weights, most = uplink.weights, 2 * q.size + 4
 

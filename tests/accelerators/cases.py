@@ -188,6 +188,43 @@ def check_constants():
     return diagnostics.check_constants, (*family("sum_of_ratios"), KEY)
 
 
+def _channels(*shape):
+    return _normal(*shape) * np.exp(1j * np.arange(shape[-1]))
+
+
+@case
+def sum_rate_of_a_batch():
+    def solve(H):
+        return ipbc.solve(problems.sum_rate(H, 1.0, per_antenna=True), np.ones((3, 4)))
+
+    return jax.vmap(solve), (_channels(8, 4, 3),)
+
+
+@case
+def surface_gradient():
+    def value(direct, to, back):
+        start = {"beams": np.ones((3, 2)), "phases": np.ones(5)}
+        return ipbc.solve(problems.surface_sum_rate(direct, to, back, 1.0), start).value
+
+    return jax.grad(value), (_channels(2, 3), _channels(5, 3), _channels(2, 5))
+
+
+@case
+def eig_of_hermitian_groups_with_two_directions():
+    def value(X):
+        labels = np.arange(40) // 3
+        return ipbc.sparse_eig(Gram(X[:4]), Gram(X, 0.1), k=3, n_components=2, groups=labels).value
+
+    return jax.grad(value), (_channels(20, 40),)
+
+
+@case
+def multistart_over_supports():
+    few = ipbc.Block(hump, sets.Sparse(3, sets.Simplex(), 0.1), np.ones(8))
+    problem = ipbc.Problem((few, ipbc.Block(hump, sets.Binary(1, 2), np.ones(8))))
+    return ipbc.multistart, (problem, (np.ones(8), np.ones(8)), KEY)
+
+
 def _with_derivative(maps):
     def total(x):
         return sum(jnp.sum(image**3) for image in maps(x))
@@ -208,6 +245,7 @@ def projections():
         sets.SparseSphere(4),
         sets.Sphere(),
         sets.Stiefel(),
+        sets.UnitModulus(),
     ]
     return _with_derivative(lambda x: [each.project(x) for each in every_set])
 

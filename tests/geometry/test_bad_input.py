@@ -26,7 +26,7 @@ X = np.ones(3)
         (lambda: sets.Ball(1, np.inf), ValueError, "center holds infinity"),
         (lambda: sets.Sphere(0), ValueError, "radius"),
         (lambda: sets.Sphere(X).project(X), ValueError, "radius must be one number"),
-        (lambda: sets.Sphere().project([1j]), TypeError, "x is complex"),
+        (lambda: sets.Simplex().project([1j]), TypeError, "x is complex"),
         (lambda: sets.Sphere().project(np.ones(0)), ValueError, "no entries"),
         (lambda: sets.Simplex(-1), ValueError, "total"),
         (lambda: sets.Sparse(0), ValueError, "k must be at least 1"),

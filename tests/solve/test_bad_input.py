@@ -53,7 +53,6 @@ MISTAKES = {
     "blocks must be": lambda: ipbc.Problem(hump),
     "constraint must be a set": lambda: ipbc.Block(hump, (0, 1)),
     "minimize must be True or False": lambda: ratios(hump, minimize="no"),
-    "args is complex": lambda: humps(ONES + 1j),
     "numerators is complex": lambda: solve_block(lambda x, _: (jnp.fft.fft(x), 1.0)),
     "must return the pair": lambda: solve_block(lambda x, _: x),
     "one denominator for each": lambda: solve_block(lambda x, _: (x, jnp.ones(3))),

@@ -79,7 +79,8 @@ def test_published_sum_rates_with_most_links_off(data_dir):
     published, keys = np.load(data_dir / "mixed_monotonic_sum_rate.npz"), jax.random.split(KEY, 100)
     assert (
         np.sum(
-            jax.vmap(best)(published["gains"].astype(float), keys) > published["optimum"][18] - 1e-4
+            jax.vmap(best)(published["gains"].astype(float), keys)
+            > published["optimum"][18].astype(float) - 1e-4
         )
         >= 97
     )

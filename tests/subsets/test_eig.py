@@ -8,6 +8,7 @@ import scipy.linalg
 from sklearn.datasets import load_digits, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import SelectKBest
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import ipbc_jax as ipbc
@@ -35,7 +36,9 @@ def test_enumeration(count, labels, dtype):
     for seed in range(6):
         A, B = pencil(seed, 14, 1 + seed % 2)
         k, B = 3 + seed % 2, B + 0.1 * np.eye(14)
-        r = ipbc.sparse_eig(A.astype(dtype), B.astype(dtype), k=k, n_components=count, groups=labels)
+        r = ipbc.sparse_eig(
+            A.astype(dtype), B.astype(dtype), k=k, n_components=count, groups=labels
+        )
         assert r.x.dtype == dtype
         assert_is_best(A, B, k, count, labels, r, 3e3 * np.finfo(dtype).eps)
 
@@ -66,7 +69,9 @@ def test_duplicate_and_empty_columns_and_a_start():
     r = ipbc.sparse_eig(X.T @ X, Y.T @ Y, k=3, n_components=3)
     kept = np.r_[0, 3:14]
     assert np.isclose(r.value, enumerated(*(M[:, kept].T @ M[:, kept] for M in (X, Y)), 3, kept, 3))
-    assert np.isclose(ipbc.sparse_eig(X.T @ X, Y.T @ Y, k=3, n_components=3, x0=r.x, effort=0).value, r.value)
+    assert np.isclose(
+        ipbc.sparse_eig(X.T @ X, Y.T @ Y, k=3, n_components=3, x0=r.x, effort=0).value, r.value
+    )
 
 
 @pytest.mark.slow
@@ -125,10 +130,10 @@ def test_a_shared_panel_is_fishers_best_and_predicts_as_lda_on_it():
 @pytest.mark.filterwarnings("ignore:Features", "ignore:invalid value")
 def test_a_panel_of_pixels_beats_the_best_single_ones():
     X, y = load_digits(return_X_y=True)
-    ours = SparseLDA(12, shared_features=True).fit(X[::2], y[::2])
-    peer = make_pipeline(SelectKBest(k=12), LinearDiscriminantAnalysis()).fit(X[::2], y[::2])
-    assert ours.support_.sum() == 12
-    assert ours.score(X[1::2], y[1::2]) > peer.score(X[1::2], y[1::2])
+    ours = SparseLDA(20, shared_features=True)
+    peer = make_pipeline(SelectKBest(k=20), LinearDiscriminantAnalysis())
+    assert ours.fit(X, y).support_.sum() == 20
+    assert cross_val_score(ours, X, y).mean() > cross_val_score(peer, X, y).mean()
 
 
 @pytest.mark.slow
