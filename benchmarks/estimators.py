@@ -48,9 +48,9 @@ def _colon() -> tuple[np.ndarray, np.ndarray]:
     return np.log(X), y
 
 
-def _classify(k: int, X: Any, y: Any, X_test: Any, y_test: Any) -> np.ndarray:
+def _classify(k: int, X: Any, y: Any, X_test: Any, y_test: Any, shared: bool = False) -> np.ndarray:
     """The share of errors and the distinct features: a row for ours, and one for the peer."""
-    ours = SparseLDA(n_nonzero=k).fit(X, y)
+    ours = SparseLDA(n_nonzero=k, shared_features=shared).fit(X, y)
     peer = make_pipeline(SelectKBest(k=k), LinearDiscriminantAnalysis("lsqr", shrinkage="auto"))
     with warnings.catch_warnings(action="ignore"):  # about the digits' constant pixels
         peer.fit(X, y)
@@ -84,6 +84,28 @@ def classification(quick: bool) -> Report:
     errors = np.round(errors * len(khan[-1]))
     target = Target("SparseLDA's errors on Khan's test set", float(errors[0]), 1, at_most=True)
     return [*report, *_rows("Khan", "test errors", errors, features), target]
+
+
+def panels(quick: bool) -> Report:
+    """With `shared_features`, both sides have the same number of features in all."""
+    X, y = datasets.load_digits(return_X_y=True)
+    folds = [
+        *RepeatedStratifiedKFold(n_splits=5, n_repeats=1 if quick else 4, random_state=0).split(
+            X, y
+        )
+    ]
+    khan = _reference("khan_islp", "X", "y", "X_test", "y_test")
+    report: Report = []
+    for k in (20,) if quick else (12, 20):
+        digits = np.mean([_classify(k, X[a], y[a], X[b], y[b], True) for a, b in folds], axis=0)
+        for name, (errors, features) in (
+            ("digits", digits.T),
+            ("Khan", _classify(k, *khan, True).T),
+        ):
+            report += _rows(f"{name}, a panel of {k}", "accuracy", 1 - errors, features)
+            lead = float(errors[1] - errors[0])
+            report.append(Target(f"The lead of a panel of {k} on {name}", lead, 0))
+    return report
 
 
 def simulation(quick: bool) -> Report:
