@@ -9,7 +9,7 @@ SOLVERS = tests/stored tests/sweep tests/constraints/test_subject_to.py \
 	$(addprefix tests/solve/test_,cpu_kernel.py derivatives.py messages.py paper.py transforms.py)
 INSTALL = $(@D)/bin/python -m pip install --quiet
 
-.PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint bench paper
+.PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint docs notebooks bench paper
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -39,6 +39,13 @@ lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
+docs: .venv-docs/installed
+	.venv-docs/bin/python -m sphinx -q -E -W --keep-going -c docs -d site/.doctrees . site
+	cp site/README.html site/index.html
+
+notebooks: .venv-test/installed
+	.venv-test/bin/python -m tests.notebooks.refresh
+
 bench: .venv-bench/installed
 	$(if $(JAX),.venv-bench/bin/python -m pip install --quiet "$(JAX)")
 	.venv-bench/bin/python -m benchmarks $(ARGS)
@@ -48,6 +55,7 @@ paper: .venv-demo/installed
 
 WANTED_demo = --editable ".[sklearn,plot]"
 WANTED_test = --editable ".[test]"
+WANTED_docs = --editable ".[docs]"
 WANTED_bench = --editable ".[bench]"
 WANTED_newest = --editable ".[test]"
 WANTED_gpu = --editable . -r .ci/gpu.txt pytest pytest-xdist

@@ -31,6 +31,7 @@ def run(quick: bool = False) -> Report:
         raise Unavailable("install the bench extra, for abess and cca-zoo") from error
     return [
         *classification(quick),
+        *panels(quick),
         *simulation(quick),
         *principal_components(quick, abess.decomposition),
         *canonical_correlation(quick, cca_zoo.sparse),

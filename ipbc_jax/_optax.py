@@ -42,6 +42,16 @@ def as_optax(
     `state.solver` is the method's `State`. Bad values raise; under `jit` they make the updates
     NaN, and `state.solver.status` says why.
 
+    Args:
+        problem: The problem whose x the parameters are.
+        method: `AdaptiveIPBC()` by default.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`.
+
+    Raises:
+        TypeError: If `problem` or `method` is not one.
+
     >>> import ipbc_jax as ipbc
     >>> optimizer = ipbc.as_optax(ipbc.problems.analytic(2, 10.0))
     >>> x = jnp.array([3.0, 0.5])

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from ipbc_jax._jax.describing import brief, laid_out
 from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax._status import Status
 
@@ -25,12 +26,22 @@ class History(PyTree):
 
 
 class Runs(PyTree):
-    """The outcome of every start of `multistart`, along a leading axis; row 0 is x0's."""
+    """The outcome of every start of `multistart`, along a leading axis; row 0 is x0's.
+
+    Attributes:
+        x: The point that each run found.
+        value: The objective there.
+        status: Why each run ended.
+        num_steps: The steps that each took.
+    """
 
     x: Any
     value: jax.Array
     status: Status
     num_steps: jax.Array
+
+    def __repr__(self) -> str:
+        return _outcome(self, {})
 
 
 class Result(PyTree):
@@ -58,3 +69,18 @@ class Result(PyTree):
     def converged(self) -> jax.Array:
         """Whether the stopping test passed. It never claims a global optimum."""
         return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        kept = {"history": self.history and "kept", "runs": self.runs and _statuses(self.runs)}
+        return _outcome(self, {"residual": brief(self.residual)} | kept)
+
+
+def _statuses(outcome: Result | Runs) -> str:
+    status = outcome.status
+    return status._counts() if isinstance(status, Status) else brief(status)
+
+
+def _outcome(outcome: Result | Runs, more: dict[str, Any]) -> str:
+    lines = {"value": brief(outcome.value), "status": _statuses(outcome)}
+    lines |= {"num_steps": brief(outcome.num_steps), "x": brief(outcome.x)} | more
+    return laid_out(type(outcome).__name__, [f"{k}={text}" for k, text in lines.items() if text])

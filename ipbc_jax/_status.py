@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.describing import brief
 from ipbc_jax._jax.inputs import is_concrete
 from ipbc_jax._jax.pytree import PyTree
 
@@ -59,9 +60,12 @@ _NAMES = list(_MESSAGES)
 
 
 class Status(PyTree):
-    """Why a solve ended: one integer `code` a trial, with a `name` and a `message`.
+    """Why a solve ended: one for each trial, with a `name` and a `message`.
 
     Compare with the constants of this class, inside `jit` or outside.
+
+    Attributes:
+        code: An integer, or an array of them for a batch.
 
     >>> Status.MAX_STEPS.message
     'The step limit came first. Raise max_steps or tol.'
@@ -122,10 +126,22 @@ class Status(PyTree):
         return np.asarray(self.code, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        readable = is_concrete(self) and np.asarray(self.code).dtype.kind == "i"
-        if not readable:
-            return f"Status({self.code!r})"
-        return f"Status({self.name})" if np.ndim(self.code) else f"{self.name}: {self.message}"
+        if self._is_readable and np.ndim(self.code) == 0:
+            return f"{self.name}: {self.message}"
+        return f"Status({self._counts()})"
+
+    @property
+    def _is_readable(self) -> bool:
+        return is_concrete(self) and np.asarray(self.code).dtype.kind == "i"
+
+    def _counts(self) -> str:
+        """The name, or for a batch how many have each."""
+        if not self._is_readable:
+            return brief(self.code)
+        if np.ndim(self.code) == 0:
+            return self.name
+        names, counts = np.unique(self.name, return_counts=True)
+        return ", ".join(f"{counts[i]} {names[i]}" for i in np.argsort(-counts, kind="stable"))
 
 
 for _code, _name in enumerate(_NAMES):

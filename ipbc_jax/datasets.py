@@ -19,7 +19,12 @@ _CORRELATION = 0.8
 
 
 class TwoClasses(PyTree):
-    """Samples `X`, a row each, with labels `y` of 0 or 1."""
+    """Labelled samples.
+
+    Attributes:
+        X: A row for each sample.
+        y: The class of each, 0 or 1.
+    """
 
     X: jax.Array
     y: jax.Array
@@ -50,6 +55,17 @@ def sfda(key: Any, n_features: int = 2000, n_samples: int = 1000) -> TwoClasses:
 
     The covariance has five diagonal blocks with entries 0.8^|i - j|. The means differ by 0.5
     in features 2, 4, ..., 40, counting from 1. Works under `jit` and `vmap`.
+
+    Args:
+        key: A JAX random key.
+        n_features: The number of features.
+        n_samples: The number of samples, in both classes together.
+
+    Returns:
+        A `TwoClasses`.
+
+    Raises:
+        ValueError: If a size is too small.
 
     >>> A, B = sfda(jax.random.key(0), n_features=50, n_samples=20).matrices()
     >>> A.shape

@@ -29,8 +29,16 @@ _ROUNDING = 32  # epsilons of the terms in an inequality
 def linear_rate(result: Result) -> jax.Array:
     """The q for which ||x_{n+1} - x_n|| falls like q^n, fitted to the later half of a run.
 
-    The run needs `history=True`. A q near 1 means slow or sublinear convergence. It is NaN if
-    fewer than three steps moved x, and has an entry a run for a batch.
+    A q near 1 means slow or sublinear convergence.
+
+    Args:
+        result: From a solve with `history=True`.
+
+    Returns:
+        q, with an entry for each run of a batch. It is NaN if fewer than three steps moved x.
+
+    Raises:
+        ValueError: If the result has no history.
 
     >>> import ipbc_jax as ipbc
     >>> r = ipbc.solve(ipbc.problems.analytic(2, 10.0), [10.0, 10.0], ipbc.IPBC(), history=True)
@@ -73,7 +81,19 @@ class ConstantsCheck(PyTree):
 def check_constants(problem: Problem, x0: Any, key: Any, n_samples: int = 1024) -> ConstantsCheck:
     """Test each block's `alpha` and `beta` against Assumption 3.1, on pairs of feasible points.
 
-    Samples can refute constants but not prove them. x0 gives the shape and scale of x.
+    Samples can refute constants but not prove them.
+
+    Args:
+        problem: A problem whose blocks have `alpha` and `beta`.
+        x0: A point that gives the shape and scale of x.
+        key: A JAX random key.
+        n_samples: The number of pairs.
+
+    Returns:
+        A `ConstantsCheck`.
+
+    Raises:
+        ValueError: For bad values in the problem or x0.
 
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, args: (x**2, 1 + x**2), ipbc.sets.Box(1, 5), alpha=0, beta=1)

@@ -46,6 +46,12 @@ def convergence(
         solution: The point that "distance" is measured from; each run's own `x` by default.
         ax: Where to draw; a new figure by default.
 
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ValueError: If a result lacks the history that `quantity` needs.
+
     >>> import ipbc_jax as ipbc
     >>> r = ipbc.solve(ipbc.problems.analytic(2, 10.0), [10.0, 10.0], history="iterates")
     >>> ax = convergence({"default": r}, "distance", solution=[1, 1])

@@ -74,6 +74,14 @@ def test_every_public_name_is_documented(name, thing):
     assert re.search(rf"`{name.split('.')[-1]}[`(]", REFERENCE.read_text())
 
 
+@pytest.mark.parametrize(("name", "thing"), [*exported()], ids=[*dict(exported())])
+def test_every_argument_and_return_is_described(name, thing):
+    text = inspect.getdoc(thing)
+    names = [each for each in inspect.signature(thing).parameters if not each.startswith("_")]
+    assert not [each for each in names if not re.search(rf"^ +(\w+, )*\**{each}\b.*:", text, re.M)]
+    assert inspect.isclass(thing) or "Returns:" in text
+
+
 def test_signatures_in_the_reference_are_true():
     known = {name.split(".")[-1]: thing for name, thing in exported()}
     shown = re.findall(r"`(\w+)\((.*?)\)`", REFERENCE.read_text())

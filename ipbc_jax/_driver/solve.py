@@ -47,6 +47,9 @@ def solve(
         max_steps: 10,000 for the default method, 6000 for the others.
         history: True records the objective, step length and tau; "iterates" adds x.
 
+    Returns:
+        A `Result`, whose x has the structure of x0.
+
     Raises:
         ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
 
@@ -72,7 +75,22 @@ def multistart(
     """The best of `n_starts` runs of `solve`, made at once: from x0 and from random starts.
 
     The starts suit each block's set. `runs` in the result holds every run's outcome, so you
-    can see how many agreed. The other arguments are those of `solve`.
+    can see how many agreed. On `Sparse` and `Binary`, a search over supports follows.
+
+    Args:
+        problem: As in `solve`.
+        x0: The first start. It also gives the others their shape and scale.
+        key: A JAX random key, for the other starts.
+        n_starts: The number of runs, which must be static.
+        method: As in `solve`.
+        tol: As in `solve`.
+        max_steps: The most steps in each run, as in `solve`.
+
+    Returns:
+        The best run's `Result`, with `runs` filled in.
+
+    Raises:
+        ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
 
     >>> import ipbc_jax as ipbc
     >>> hills = lambda x, args: (2 + jnp.sin(x), 1 + (x - 8) ** 2 / 100)

@@ -92,6 +92,9 @@ def sparse_eig(
             are the leading eigenvectors on that support.
         groups: A label for each variable, of any kind. `k` then counts the groups in use.
 
+    Returns:
+        A `Result`, whose x has length 1; with `n_components`, each of its columns has.
+
     Raises:
         ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
 

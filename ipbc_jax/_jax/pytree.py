@@ -6,6 +6,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from ipbc_jax._jax.describing import described
+
 
 def static(**kwargs: Any) -> Any:
     """Declare a field that is part of the tree's structure, so changing it recompiles."""
@@ -21,7 +23,7 @@ class PyTree:
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in fixed]
@@ -41,6 +43,11 @@ class PyTree:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = {f.name: getattr(self, f.name) for f in fields if not f.name.startswith("_")}
+        return described(type(self).__name__, shown)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         # An earlier release's pickle lacks the fields added since.

@@ -10,6 +10,7 @@ import numpy as np
 
 from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.complex_parts import shapes, split_like
+from ipbc_jax._jax.describing import described
 from ipbc_jax._jax.inputs import as_complex, as_nonnegative, as_numbers_tree, as_real
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._jax.sharding import varying_like
@@ -80,6 +81,11 @@ class Block(PyTree):
         for name in ("alpha", "beta"):
             if getattr(self, name) is not None:
                 self._set(**{name: as_nonnegative(getattr(self, name), name)})
+
+    def __repr__(self) -> str:
+        # A ready problem's block holds working data, which its user never saw.
+        names = ["ratios", "constraint", "weights", "penalty"] + ["args"] * (type(self) is Block)
+        return described("Block", {name: getattr(self, name) for name in names})
 
     def _as_point(self, x: Any, name: str) -> Any:
         """What a user gave for x_i, as arrays of the numbers that the block is made of."""

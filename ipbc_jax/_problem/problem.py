@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.complex_parts import has_complex, split
+from ipbc_jax._jax.describing import described
 from ipbc_jax._jax.inputs import as_real, cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import divide, full_precision
@@ -80,6 +81,14 @@ class Problem(PyTree):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self._set(**{"subject_to": ()} | fields)  # an earlier release's pickle has none
+
+    def __repr__(self) -> str:
+        shown = {
+            "blocks": self.blocks,
+            "coupling": self.coupling,
+            "minimize": self.minimize or None,
+        }
+        return described("Problem", shown | {"subject_to": self.subject_to or None})
 
     @full_precision
     def objective(self, x: Any) -> jax.Array:

@@ -16,6 +16,12 @@ def grid(**axes: Any) -> dict[str, Any]:
         **axes: Lists of numbers, arrays or PRNG keys. Each contributes its rows, so an array
             of shape `(n, d)` is `n` vectors.
 
+    Returns:
+        A dict with a row for each combination, ready for `sweep`.
+
+    Raises:
+        ValueError: For an axis with no values.
+
     >>> trials = grid(size=[1, 2], penalty=[0.1, 0.2, 0.3])
     >>> trials["size"].tolist(), trials["penalty"].tolist()
     ([1, 1, 1, 2, 2, 2], [0.1, 0.2, 0.3, 0.1, 0.2, 0.3])

@@ -27,6 +27,12 @@ def to_table(outputs: Any, inputs: Any = None) -> dict[str, np.ndarray]:
         inputs: The inputs of those trials, to come first. A name that an output also has is
             prefixed with `"input."`.
 
+    Returns:
+        A dict of NumPy columns, which `pandas.DataFrame` takes as it is.
+
+    Raises:
+        ValueError: If the arrays differ in their number of rows.
+
     >>> table = to_table({"x": np.eye(2), "status": Status(np.array([0, 2]))}, {"seed": [7, 8]})
     >>> list(table)
     ['seed', 'status', 'converged', 'x[0]', 'x[1]']

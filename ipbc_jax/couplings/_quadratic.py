@@ -69,6 +69,13 @@ class Quadratic(Coupling):
 
     On spheres its exact step is a trust-region problem, solved to global optimality.
 
+    Attributes:
+        W: A real symmetric matrix, in any form that `sparse_eig` takes.
+        w: A vector, or None for zeros.
+
+    Raises:
+        ValueError: For shapes that do not match.
+
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, args: (1.0, 1.0), ipbc.sets.Sphere(), alpha=0, beta=0)
     >>> problem = ipbc.Problem(block, Quadratic([[0, 1], [1, 0]]))

@@ -38,7 +38,19 @@ def sparsity_path(
     """A fitted copy of the estimator for each value of `n_nonzero`, in the order given.
 
     The data are prepared once, and each fit tries the one before as a start beside its own.
-    `sample_weight` is as in the estimator's `fit`.
+
+    Args:
+        estimator: One of the sparse estimators. It is cloned.
+        X: As in its `fit`.
+        y: As in its `fit`.
+        n_nonzero: The values to fit.
+        sample_weight: As in its `fit`.
+
+    Returns:
+        A fitted estimator for each value, in the order given.
+
+    Raises:
+        ValueError: For what its `fit` refuses.
 
     >>> from ipbc_jax.estimators import SparsePCA
     >>> X = [[2.0, 1.0, 0.0], [0.0, 0.0, 0.0], [-2.0, -1.0, 0.0]]

@@ -41,6 +41,12 @@ def _has_closed_form(constraint: sets.Set) -> Any:
 class Penalty(PyTree, abc.ABC):
     """A non-negative term, `weight` times a norm, that is subtracted from the objective.
 
+    Attributes:
+        weight: One number.
+
+    Raises:
+        ValueError: If `weight` is negative or not finite.
+
     >>> isinstance(L1(0.1), Penalty)
     True
     """
@@ -110,6 +116,12 @@ class Penalty(PyTree, abc.ABC):
 class L0(Penalty):
     """The penalty weight * (number of non-zeros).
 
+    Attributes:
+        weight: One number.
+
+    Raises:
+        ValueError: If `weight` is negative or not finite.
+
     >>> print(L0(0.5).prox([3.0, 0.5, 4.0], 1.0, sets.Sphere()))
     [0.6 0.  0.8]
     """
@@ -142,7 +154,13 @@ class L0(Penalty):
 
 
 class L1(Penalty):
-    """The penalty weight * sum(|x|).
+    """The penalty weight * sum(abs(x)).
+
+    Attributes:
+        weight: One number.
+
+    Raises:
+        ValueError: If `weight` is negative or not finite.
 
     >>> print(L1(1.0).prox([3.0, 0.5, -2.0], 1.0))
     [ 2.  0. -1.]

@@ -47,8 +47,18 @@ class _AnalyticBlock(SmoothBlock):
 def analytic(m: int, gamma: Any, *, subject_to: Any = None) -> Problem:
     """max (m + 1 - sum x) prod x + gamma sum (x_i + 1) / (x_i^2 + 2 x_i + 5) over [0, 10]^m.
 
-    x has shape (m,), and the maximum, 1 + gamma m / 4, is at (1, ..., 1). `subject_to` takes
-    a `Constraint` or a list of them.
+    x has shape (m,), and the maximum, 1 + gamma m / 4, is at (1, ..., 1).
+
+    Args:
+        m: The number of variables.
+        gamma: The weight of the ratios, above zero.
+        subject_to: A `Constraint` on x, or a list of them. Its `args` is None.
+
+    Returns:
+        A `Problem`.
+
+    Raises:
+        ValueError: If m or gamma is out of range.
 
     >>> float(analytic(2, 10.0).objective([1, 1]))
     6.0

@@ -37,7 +37,7 @@ def sum_rate(
 
     Args:
         channels: A complex matrix, users x antennas.
-        p_max: The limit on the sum of |W|^2. With `per_antenna`, the limit for each row of W:
+        p_max: The limit on the total power of W. With `per_antenna`, the limit for each row of W:
             one number, or one for each antenna.
         noise: The noise power: one number, or one for each user.
         weights: Each user's weight, at least zero.
@@ -71,7 +71,7 @@ def surface_sum_rate(
     *,
     subject_to: Any = None,
 ) -> Problem:
-    """`sum_rate` with a reflecting surface. x is {"beams": W, "phases": t}, with |t_i| = 1.
+    """`sum_rate` with a reflecting surface. x is {"beams": W, "phases": t}, with t on unit circles.
 
     The channels are direct + (from_surface * t) @ to_surface.
 
@@ -79,7 +79,7 @@ def surface_sum_rate(
         direct: The channels that miss the surface, users x antennas. Zeros if they are blocked.
         to_surface: Elements x antennas.
         from_surface: Users x elements.
-        p_max: The limit on the sum of |W|^2.
+        p_max: The limit on the total power of W.
         noise: The noise power: one number, or one for each user.
         weights: Each user's weight, at least zero.
         subject_to: A further `Constraint` on x, or a list of them. Its `args` is None.

@@ -47,6 +47,13 @@ def energy_efficiency(
         min_rates: The least log(1 + SINR_i), in nats.
         subject_to: A further `Constraint` on the powers, or a list of them. Its `args` is None.
 
+    Returns:
+        A `Problem` in the powers.
+
+    Raises:
+        ValueError: For shapes that do not match, negative or NaN values, or limits that cannot be
+            met.
+
     >>> import ipbc_jax as ipbc
     >>> problem = energy_efficiency([[1e-15]], p_max=10.0, noise=1e-15)
     >>> round(float(ipbc.solve(problem, [1.0]).x[0]), 4)  # e - 1
@@ -70,7 +77,24 @@ def global_energy_efficiency(
 ) -> Problem:
     """Maximise the weighted sum of rates over sum_i inefficiency_i p_i + circuit_power.
 
-    As `energy_efficiency`, but `circuit_power` is one number for the whole network.
+    Args:
+        gains: As in `energy_efficiency`.
+        p_max: As in `energy_efficiency`.
+        noise: As in `energy_efficiency`.
+        inefficiency: As in `energy_efficiency`.
+        circuit_power: Power drawn regardless: one number for the whole network.
+        weights: As in `energy_efficiency`.
+        p_min: As in `energy_efficiency`.
+        budget: As in `energy_efficiency`.
+        min_rates: As in `energy_efficiency`.
+        subject_to: As in `energy_efficiency`.
+
+    Returns:
+        A `Problem` in the powers.
+
+    Raises:
+        ValueError: For shapes that do not match, negative or NaN values, or limits that cannot be
+            met.
 
     >>> round(float(global_energy_efficiency(np.eye(2), 1.0).objective([1, 1])), 4)
     0.4621
@@ -97,8 +121,27 @@ def affine_energy_efficiency(
 ) -> Problem:
     """The paper's Example 1.1, with rates log(1 + (gains @ p)_i / noise_i + offsets_i).
 
-    As `energy_efficiency`, but every received power is signal, and the budget limits
-    `budget_weights @ p`. `gains` may be rectangular if `inefficiency` has its shape.
+    Args:
+        gains: Every received power is signal. It may be rectangular if `inefficiency` has its
+            shape.
+        p_max: As in `energy_efficiency`.
+        noise: As in `energy_efficiency`.
+        inefficiency: As in `energy_efficiency`.
+        circuit_power: As in `energy_efficiency`.
+        weights: As in `energy_efficiency`.
+        p_min: As in `energy_efficiency`.
+        budget: A limit on `budget_weights @ p`.
+        min_rates: As in `energy_efficiency`.
+        offsets: A constant in each logarithm, at least zero.
+        budget_weights: Each power's cost against the budget.
+        subject_to: As in `energy_efficiency`.
+
+    Returns:
+        A `Problem` in the powers.
+
+    Raises:
+        ValueError: For shapes that do not match, negative or NaN values, or limits that cannot be
+            met.
 
     >>> round(float(affine_energy_efficiency([[1, 1]], 1.0, 1.0, [[1, 0]]).objective([1, 1])), 4)
     0.5493

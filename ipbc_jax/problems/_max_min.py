@@ -56,6 +56,13 @@ def max_min_of_ratios(
         minimize: Minimise the largest ratio instead.
         subject_to: A `Constraint` or a list of them, to hold beside the set.
 
+    Returns:
+        A `Problem`.
+
+    Raises:
+        TypeError: If `fn` is not a function, `constraint` not a set, or `subject_to` not of
+            `Constraint`.
+
     >>> import ipbc_jax as ipbc
     >>> problem = max_min_of_ratios(lambda x, due: (x, due), ipbc.sets.Simplex(), [1.0, 3.0])
     >>> [round(share, 4) for share in ipbc.solve(problem, [0.5, 0.5]).x.tolist()]

@@ -53,6 +53,20 @@ def rayleigh_quotient(
 ) -> Problem:
     """The problem behind `sparse_eig`, for your own loop, `as_optax` or `subject_to`.
 
+    Args:
+        A: As in `sparse_eig`.
+        B: As in `sparse_eig`.
+        k: As in `sparse_eig`.
+        l0: As in `sparse_eig`.
+        l1: As in `sparse_eig`.
+        subject_to: A `Constraint` on x, or a list of them. Its `args` is None.
+
+    Returns:
+        A `Problem` on the unit sphere.
+
+    Raises:
+        ValueError: For a matrix that is not symmetric, holds NaN or has the wrong shape.
+
     >>> float(rayleigh_quotient([[2, 0], [0, 1]], l0=0.5).objective([1, 0]))
     1.5
     """
@@ -63,6 +77,18 @@ def rayleigh_quotient(
 
 def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -> Problem:
     """Maximise x'Wx + x'Ax / x'Bx over unit x, for symmetric W and A and positive definite B.
+
+    Args:
+        A: A real symmetric matrix, in any form that `sparse_eig` takes.
+        B: Likewise, and positive definite. None is the identity.
+        W: Like A.
+        subject_to: A `Constraint` on x, or a list of them. Its `args` is None.
+
+    Returns:
+        A `Problem` on the unit sphere.
+
+    Raises:
+        ValueError: For a matrix that is not symmetric, holds NaN or has the wrong shape.
 
     >>> float(rayleigh_plus_quadratic(np.eye(2), np.eye(2), [[2, 0], [0, 1]]).objective([1, 0]))
     3.0
@@ -83,6 +109,12 @@ def fractional_quadratic(
         W: A symmetric matrix acting on the x_i laid end to end.
         w: A vector of that length, or None.
         subject_to: A `Constraint` or a list of them.
+
+    Returns:
+        A `Problem` with a block for each x_i.
+
+    Raises:
+        ValueError: For a matrix that is not symmetric, holds NaN or has the wrong shape.
 
     >>> eyes = np.stack([np.eye(2)] * 3)
     >>> float(fractional_quadratic(eyes, eyes, np.eye(6)).objective([[1, 0]] * 3))

@@ -46,6 +46,13 @@ def sum_of_ratios(
         beta: For `IPBC` only; see `Block`.
         subject_to: A `Constraint` or a list of them, to hold beside the set.
 
+    Returns:
+        A `Problem`.
+
+    Raises:
+        TypeError: If `fn` is not a function, `constraint` not a set, or `subject_to` not of
+            `Constraint`.
+
     >>> import ipbc_jax as ipbc
     >>> problem = sum_of_ratios(lambda x, b: (x, x + b), ipbc.sets.Simplex(), args=[1.0, 1.0])
     >>> np.round(ipbc.solve(problem, [1.0, 0.0]).x, 4).tolist()
@@ -109,8 +116,25 @@ def penalized_sum_of_ratios(
     """The paper's form (1.3): each ratio has a copy of x, and gamma ||x_1 - x_i||^2 ties them.
 
     x has a leading axis of `n_ratios` copies. They agree only as gamma grows, so check
-    `disagreement`; `sum_of_ratios`, whose other arguments this shares, is exact and faster.
-    The functions of `subject_to` see all the copies.
+    `disagreement`; `sum_of_ratios` is exact and faster.
+
+    Args:
+        fn: As in `sum_of_ratios`.
+        constraint: The set of each copy.
+        args: As in `sum_of_ratios`.
+        weights: As in `sum_of_ratios`.
+        minimize: As in `sum_of_ratios`.
+        n_ratios: How many ratios `fn` returns.
+        gamma: The weight of the ties, above zero.
+        alpha: As in `sum_of_ratios`.
+        beta: As in `sum_of_ratios`.
+        subject_to: A `Constraint` or a list of them. Each sees all the copies.
+
+    Returns:
+        A `Problem`.
+
+    Raises:
+        ValueError: If `n_ratios` or `gamma` is out of range.
 
     >>> import ipbc_jax as ipbc
     >>> fn, simplex = lambda x, args: (x, x + 1), ipbc.sets.Simplex()
@@ -129,6 +153,15 @@ def penalized_sum_of_ratios(
 
 def disagreement(x: Any) -> jax.Array:
     """max_i ||x_1 - x_i|| for a point of `penalized_sum_of_ratios`.
+
+    Args:
+        x: An array or a pytree, with the copies along the leading axis.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        TypeError: If x does not hold numbers.
 
     >>> float(disagreement([[0, 0], [3, 4]]))
     5.0

@@ -62,8 +62,13 @@ def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
 class Box(Set):
     """The box {x : lower <= x <= upper}.
 
-    A bound is a number, an array that broadcasts to x, or a pytree that matches x.
-    None or an infinite value leaves that side open.
+    Attributes:
+        lower: A number, an array that broadcasts to x, or a pytree that matches x. None or an
+            infinite value leaves that side open.
+        upper: Likewise.
+
+    Raises:
+        ValueError: For NaN, shapes that do not match, or an empty set.
 
     >>> print(Box(0, [1, 2, None]).project([-1, 5, 5]))
     [0. 2. 5.]

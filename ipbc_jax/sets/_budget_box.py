@@ -35,7 +35,14 @@ def exceeds(costs: Any, budget: Any, xp: Any) -> Any:
 class BudgetBox(Set):
     """The set {x : lower <= x <= upper, sum(weights * x) <= budget}.
 
-    Bounds and weights take the forms that `Box` allows. Weights may have either sign.
+    Attributes:
+        lower: As in `Box`.
+        upper: As in `Box`.
+        budget: One number; None for no limit.
+        weights: The cost of each entry, of either sign, in any form that a bound may have.
+
+    Raises:
+        ValueError: For NaN, shapes that do not match, or an empty set.
 
     >>> print(BudgetBox(0, 1, budget=1.5).project([3.0, 1.0, 0.5]))
     [1.  0.5 0. ]

@@ -44,8 +44,18 @@ def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
 class Polyhedron(Set):
     """The set {x : A_ub x <= b_ub, A_eq x = b_eq, lower <= x <= upper}.
 
-    The matrices have a column for each entry of the flattened x. Rows may be redundant and in
-    any units. Bounds take the forms that `Box` allows.
+    Rows may be redundant and in any units.
+
+    Attributes:
+        A_ub: A row for each inequality, and a column for each entry of the flattened x.
+        b_ub: The limit of each row, or one for all.
+        A_eq: Likewise for the equalities.
+        b_eq: Their right-hand sides.
+        lower: As in `Box`.
+        upper: As in `Box`.
+
+    Raises:
+        ValueError: For NaN, shapes that do not match, or an empty set.
 
     >>> print(Polyhedron(A_ub=[[1, 1]], b_ub=[1], lower=0).project([2, 2]).round(6))
     [0.5 0.5]

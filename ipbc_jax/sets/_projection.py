@@ -16,8 +16,12 @@ from ipbc_jax.sets._points import as_args, as_point
 class Projection(Set):
     """The set onto which `fn(x, args)` projects.
 
-    `fn` is a JAX function that returns a nearest point, with the structure of x.
-    Numbers in `args` can be batched and differentiated.
+    Attributes:
+        fn: A JAX function that returns a nearest point, with the structure of x.
+        args: Data for `fn`, which can be batched and differentiated.
+
+    Raises:
+        TypeError: If `fn` is not a function.
 
     >>> at_least = Projection(lambda x, floor: jnp.maximum(x, floor), args=1.0)
     >>> print(at_least.project([0, 2]))

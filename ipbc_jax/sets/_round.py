@@ -28,6 +28,12 @@ def without_radial_part(x: Any, direction: Any) -> Any:
 class Sphere(Set):
     """The sphere {x : ||x|| = radius}. Zero projects onto the first axis.
 
+    Attributes:
+        radius: One number.
+
+    Raises:
+        ValueError: If `radius` is not positive and finite.
+
     >>> print(Sphere().project([3, 4]))
     [0.6 0.8]
     """

@@ -33,6 +33,12 @@ def project_on_simplex(vector: jax.Array, total: jax.Array) -> jax.Array:
 class Simplex(Set):
     """The simplex {x : x >= 0, sum(x) = total}.
 
+    Attributes:
+        total: The sum of the entries.
+
+    Raises:
+        ValueError: If `total` is negative or not finite.
+
     >>> print(Simplex().project([1.0, 0.5, -1.0]))
     [0.75 0.25 0.  ]
     """

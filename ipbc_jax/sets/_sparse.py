@@ -183,6 +183,12 @@ class Sparse(Set):
 class SparseSphere(Set):
     """The set {x : ||x|| = 1, ||x||_0 <= k}. Ties go to the lower index.
 
+    Attributes:
+        k: The most non-zeros.
+
+    Raises:
+        ValueError: If k is below 1.
+
     >>> print(SparseSphere(2).project([3, 1, 4]))
     [0.6 0.  0.8]
     """

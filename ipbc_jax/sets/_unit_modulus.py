@@ -12,7 +12,7 @@ from ipbc_jax.sets._points import as_point
 
 
 class UnitModulus(Set):
-    """The complex x with |x_i| = 1 for every entry. Zero projects onto 1.
+    """The complex x whose entries all have magnitude 1. Zero projects onto 1.
 
     A solver makes a real x0 complex.
 
