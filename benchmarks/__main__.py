@@ -38,7 +38,6 @@ PACKAGES = (
     "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo clarabel cvxpy pymanopt "
     "PySCIPOpt skscope"
 )
-PLOTTED = ["Simulation, from A and B", "Published sparse PCA cases", "1000 power-control cases"]
 
 
 def machine() -> dict[str, object]:
@@ -85,7 +84,7 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "results.json").write_text(json.dumps(results, indent=1, default=float) + "\n")
     (options.out / "results.md").write_text(as_markdown(report))
-    plot(report, options.out / "results.png", PLOTTED)
+    plot(report, options.out / "results.png")
 
 
 if __name__ == "__main__":

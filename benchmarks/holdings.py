@@ -78,20 +78,21 @@ def with_scip(case: Case) -> tuple[float, bool]:
 
 
 def run(quick: bool = False) -> Report:
-    shares, times, firsts, theirs, certified = [], [], [], [], 0
+    leads, times, firsts, theirs, certified = [], [], [], [], 0
     for case in cases(quick):
         (value, is_certified), seconds = timed(with_scip, case)
         result, first = timed(solve := ours(case))
-        shares.append(float(result.value) / max(value, float(result.value)))
+        leads.append(float(result.value) / value if value > 0 else np.inf)
         times.append(median_time(solve, 1))
         firsts.append(first)
         theirs.append(seconds)
         certified += is_certified
-    work, reached = f"{len(shares)} portfolios with few holdings", np.array(shares) > 1 - 1e-5
+    shares = np.minimum(leads, 1)
+    work, reached = f"{len(shares)} portfolios with few holdings", shares > 1 - 1e-5
     note = f"time in all; {certified} certified within {TIME_LIMIT} s each"
     return [
         Row(work, "multistart", sum(times), statistics.median(firsts), reached.sum(), "optima"),
-        Row(work, "SCIP", sum(theirs), None, certified, "optima", note),
+        Row(work, "SCIP", sum(theirs), None, np.sum(np.array(leads) < 1 + 1e-5), "optima", note),
         Target(f"{work}: share at SCIP's value", reached.mean(), 0.95),
         Target(f"{work}: least share of that value", min(shares), 0.995),
         Target(f"{work}: speed over SCIP", sum(theirs) / sum(times), 100),

@@ -1,8 +1,9 @@
-"""A report as Markdown tables and as a plot of quality against time."""
+"""A report as Markdown tables and as a picture of each speed-up and its quality."""
 
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.harness import Report, Row, Target
@@ -51,24 +52,39 @@ def as_markdown(report: Report) -> str:
     )
 
 
-def plot(report: Report, path: Path, works: list[str]) -> None:
-    """One panel for each of `works` that was run. Compiled solvers, which are ours, are filled."""
-    panels = defaultdict(list)
+def plot(report: Report, path: Path) -> None:
+    """A bar for each workload that has a peer. Ours is its first row, and a peer never compiles."""
+    works = defaultdict(list)
     for row in report:
-        if isinstance(row, Row) and row.work in works:
-            panels[row.work].append(row)
-    if not panels:
+        if isinstance(row, Row) and row.seconds and row.quality is not None:
+            works[row.work].append(row)
+    pairs = [
+        (rows[0], min(peers, key=lambda row: row.seconds))
+        for rows in works.values()
+        if (peers := [row for row in rows[1:] if not row.first_call and not _is_ours(row)])
+    ]
+    if not pairs:
         return
-    figure = Figure(figsize=(4.4 * len(panels), 4.8), layout="constrained")
-    for axes, (work, rows) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
-        for number, row in enumerate(rows):
-            fill = f"C{number}" if row.first_call else "none"
-            style = {"marker": "osD^vP"[number % 6], "ms": 9, "mfc": fill, "mec": f"C{number}"}
-            axes.plot(row.seconds, row.quality, ls="", label=row.solver, **style)
-        axes.set(xscale="log", xlabel="seconds", ylabel=rows[0].measure, title=work)
-        axes.margins(0.15)
-        axes.grid(alpha=0.3)
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
-    figure.savefig(path, dpi=100)
+    figure = Figure(figsize=(12, 1.2 + 0.3 * len(pairs)), layout="constrained")
+    speed, quality = figure.subplots(1, 2, sharey=True)
+    labels = [f"{ours.work}; {peer.solver}" for ours, peer in pairs]
+    gains = np.array([peer.seconds / ours.seconds for ours, peer in pairs])
+    leads = np.array([100 * (ours.quality / peer.quality - 1) for ours, peer in pairs])
+    bars = speed.barh(labels, gains - 1, left=1, color=np.where(gains < 1, "C3", "C0"))
+    speed.bar_label(
+        bars, [f"{gain:,.0f}" if gain >= 10 else f"{gain:.2g}" for gain in gains], padding=3
+    )
+    speed.set(xscale="log", xlabel="times as fast as the quickest peer, once compiled")
+    speed.set_xlim(gains.min(initial=1) / 5, 10 * gains.max(initial=1))
+    bars = quality.barh(labels, leads, color=np.where(leads < 0, "C3", "C0"))
+    quality.bar_label(
+        bars, ["same" if abs(lead) < 0.005 else f"{lead:+.2f}" for lead in leads], padding=3
+    )
+    quality.set(xlabel="objective or optima found, % above that peer's")
+    quality.margins(x=0.25, y=0.01)
+    speed.invert_yaxis()
+    figure.savefig(path, dpi=90)
+
+
+def _is_ours(row: Row) -> bool:
+    return row.solver.startswith(("sparse_eig", "solve", "multistart", "Sparse"))

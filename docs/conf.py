@@ -1,4 +1,4 @@
-"""Sphinx's settings for `make docs`. The source is the whole checkout, so links work as on GitHub."""
+"""Settings for `make docs`. The source is the whole checkout, so links work as on GitHub."""
 
 import os
 

@@ -41,7 +41,10 @@ _MESSAGES = {
         "A weighted numerator is negative, so the assumption f >= 0 of IPBC and TRFM fails. "
         "Use the default method, which allows either sign."
     ),
-    "EMPTY_SET": "The feasible set is empty. Loosen the constraint.",
+    "EMPTY_SET": (
+        "The feasible set is empty. Loosen its bounds, or its limits on the number and size of "
+        "entries: k, min_magnitude, at_least or at_most."
+    ),
     "INVALID_PARAMETER": (
         "A parameter is out of range, such as a negative penalty or tolerance. "
         "Call outside jit and vmap to have it named."

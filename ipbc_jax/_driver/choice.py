@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._linalg.numerics import largest_magnitude
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, is_error
@@ -19,7 +20,7 @@ def scores(runs: Any, problem: Problem) -> jax.Array:
         return score
     # A run that ended early may owe its value to breaking a constraint.
     is_short = ~is_error(runs.status) & (runs.status != Status.CONVERGED)
-    is_short |= problem._is_finite & (runs.status == Status.INFEASIBLE)
+    is_short |= problem._is_discrete & (runs.status == Status.INFEASIBLE)
     return jnp.where(is_short, problem._merit(runs.x), score)
 
 
@@ -33,6 +34,9 @@ def best_index(runs: Result, problem: Problem) -> jax.Array:
     excused = (runs.status == Status.NONFINITE_OBJECTIVE) & (jnp.arange(score.size) > 0)
     # Nor need every start lead to the constraints, or to a support that fits.
     is_lost = (runs.status == Status.INFEASIBLE) | (runs.status == Status.EMPTY_SET)
+    if problem._has_pieces:  # holding nothing is often 0 / 0
+        is_nothing = jax.vmap(largest_magnitude)(runs.x) == 0
+        is_lost |= is_nothing & is_error(runs.status)
     excused |= is_lost & jnp.any(score > -jnp.inf)
     faulty = is_error(runs.status) & ~excused
     return jnp.where(jnp.any(faulty), jnp.argmax(faulty), jnp.argmax(score))

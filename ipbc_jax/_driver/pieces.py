@@ -20,9 +20,9 @@ def run_on_pieces(
     method: Method, problem: Problem, x0: Any, options: Options
 ) -> tuple[Result, Certificate]:
     """`run_reduced`, with each such set replaced by its piece nearest x0."""
-    if not (method._may_reduce and problem._has_pieces):
+    if not (method._may_restate and problem._has_pieces):
         return run_reduced(method, problem, x0, options)
-    if problem._is_finite:
+    if problem._is_discrete:
         plain = problem._on_pieces(x0)._replace(subject_to=())
         found, certificate = run_reduced(method, plain, x0, options)
         is_broken = ~is_error(found.status) & (problem._violation(found.x) > 0)

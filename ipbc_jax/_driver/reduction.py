@@ -21,7 +21,7 @@ def run_reduced(
     method: Method, problem: Problem, x0: Any, options: Options
 ) -> tuple[Result, Certificate]:
     """`run`, on the problem's `Reduction` if it has one and the method may use it."""
-    start = problem._project(x0) if method._may_reduce and problem._has_reduction else None
+    start = problem._project(x0) if method._may_restate and problem._has_reduction else None
     if start is None:
         return run(method, problem, x0, options)
     first, reduction = problem._objective(start), problem._reduction(start)

@@ -151,7 +151,7 @@ def _children(
     """The best new neighbours of the parents, and the best one's merit."""
 
     def merit(x: Any) -> jax.Array:
-        value = problem._merit(x) if problem._is_finite else problem._sign * problem._objective(x)
+        value = problem._merit(x) if problem._is_discrete else problem._sign * problem._objective(x)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def family(x: Any, slope: Any, number: int) -> tuple[Any, jax.Array]:

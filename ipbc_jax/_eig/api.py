@@ -13,7 +13,7 @@ from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.directions import differentiable_directions
 from ipbc_jax._eig.generations import Plan
-from ipbc_jax._eig.groups import Groups, numbered
+from ipbc_jax._eig.groups import Grouping, numbered
 from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
 from ipbc_jax._eig.search import Layout
@@ -154,10 +154,10 @@ def _laid_out(
         raise ValueError(
             "n_components and groups need the default search with k. Drop method, l0 and l1."
         )
-    sizes = np.ones(size, int) if labels is None else np.sort(np.bincount(labels))
+    sizes = np.ones(size, int) if labels is None else np.sort(np.bincount(labels))[::-1]
     if (directions or 0) > sizes[:k].sum():
         raise ValueError(
-            f"n_components={directions} needs as many variables, but a support may have only "
+            f"n_components={directions} needs as many variables, but a support has at most "
             f"{sizes[:k].sum()}. Raise k, or lower n_components."
         )
     if k is None or k >= len(sizes):
@@ -165,7 +165,7 @@ def _laid_out(
             refuse_if_too_large(64 * size**2, "n_components without k", "Give k.")
         return Layout(None, directions), sparsity._replace(k=None), None
     if labels is not None:
-        held, slots = Groups.holding(labels, k)
+        held, slots = Grouping.holding(labels, k)
         return Layout(held, directions), Sparsity(k=slots), k
     is_padded = method is None and k <= MOST_SLOTS
     return Layout(None, directions), Sparsity(k=slots_for(size, k) if is_padded else k), k

@@ -1,5 +1,6 @@
 """Variables that enter and leave a support together."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,19 +21,21 @@ def numbered(labels: Any, size: int) -> np.ndarray:
     """Labels of any kind as numbers from 0, in the order in which they first appear."""
     if not is_concrete(labels):
         raise TypeError("groups fixes shapes, so it cannot be traced. Close over it instead.")
-    labels = np.asarray(labels)
-    if labels.shape != (size,):
-        raise ValueError(
-            f"groups must have a label for each of the {size} variables, got shape {labels.shape}."
-        )
+    listed = labels.tolist() if hasattr(labels, "tolist") else labels
+    if not isinstance(listed, Sequence) or len(listed) != size or list in map(type, listed):
+        raise ValueError(f"groups must be a list with a label for each of the {size} variables.")
     numbers: dict[Any, int] = {}
-    found = [numbers.setdefault(label, len(numbers)) for label in labels.tolist()]
+    found = [numbers.setdefault(_plain(label), len(numbers)) for label in listed]
     if any(label is None or label != label for label in numbers):
         raise ValueError("groups has a missing label. Give a lone variable a label of its own.")
     return np.array(found, np.int32)
 
 
-class Groups(PyTree):
+def _plain(label: Any) -> Any:
+    return label.item() if hasattr(label, "item") else label
+
+
+class Grouping(PyTree):
     """A label for each variable, and room for a support of `slots` groups."""
 
     labels: Any
@@ -40,11 +43,11 @@ class Groups(PyTree):
     slots: int = static()
 
     @staticmethod
-    def holding(labels: np.ndarray, k: int) -> tuple["Groups", int]:
+    def holding(labels: np.ndarray, k: int) -> tuple["Grouping", int]:
         """With room for k groups or a few more; and the most variables in that many."""
         sizes, padded = np.sort(np.bincount(labels))[::-1], max(1 << (k - 1).bit_length(), 4)
         slots = min(padded if sizes[:padded].sum() <= _LARGEST_PADDED else k, len(sizes))
-        return Groups(labels, len(sizes), slots), int(sizes[:slots].sum())
+        return Grouping(labels, len(sizes), slots), int(sizes[:slots].sum())
 
     def total(self, values: jax.Array) -> jax.Array:
         return sum_by_label(values, self.labels, self.count)

@@ -14,7 +14,7 @@ from jax import lax
 from ipbc_jax._eig.directions import deflators
 from ipbc_jax._eig.exact import Fit, Support
 from ipbc_jax._eig.exchange import DIRECTIONS, Ballot, Rules, exchange
-from ipbc_jax._eig.groups import Groups
+from ipbc_jax._eig.groups import Grouping
 from ipbc_jax._eig.widths import working_size
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import (
@@ -51,7 +51,7 @@ class _Others(NamedTuple):
 
 
 def propose(
-    pencil: Pencil, groups: Groups | None, support: Support, fit: Fit, rules: Rules
+    pencil: Pencil, groups: Grouping | None, support: Support, fit: Fit, rules: Rules
 ) -> tuple[Support, jax.Array]:
     """A support that the model around `fit` prefers, and whether it is another one."""
 
@@ -95,7 +95,7 @@ def _among_variables(
 
 def _among_groups(
     pencil: Pencil,
-    groups: Groups,
+    groups: Grouping,
     support: Support,
     fit: Fit,
     rules: Rules,

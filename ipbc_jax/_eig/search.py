@@ -9,7 +9,7 @@ import numpy as np
 from ipbc_jax._eig.directions import fit_directions
 from ipbc_jax._eig.exact import Fit, Support, fit_support
 from ipbc_jax._eig.exchange import Rules
-from ipbc_jax._eig.groups import Groups
+from ipbc_jax._eig.groups import Grouping
 from ipbc_jax._eig.proposal import propose
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._jax.pytree import PyTree, static
@@ -46,7 +46,7 @@ class Found(NamedTuple):
 class Layout(PyTree):
     """What a support is made of, and how many directions share it; None for one vector."""
 
-    groups: Groups | None = None
+    groups: Grouping | None = None
     directions: int | None = static(default=None)
 
     @property

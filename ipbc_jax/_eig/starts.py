@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.groups import Groups
+from ipbc_jax._eig.groups import Grouping
 from ipbc_jax._eig.widths import Widths
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import (
@@ -93,7 +93,7 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
 
 def advance(
     pencil: Pencil,
-    groups: Groups | None,
+    groups: Grouping | None,
     points: jax.Array,
     limits: jax.Array,
     slots: int,

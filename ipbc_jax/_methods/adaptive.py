@@ -58,7 +58,7 @@ class AdaptiveIPBC(Method):
 
     _default_max_steps: ClassVar[int] = 10_000
     _follows_changes: ClassVar[bool] = True
-    _may_reduce: ClassVar[bool] = True
+    _may_restate: ClassVar[bool] = True
 
     def _advance(self, problem: Problem, state: State) -> State:
         blocks = sum(count for count, _ in problem._layout(state.x))

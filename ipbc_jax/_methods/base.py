@@ -98,8 +98,8 @@ class Method(PyTree):
     _default_max_steps: ClassVar[int] = 6000
     # Whether `_refresh` keeps nothing that another problem would make wrong.
     _follows_changes: ClassVar[bool] = False
-    # Whether `solve` may take its steps on a problem's `Reduction`.
-    _may_reduce: ClassVar[bool] = False
+    # Whether `solve` may take its steps on a piece of a set, or on a problem's `Reduction`.
+    _may_restate: ClassVar[bool] = False
 
     def init(self, problem: Problem, x0: Any) -> State:
         """The state at x0, projected on the feasible set."""

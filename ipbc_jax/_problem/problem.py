@@ -13,7 +13,7 @@ from ipbc_jax._jax.complex_parts import has_complex, split
 from ipbc_jax._jax.describing import described
 from ipbc_jax._jax.inputs import as_real, cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import divide, full_precision
+from ipbc_jax._linalg.numerics import divide, full_precision, irregular
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.constraint import as_constraints
 from ipbc_jax._problem.kinks import may_have_kinks
@@ -117,9 +117,11 @@ class Problem(PyTree):
     def _split(self, x: Any, name: str = "x0") -> list[Any]:
         try:
             return self._structure.flatten_up_to(x)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError):
+            layout = self._join([...] * len(self._groups))
             raise ValueError(
-                f"{name} must have the layout of the problem's blocks, an entry for each: {error}"
+                f"{name} must have the layout of the problem's blocks, with an entry for each: "
+                + repr(layout).replace("Ellipsis", "...")
             ) from None
 
     def _join(self, parts: list[Any]) -> Any:
@@ -185,12 +187,13 @@ class Problem(PyTree):
         return block._candidates(self._split(x)[0], self._sign) if is_alone else None
 
     def _violation(self, x: Any) -> jax.Array:
-        """How far `subject_to` is broken, beyond rounding and as a share of the bounds' size."""
-        rows = self._rows(x)
+        """How far `subject_to` is broken, beyond rounding and as a share of its terms' size."""
+        rows, (flat, unravel) = self._rows(x), ravel_pytree(x)
+        # Terms that cancel, as in cost - budget, show their size when x shrinks a little.
+        shrunk = self._rows(unravel(flat * (0.875 + irregular(flat.size, flat.dtype) / 8))).values
+        sizes = jnp.abs(rows.values) + 8 * jnp.nan_to_num(jnp.abs(shrunk - rows.values), posinf=0)
         excess = jnp.abs(rows.excess())
-        shares = divide(
-            excess, jnp.abs(rows.values) + excess, jnp.where(jnp.isnan(excess), 1, excess)
-        )
+        shares = jnp.where(jnp.isfinite(rows.values), divide(excess, sizes + excess), 1.0)
         return jnp.sum(jnp.where(shares > 16 * jnp.finfo(shares.dtype).eps, shares, 0.0))
 
     def _merit(self, x: Any) -> jax.Array:
@@ -206,8 +209,8 @@ class Problem(PyTree):
         return any(block.constraint._has_pieces for block in self._blocks)
 
     @property
-    def _is_finite(self) -> bool:
-        return all(block.constraint._is_finite for block in self._blocks)
+    def _is_discrete(self) -> bool:
+        return all(block.constraint._is_discrete for block in self._blocks)
 
     def _on_pieces(self, x: Any) -> "Problem":
         """With each set of subsets replaced by its convex piece nearest x."""

@@ -58,13 +58,13 @@ class FisherProjection(SparseProjection):
                 f"shared_features must be True or False, got {self.shared_features!r}."
             )
         fewest, largest = features_in(k, self.groups, len(data.factors))
-        count = most = min(n_groups - 1, n_varying, fewest if self.shared_features else n_varying)
+        count = most = min(n_groups - 1, n_varying, largest if self.shared_features else n_varying)
         if self.n_components is not None:
             count = as_count(self.n_components, "n_components")
         if count > most:
             cause = f"there are {n_groups} {noun} and {n_varying} varying features"
-            cause += f", of which the directions may share only {fewest}" * (
-                most == fewest < n_varying and self.shared_features
+            cause += f", of which the directions may share only {largest}" * (
+                most == largest < n_varying and self.shared_features
             )
             raise too_many_components(count, most, cause)
         self.shrinkage_ = chosen_shrinkage(

@@ -57,7 +57,7 @@ class Set(PyTree, abc.ABC):
     # What its points are made of. The hooks below see complex arrays split into their parts.
     _numbers: ClassVar[Literal["real", "complex", "either"]] = "real"
     # Whether it has finitely many points.
-    _is_finite: ClassVar[bool] = False
+    _is_discrete: ClassVar[bool] = False
     # For how many generations that gain nothing `multistart` searches on; 0 if it has no `_moves`.
     _patience: ClassVar[int] = 0
 

@@ -27,7 +27,7 @@ class Binary(Set):
     at_least: Any = 0
     at_most: Any = None
 
-    _is_finite = True
+    _is_discrete = True
     _patience = 4
 
     def __post_init__(self) -> None:
@@ -47,6 +47,10 @@ class Binary(Set):
     def project(self, x: Any) -> Any:
         vector, restore = flatten(x)
         least, most = self._limits(vector)
+        if is_concrete(is_empty := self._is_empty(x)) and is_empty:
+            raise ValueError(
+                "The feasible set is empty: at_least is above at_most or the size of x. Lower it."
+            )
         ranks = jnp.argsort(jnp.argsort(-vector)).astype(vector.dtype)
         is_chosen = (ranks < least) | ((vector > 0.5) & (ranks < most))
         return restore(jnp.where(jnp.isnan(vector), vector, is_chosen.astype(vector.dtype)))

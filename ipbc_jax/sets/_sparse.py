@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
@@ -60,6 +61,7 @@ class Sparse(Set):
     k: int | None = static()
     within: Any = None
     min_magnitude: Any = 0.0
+    _has_gap: bool = static(default=False, init=False)  # every floor is known to be positive
 
     _described = "piece"
     _numbers = "either"
@@ -68,12 +70,18 @@ class Sparse(Set):
     def __post_init__(self) -> None:
         if self.within is not None:
             check_polyhedral(self.within, "within")
-        floor = as_parameter(self.min_magnitude, "min_magnitude")
+        floor = as_parameter(
+            0.0 if self.min_magnitude is None else self.min_magnitude, "min_magnitude"
+        )
         floor = jax.tree.map(lambda leaf: as_nonnegative(leaf, "min_magnitude"), floor)
         # Without a floor it is no leaf, so that stored sweeps over this set keep their layout.
         has_floor = not isinstance(floor, int | float) or floor > 0
         k = None if self.k is None else as_count(self.k, "k")
         self._set(k=k, min_magnitude=floor if has_floor else None)
+        self._set(
+            _has_gap=is_concrete(floor)
+            and all(np.all(np.asarray(v) > 0) for v in jax.tree.leaves(floor))
+        )
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__({"min_magnitude": None} | stored)
@@ -84,8 +92,7 @@ class Sparse(Set):
 
     @property
     def _may_grow(self) -> bool:
-        floors = jax.tree.leaves(self.min_magnitude)
-        return self._has_pieces and (len(floors) != 1 or jnp.ndim(floors[0]) > 0)
+        return self._has_pieces and not self._has_gap
 
     def _check_numbers(self, x: Any, name: str) -> None:
         if self._has_pieces and has_complex(x):

@@ -50,6 +50,15 @@ def test_several_directions_on_groups_of_any_symmetric_matrix():
 
 
 @pytest.mark.slow
+def test_a_group_too_small_for_the_directions_is_passed_over():
+    labels = [("lone", i) if i < 4 else ("set", i % 3) for i in range(14)]
+    strong = A + np.diag([99.0] + [0] * 13)
+    r = ipbc.sparse_eig(strong, B, k=1, n_components=2, groups=labels)
+    assert r.converged
+    assert np.isclose(r.value, enumerated(A[4:, 4:], B[4:, 4:], 1, np.arange(4, 14) % 3, 2))
+
+
+@pytest.mark.slow
 def test_hermitian():
     A, B = definite(0, 14), definite(1, 14)
     assert_is_best(A, B, 3, 2, LABELS, ipbc.sparse_eig(A, B, k=3, n_components=2, groups=LABELS))

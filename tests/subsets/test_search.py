@@ -179,3 +179,33 @@ def test_a_stack_keeps_each_block_in_its_set():
     )
     r = ipbc.solve(ipbc.Problem(ipbc.Stack(block)), np.array([[0.5, 0.5, 0], [0, 0.5, 0.5]]))
     np.testing.assert_allclose(r.x, [[0.75, 0.25, 0], [0, 0.75, 0.25]])
+
+
+def test_a_floor_of_zero_in_a_batch_is_no_floor():
+    def best(floor):
+        return ipbc.solve(holdings(MARKET, 6, 1.0, floor), np.eye(6)[0]).value
+
+    np.testing.assert_allclose(
+        jax.vmap(best)(np.array([0, 0.1])), [enumerated(MARKET, 6, 1.0), 0.6]
+    )
+
+
+@pytest.mark.slow
+def test_holding_nothing_does_not_spoil_a_neutral_portfolio():
+    neutral = sets.Polyhedron(A_eq=np.ones(6), b_eq=0.0, lower=-0.5, upper=0.5)
+    r = ipbc.multistart(
+        problems.sum_of_ratios(sharpe, sets.Sparse(2, neutral, 0.2), MARKET), np.ones(6), KEY
+    )
+    pairs = itertools.permutations(np.eye(6), 2)
+    assert np.isclose(
+        r.value, max(np.divide(*sharpe(long - short, MARKET)) for long, short in pairs)
+    )
+
+
+def test_a_budget_that_is_met_to_rounding_counts_as_met(dtype):
+    costs, budget = (
+        (np.array([0.1, 0.6], dtype), 0.7) if dtype is np.float32 else (np.array([0.1, 0.2]), 0.3)
+    )
+    limit = ipbc.Constraint(lambda x, _: costs @ x - budget, upper=0.0)
+    problem = problems.sum_of_ratios(lambda x, _: (x, 1.0), sets.Binary(), subject_to=limit)
+    assert ipbc.solve(problem, np.ones(2, dtype)).value == 2

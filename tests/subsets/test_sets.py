@@ -1,5 +1,6 @@
 """Projections on sets of subsets, against enumeration."""
 
+import dataclasses
 import itertools
 import pickle
 
@@ -81,6 +82,7 @@ def test_binary_projections_are_nearest(least, most):
         (lambda: sets.Sparse(2, min_magnitude=-1), ValueError, "min_magnitude must be"),
         (lambda: sets.Sparse(2, budget(0.4)).project(POINTS[0]), ValueError, "set is empty"),
         (lambda: sets.Sparse(2, sets.Simplex()).project([1j]), TypeError, "x is complex"),
+        (lambda: sets.Binary(6).project(POINTS[0]), ValueError, "at_least is above"),
         (lambda: sets.Binary(1.5), TypeError, "at_least must be an integer"),
         (lambda: sets.Binary().project([1j]), TypeError, "x is complex"),
         (
@@ -97,6 +99,7 @@ def test_refusals(call, error, words):
 
 def test_a_set_pickled_when_it_had_only_k_is_the_same_pytree():
     old = sets.Sparse(1)
-    del vars(old)["within"], vars(old)["min_magnitude"]
+    del vars(old)["within"], vars(old)["min_magnitude"], vars(old)["_has_gap"]
+    assert dataclasses.replace(sets.Sparse(1), k=3).k == 3
     assert jax.tree.flatten(pickle.loads(pickle.dumps(old))) == jax.tree.flatten(sets.Sparse(1))
     assert not jax.tree.leaves(sets.Sparse(1))
