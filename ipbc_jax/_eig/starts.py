@@ -107,8 +107,8 @@ def advance(
     lanes = lax.iota(np.int32, len(points))
     stays = widths.is_wild(lanes) | (lanes == len(points) - 1)
 
-    def step(carry: tuple[Any, ...], unused: None) -> tuple[tuple[Any, ...], None]:
-        point, x_prev, *_ = carry
+    def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+        point, x_prev = carry[:2]
         if groups is None:
             magnitudes = jnp.abs(point).astype(np.float32)
             largest, indices = lax.top_k(magnitudes, slots)

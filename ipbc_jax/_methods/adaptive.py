@@ -187,16 +187,16 @@ def _step_block(
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
-    progress = Progress.start(x, at)
+    progress, w = Progress.start(x, at), at.w
     stretch = _stated_stretch(view, x) if view.stretch_freedom else None
     if stretch:
         tau = jnp.full_like(progress.size, 0.5)  # Newton's step, were the Hessian diagonal
     else:
         if view.stretch_freedom:
             stretch = curvature.Stretch.start(x, view.block.constraint._bounds(x), at.w)
-            at_scale = at._replace(w=tree.div(at.w, stretch.factor))
-            progress = Progress.start(tree.mul(x, stretch.factor), at_scale)
-        tau = curvature.first_tau((at_scale if stretch else at).w, at.magnitude, progress.size)
+            w = tree.div(w, stretch.factor)
+            progress = Progress.start(tree.mul(x, stretch.factor), at._replace(w=w))
+        tau = curvature.first_tau(w, at.magnitude, progress.size)
     zero = jnp.zeros_like(tau)
     return _Memory(
         at,

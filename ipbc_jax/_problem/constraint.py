@@ -11,8 +11,7 @@ from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.inputs import as_real, is_concrete
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function
 from ipbc_jax.sets._base import Rows, Set
-from ipbc_jax.sets._box import aligned_leaves, bounds_conflict
-from ipbc_jax.sets._points import as_parameter
+from ipbc_jax.sets._box import aligned_leaves, as_bound, bounds_conflict
 
 
 class Constraint(PyTree):
@@ -42,10 +41,8 @@ class Constraint(PyTree):
         fn = as_pytree_function(self.fn, "fn")
         if self.lower is None and self.upper is None:
             raise ValueError("A Constraint needs a bound. Pass lower, upper or both.")
-        lower, upper = (
-            _as_bound(self.lower, "lower", -np.inf),
-            _as_bound(self.upper, "upper", np.inf),
-        )
+        lower = as_real(as_bound(self.lower, "lower", -np.inf), "lower")
+        upper = as_real(as_bound(self.upper, "upper", np.inf), "upper")
         if is_concrete((lower, upper)) and bounds_conflict(
             *aligned_leaves(lower=lower, upper=upper)[0]
         ):
@@ -83,13 +80,6 @@ class Constraint(PyTree):
 
     def _is_contradictory(self) -> Any:
         return bounds_conflict(*jnp.broadcast_arrays(self.lower, self.upper))
-
-
-def _as_bound(bound: Any, name: str, missing: float) -> Any:
-    filled = jax.tree.map(
-        lambda leaf: missing if leaf is None else leaf, bound, is_leaf=lambda leaf: leaf is None
-    )
-    return as_parameter(as_real(filled, name), name, allow_infinite=True)
 
 
 def as_constraints(subject_to: Any) -> tuple[Constraint, ...]:

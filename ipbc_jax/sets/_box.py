@@ -39,16 +39,17 @@ def aligned_leaves(**parameters: Any) -> list[tuple[np.ndarray, ...]]:
         ) from error
 
 
+def as_bound(bound: Any, name: str, missing: float) -> Any:
+    """A checked bound, with `missing` for every None in it."""
+    filled = jax.tree.map(
+        lambda leaf: missing if leaf is None else leaf, bound, is_leaf=lambda leaf: leaf is None
+    )
+    return as_parameter(filled, name, allow_infinite=True)
+
+
 def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     """Checked bounds, with every None made infinite."""
-
-    def convert(bound: Any, name: str, missing: float) -> Any:
-        filled = jax.tree.map(
-            lambda leaf: missing if leaf is None else leaf, bound, is_leaf=lambda leaf: leaf is None
-        )
-        return as_parameter(filled, name, allow_infinite=True)
-
-    lower, upper = convert(lower, "lower", -np.inf), convert(upper, "upper", np.inf)
+    lower, upper = as_bound(lower, "lower", -np.inf), as_bound(upper, "upper", np.inf)
     if is_concrete((lower, upper)) and any(
         bounds_conflict(*pair) for pair in aligned_leaves(lower=lower, upper=upper)
     ):

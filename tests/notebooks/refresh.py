@@ -13,7 +13,8 @@ if __name__ == "__main__":
     for path in map(Path, sys.argv[1:] or sorted(NOTEBOOKS.glob("*.ipynb"))):
         notebook = nbformat.read(path, 4)
         with tempfile.TemporaryDirectory() as folder:
-            NotebookClient(notebook, timeout=None, record_timing=False).execute(cwd=folder)
+            settings = {"timeout": None, "record_timing": False, "coalesce_streams": True}
+            NotebookClient(notebook, **settings).execute(cwd=folder)
         notebook.metadata.pop("widgets", None)
         for cell in notebook.cells:
             if "outputs" in cell:  # progress bars say nothing once they are done
