@@ -65,7 +65,9 @@ def sparse_eig(
     n_components: int | None = None,
     groups: Any = None,
 ) -> Result:
-    """Maximise x'Ax / x'Bx over sparse unit vectors. Works under `jit`, `vmap` and `grad`.
+    r"""Find a sparse leading eigenvector. Works under `jit`, `vmap` and `grad`.
+
+    .. math:: \max_x \; \frac{x'Ax}{x'Bx} \quad \text{with } \|x\| = 1, \; \|x\|_0 \le k
 
     Give at most one of `k`, `l0` and `l1`; with none, this is the top generalized eigenvector.
     The answer is a local optimum, and the same on every call. Its largest entry is positive.

@@ -38,11 +38,11 @@ class _Memory(NamedTuple):
 
 
 class AdaptiveIPBC(Method):
-    """The inertial proximal step with no constants to supply and no dependence on units.
+    r"""The inertial proximal step with no constants to supply and no dependence on units.
 
     Each block takes its tau and nu from the curvature seen on its last step. A step stands if
 
-        F(x_{n+1}) - sigma tau ||x_{n+1} - x_n||^2 >= F(x_n) - slack_n,
+    .. math:: F(x_{n+1}) - \sigma \tau \|x_{n+1} - x_n\|^2 \ge F(x_n) - \text{slack}_n,
 
     where the slack is a fading share of past gains; otherwise x stays and tau grows. So
     F(x_n) - slack_n never falls, as in Theorem 3.8(i), and no iterate is worse than x0.

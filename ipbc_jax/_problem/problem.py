@@ -44,7 +44,9 @@ class Reduction(NamedTuple):
 
 
 class Problem(PyTree):
-    """Maximise F(x) = h(x_1, ..., x_m) + sum_i f_i(x_i) / g_i(x_i) with x_i in S_i.
+    r"""Blocks of variables, each with its own ratios and set, and a coupling between them.
+
+    .. math:: \max_{x_i \in S_i} \; F(x) = h(x_1, \dots, x_m) + \sum_i \frac{f_i(x_i)}{g_i(x_i)}
 
     Attributes:
         blocks: A `Block` or a `Stack`, or a tuple, list or dict of them; x has the same

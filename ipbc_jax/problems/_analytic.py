@@ -45,7 +45,10 @@ class _AnalyticBlock(SmoothBlock):
 
 
 def analytic(m: int, gamma: Any, *, subject_to: Any = None) -> Problem:
-    """max (m + 1 - sum x) prod x + gamma sum (x_i + 1) / (x_i^2 + 2 x_i + 5) over [0, 10]^m.
+    r"""The paper's example (EP), whose answer is known.
+
+    .. math:: \max_{x \in [0, 10]^m} \; (m + 1 - \sum_i x_i) \prod_i x_i
+        + \gamma \sum_i \frac{x_i + 1}{x_i^2 + 2 x_i + 5}
 
     x has shape (m,), and the maximum, 1 + gamma m / 4, is at (1, ..., 1).
 

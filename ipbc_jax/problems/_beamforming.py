@@ -30,7 +30,10 @@ def sum_rate(
     *,
     subject_to: Any = None,
 ) -> Problem:
-    """Maximise sum_i weights_i log(1 + SINR_i) over the beams W, which are antennas x users.
+    r"""Maximise the users' weighted sum rate over the beams W, which are antennas x users.
+
+    .. math:: \max_W \; \sum_i w_i \log \Big( 1 +
+        \frac{|(HW)_{ii}|^2}{\text{noise}_i + \sum_{j \ne i} |(HW)_{ij}|^2} \Big)
 
     User i hears (channels @ W)[i, j] of stream j, and wants stream i. The default method also
     chooses which users to serve, and gives the others a zero beam. Any consistent units will do.

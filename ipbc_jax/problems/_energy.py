@@ -29,10 +29,14 @@ def energy_efficiency(
     min_rates: Any = None,
     subject_to: Any = None,
 ) -> Problem:
-    """Maximise sum_i weights_i log(1 + SINR_i) / (inefficiency_i p_i + circuit_power_i).
+    r"""Maximise the weighted sum of the links' rates for each joule, over the powers p.
 
-    SINR_i = gains[i, i] p_i / (noise_i + sum_{j != i} gains[i, j] p_j). There are many local
-    optima, so use `multistart`. `IPBC` needs rates kept above zero by `p_min` or `min_rates`.
+    .. math:: \sum_i \frac{w_i \log(1 + \text{SINR}_i)}
+        {\text{inefficiency}_i \, p_i + \text{circuit power}_i}, \qquad
+        \text{SINR}_i = \frac{G_{ii} p_i}{\text{noise}_i + \sum_{j \ne i} G_{ij} p_j}
+
+    G is `gains`. There are many local optima, so use `multistart`. `IPBC` needs rates kept above
+    zero by `p_min` or `min_rates`.
     Arguments after `gains` are scalars or have an entry a user, in any consistent units.
 
     Args:

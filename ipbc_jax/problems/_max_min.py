@@ -46,7 +46,9 @@ def max_min_of_ratios(
     minimize: bool = False,
     subject_to: Any = None,
 ) -> Problem:
-    """Maximise min_i weights_i f_i(x) / g_i(x) over one set, with positive g_i.
+    r"""Maximise the least of several ratios over one set. The denominators must be positive.
+
+    .. math:: \max_{x \in S} \; \min_i \; w_i \frac{f_i(x)}{g_i(x)}
 
     Args:
         fn: `fn(x, args) -> (numerators, denominators)`, written in JAX.

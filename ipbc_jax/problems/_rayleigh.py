@@ -76,7 +76,9 @@ def rayleigh_quotient(
 
 
 def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -> Problem:
-    """Maximise x'Wx + x'Ax / x'Bx over unit x, for symmetric W and A and positive definite B.
+    r"""Maximise a quadratic plus a Rayleigh quotient.
+
+    .. math:: \max_{\|x\| = 1} \; x'Wx + \frac{x'Ax}{x'Bx}
 
     Args:
         A: A real symmetric matrix, in any form that `sparse_eig` takes.
@@ -100,7 +102,9 @@ def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -
 def fractional_quadratic(
     A: Any, B: Any, W: Any, w: Any = None, *, subject_to: Any = None
 ) -> Problem:
-    """(FQP): maximise x'Wx + w'x + sum_i x_i'A_i x_i / x_i'B_i x_i over unit vectors x_i.
+    r"""The paper's (FQP): Rayleigh quotients that a quadratic ties together.
+
+    .. math:: \max_{\|x_i\| = 1} \; x'Wx + w'x + \sum_i \frac{x_i' A_i x_i}{x_i' B_i x_i}
 
     Args:
         A: An array of shape (m, d, d), for x of shape (m, d). Or a list of matrices of any

@@ -32,7 +32,9 @@ def sum_of_ratios(
     beta: Any = None,
     subject_to: Any = None,
 ) -> Problem:
-    """Maximise sum_i weights_i f_i(x) / g_i(x) over one set, with positive g_i.
+    r"""Maximise a weighted sum of ratios over one set. The denominators must be positive.
+
+    .. math:: \max_{x \in S} \; \sum_i w_i \frac{f_i(x)}{g_i(x)}
 
     Args:
         fn: `fn(x, args) -> (numerators, denominators)`, written in JAX.

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 CELLS = {
-    "".join(json.loads(path.read_text())["cells"][0]["source"])
+    "".join(json.loads(path.read_text())["cells"][1]["source"])
     for path in ROOT.glob("notebooks/*.ipynb")
 }
 

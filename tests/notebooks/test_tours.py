@@ -21,8 +21,9 @@ def test_runs_from_top_to_bottom_and_plots(path, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_is_stored_with_its_outputs_and_ends_in_a_picture(path):
+def test_is_stored_with_its_outputs_from_a_question_to_a_picture(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in cells), "run make notebooks"
     assert any("image/png" in output.get("data", {}) for output in cells[-1].outputs)
     assert path.stat().st_size < 500_000
+    assert nbformat.read(path, 4).cells[0].source.splitlines()[0].endswith("?")
