@@ -23,6 +23,7 @@ class Projection(Set):
     Raises:
         TypeError: If `fn` is not a function.
 
+    >>> import jax.numpy as jnp
     >>> at_least = Projection(lambda x, floor: jnp.maximum(x, floor), args=1.0)
     >>> print(at_least.project([0, 2]))
     [1. 2.]
