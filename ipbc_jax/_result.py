@@ -71,16 +71,11 @@ class Result(PyTree):
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
-        kept = {"history": self.history and "kept", "runs": self.runs and _statuses(self.runs)}
+        kept = {"history": self.history and "kept", "runs": self.runs and brief(self.runs.status)}
         return _outcome(self, {"residual": brief(self.residual)} | kept)
 
 
-def _statuses(outcome: Result | Runs) -> str:
-    status = outcome.status
-    return status._counts() if isinstance(status, Status) else brief(status)
-
-
 def _outcome(outcome: Result | Runs, more: dict[str, Any]) -> str:
-    lines = {"value": brief(outcome.value), "status": _statuses(outcome)}
+    lines = {"value": brief(outcome.value), "status": brief(outcome.status)}
     lines |= {"num_steps": brief(outcome.num_steps), "x": brief(outcome.x)} | more
     return laid_out(type(outcome).__name__, [f"{k}={text}" for k, text in lines.items() if text])

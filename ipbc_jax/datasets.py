@@ -34,6 +34,12 @@ class TwoClasses(PyTree):
         """The paper's V_b and V_w + ridge I, without forming them.
 
         As in the paper, V_b uses the class means uncentred; `estimators.SparseLDA` centres.
+
+        Args:
+            ridge: A number, at least zero.
+
+        Returns:
+            A pair of `operators.Gram`, for `sparse_eig`.
         """
         members = jax.nn.one_hot(self.y, 2, dtype=self.X.dtype)
         counts = members.sum(axis=0)[:, None]

@@ -15,6 +15,9 @@ RECORD = Path(__file__).with_name("public_api.txt")
 REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 SUBMODULES = [m.name for m in pkgutil.iter_modules(ipbc.__path__) if not m.name.startswith("_")]
 
+# These only hold what a function has computed.
+RECORDS = "History Result Runs State Status diagnostics.ConstantsCheck datasets.TwoClasses".split()  # noqa: SIM905
+
 
 def exported():
     """Each public function and class, by its name below the package."""
@@ -80,6 +83,7 @@ def test_every_argument_and_return_is_described(name, thing):
     names = [each for each in inspect.signature(thing).parameters if not each.startswith("_")]
     assert not [each for each in names if not re.search(rf"^ +(\w+, )*\**{each}\b.*:", text, re.M)]
     assert inspect.isclass(thing) or "Returns:" in text
+    assert "Raises:" in text or not names or name in RECORDS
 
 
 def test_signatures_in_the_reference_are_true():

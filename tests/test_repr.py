@@ -1,5 +1,8 @@
 """Results, statuses, problems and sets print in a few lines, traced or not."""
 
+import collections
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -20,7 +23,7 @@ def test_a_result():
     assert repr(result(np.array([0.5, 0.25]), 0)) == (
         "Result(value=2.5, status=CONVERGED, num_steps=7, x=[0.5, 0.25], residual=0)"
     )
-    assert "x=float64[1000] with 1 non-zeros, values 0 to 1" in repr(result(np.eye(1000)[0], 2))
+    assert "x=float64[1000] with 1 non-zero at [7], values 1," in repr(result(np.eye(1000)[7], 2))
 
 
 def test_a_batch_counts_its_statuses():
@@ -28,7 +31,7 @@ def test_a_batch_counts_its_statuses():
     assert repr(batch.status) == "Status(497 CONVERGED, 2 MAX_STEPS, 1 INFEASIBLE)"
     assert "status=497 CONVERGED, 2 MAX_STEPS, 1 INFEASIBLE" in repr(batch)
     assert "value=float64[500] with 500 NaN" in repr(batch)
-    assert "{'w': complex128[500,9] with magnitudes 2 to 2}" in repr(batch)
+    assert "{'w': complex128[500,9] with magnitudes 2}" in repr(batch)
 
 
 def test_sets_and_problems_read_as_they_were_stated():
@@ -37,11 +40,20 @@ def test_sets_and_problems_read_as_they_were_stated():
         == "Sparse(k=3, within=Simplex(total=1), min_magnitude=0.1)"
     )
     assert repr(problems.sum_of_ratios(hump, sets.Box(0, [1, 2]), minimize=True)) == (
-        "Problem(blocks=Block(ratios=hump, constraint=Box(lower=0, upper=[1, 2])), minimize=True)"
+        "Problem(ratios=hump, constraint=Box(lower=0, upper=[1, 2]), minimize=True)"
     )
+    assert repr(problems.max_min_of_ratios(hump, None)).startswith("Problem(worst_of=hump")
+    assert "channels=complex128[2,8]" in repr(problems.sum_rate(np.ones((2, 8)), 3.0))
 
 
 LARGE = np.ones((200, 200))
+Data = collections.namedtuple("Data", "a b")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Record:
+    a: jax.Array
 
 
 @pytest.mark.parametrize(
@@ -49,6 +61,7 @@ LARGE = np.ones((200, 200))
     [
         lambda M: sets.Polyhedron(lower=M, upper=2 * M),
         lambda M: problems.sum_of_ratios(hump, None, [M] * 30, subject_to=ipbc.Constraint(hump, M)),
+        lambda M: problems.sum_of_ratios(hump, None, (Data(M, M), Record(M))),
         lambda M: problems.energy_efficiency(M, 1.0, budget=2.0),
         lambda M: problems.surface_sum_rate(M, M, M, 1.0),
         lambda M: ipbc.Problem([ipbc.Block(hump, sets.Ball(), M)] * 40),
@@ -63,3 +76,5 @@ def test_nothing_is_dumped_even_under_jit(build):
     texts.append(repr(jax.tree.map(lambda _: None, build(LARGE))))
     assert all(len(text) < 700 and text.count("\n") < 9 for text in texts)
     assert "Tracer" not in texts[1]
+    assert "array(" not in texts[0]
+    assert texts[0].count("(") == texts[0].count(")")

@@ -34,9 +34,6 @@ def run_on_pieces(
     def from_start(start: Any) -> tuple[Result, Certificate]:
         return run_reduced(method, problem._on_pieces(start), start, options)
 
-    if not any(block.constraint._may_grow for block in problem._blocks):
-        return from_start(x0)
-
     # A support with room to spare is stationary only if no other entry wants to come in.
     def again(carry: Any) -> Any:
         best, start, _, is_first = carry

@@ -90,12 +90,13 @@ def sparse_eig(
         key: Varies the restarts.
         effort: Multiplies the number of restarts. With 0, only x0 or the default start is tried.
         n_components: Find this many directions on one support. x is then d x n_components, with
-            at most `k` rows that are not zero, and the value is tr((x'Bx)^-1 x'Ax). Its columns
-            are the leading eigenvectors on that support.
+            at most `k` rows that are not zero, and the value is
+            :math:`\operatorname{tr}((x'Bx)^{-1} x'Ax)`. Its columns are the leading
+            eigenvectors on that support.
         groups: A label for each variable, of any kind. `k` then counts the groups in use.
 
     Returns:
-        A `Result`, whose x has length 1; with `n_components`, each of its columns has.
+        A `Result`, whose x has unit norm; with `n_components`, each of its columns has.
 
     Raises:
         ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.

@@ -1,6 +1,6 @@
 """Short descriptions of arrays and what holds them, for `repr`. Tracers work too."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,8 @@ _MOST_SHOWN = 6  # entries of an array
 _MOST_ITEMS = 3  # of a container
 _LONGEST_FIELD = 240
 _WIDTH = 96
+_MOST_PLACES = 12  # of non-zeros
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 def described(name: str, fields: dict[str, Any]) -> str:
@@ -22,24 +24,37 @@ def laid_out(name: str, fields: Sequence[str]) -> str:
     line = f"{name}({', '.join(fields)})"
     if len(line) <= _WIDTH:
         return line
-    cut = [
-        text if len(text) <= _LONGEST_FIELD else text[:_LONGEST_FIELD] + "..." for text in fields
-    ]
-    return "".join([f"{name}(\n", *(f"    {text},\n" for text in cut), ")"])
+    return "".join([f"{name}(\n", *(f"    {_shortened(text)},\n" for text in fields), ")"])
+
+
+def _shortened(text: str) -> str:
+    """Cut between two items, with the brackets closed."""
+    if len(text) <= _LONGEST_FIELD:
+        return text
+    kept, closers = text[:_LONGEST_FIELD].rpartition(", ")[0], ""
+    for mark in kept:
+        closers = closers[1:] if mark in ")]}" else _CLOSERS.get(mark, "") + closers
+    return f"{kept or text[:_LONGEST_FIELD]}, ...{closers}"
 
 
 def brief(value: Any) -> str:
     """One line that holds no large array."""
     if isinstance(value, np.ndarray | np.generic | jax.Array | float):
         return _array(value)
-    if isinstance(value, dict):
+    if hasattr(value, "_counts"):  # a status, whose own repr adds its message
+        return value._counts()
+    if isinstance(value, Mapping):
         return "{" + _items([f"{key!r}: {brief(item)}" for key, item in value.items()]) + "}"
-    if type(value) in (list, tuple):
-        return ("[{}]" if type(value) is list else "({})").format(_items([*map(brief, value)]))
+    if isinstance(value, list | tuple):
+        items = _items([*map(brief, value)])
+        return f"[{items}]" if isinstance(value, list) or len(value) == 1 else f"({items})"
     if callable(value):
         function = getattr(value, "func", value)
         return getattr(function, "__name__", type(function).__name__).lstrip("_")
-    return " ".join(repr(value).replace("(\n    ", "(").replace(",\n)", ")").split())
+    if type(value).__module__.startswith("ipbc_jax") or jax.tree_util.all_leaves([value]):
+        return " ".join(repr(value).replace("(\n    ", "(").replace(",\n)", ")").split())
+    leaves = _items([*map(brief, jax.tree.leaves(value))])
+    return "None" if value is None else f"{type(value).__name__}({leaves})"
 
 
 def _items(texts: list[str]) -> str:
@@ -71,10 +86,14 @@ def _is_numeric(array: jax.Array) -> bool:
 def _contents(values: np.ndarray) -> str:
     is_complex = np.iscomplexobj(values)
     sizes = np.abs(values) if is_complex else values.astype(float)
-    known, zeros = sizes[~np.isnan(sizes)], np.count_nonzero(sizes == 0)
-    facts = [f"{known.size - zeros} non-zeros"] if zeros else []
-    if known.size:
-        facts.append(
-            f"{'magnitudes' if is_complex else 'values'} {known.min():.4g} to {known.max():.4g}"
-        )
-    return ", ".join(facts + [f"{sizes.size - known.size} NaN"] * (known.size < sizes.size))
+    is_held = (sizes != 0) & ~np.isnan(sizes)
+    held, facts = sizes[is_held], []
+    if np.any(sizes == 0):
+        is_listed = sizes.ndim == 1 and 0 < held.size <= _MOST_PLACES
+        places = f" at {np.flatnonzero(is_held).tolist()}" if is_listed else ""
+        facts.append(f"{held.size} non-zero{'s' * (held.size != 1)}{places}")
+    if held.size:
+        extent = " to ".join(dict.fromkeys(f"{end:.4g}" for end in (held.min(), held.max())))
+        facts.append(f"{'magnitudes' if is_complex else 'values'} {extent}")
+    missing = int(np.isnan(sizes).sum())
+    return ", ".join(facts + [f"{missing} NaN"] * (missing > 0))

@@ -47,7 +47,7 @@ class PyTree:
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         shown = {f.name: getattr(self, f.name) for f in fields if not f.name.startswith("_")}
-        return described(type(self).__name__, shown)
+        return described(type(self).__name__.lstrip("_"), shown)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         # An earlier release's pickle lacks the fields added since.

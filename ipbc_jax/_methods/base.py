@@ -102,7 +102,18 @@ class Method(PyTree):
     _may_restate: ClassVar[bool] = False
 
     def init(self, problem: Problem, x0: Any) -> State:
-        """The state at x0, projected on the feasible set."""
+        """The state at x0, projected on the feasible set.
+
+        Args:
+            problem: A `Problem`.
+            x0: The start, as in `solve`.
+
+        Returns:
+            A `State`.
+
+        Raises:
+            ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
+        """
         x0 = checked_start(problem, x0)
         self._check_scalars()
         state = _init(self._stepper(problem), problem, x0)
@@ -114,6 +125,16 @@ class Method(PyTree):
 
         The default method follows a problem whose numbers change between steps. `IPBC` and
         `TRFM` keep the constants found by `init`, so they need the same problem.
+
+        Args:
+            problem: A `Problem`.
+            state: From this method's `init` or `step`.
+
+        Returns:
+            The next `State`.
+
+        Raises:
+            TypeError: If the state comes from another method.
         """
         self._check_scalars()
         stepper = self._stepper(checked_problem(problem))

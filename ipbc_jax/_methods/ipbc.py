@@ -27,6 +27,9 @@ class IPBC(Method):
         delta: The margin in tau_n, above zero.
         nu_bar: The inertia, nu_n = nu_bar / tau_n, in [0, delta / 2).
 
+    Raises:
+        ValueError: If `delta` or `nu_bar` is out of range.
+
     Reference: Boţ, Dao and Li, "Inertial proximal block coordinate method for a class of
     nonsmooth sum-of-ratios optimization problems", Algorithm 3.3.
 

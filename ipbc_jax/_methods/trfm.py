@@ -13,12 +13,17 @@ from ipbc_jax._problem.view import BlockView, Evaluation
 
 
 class TRFM(Method):
-    """The truncated Rayleigh flow, x <- project(x + (eta / rho) (A - rho B) x).
+    r"""The truncated Rayleigh flow.
+
+    .. math:: x \leftarrow P_S \big( x + \frac{\eta}{\rho} (A - \rho B) x \big)
 
     Here rho is the ratio at x. It solves one ratio, and stops when ||x_{n+1} - x_n|| < tol.
 
     Attributes:
         eta: The step size. None means 2 / beta, which is 1 / lambda_max(B).
+
+    Raises:
+        ValueError: If `eta` is not positive and finite.
 
     Reference: Tan, Wang, Liu and Zhang, "Sparse generalized eigenvalue problem: optimal
     statistical rates via truncated Rayleigh flow".

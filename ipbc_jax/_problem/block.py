@@ -28,7 +28,9 @@ _ONE_SET = (
 
 
 class Block(PyTree):
-    """A variable x_i, its set S_i and its terms sum_r weights_r f_r(x_i) / g_r(x_i).
+    r"""A variable, its set and its weighted ratios.
+
+    .. math:: \sum_r w_r \frac{f_r(x_i)}{g_r(x_i)}, \qquad x_i \in S_i
 
     Attributes:
         ratios: `ratios(x_i, args) -> (f, g)`: scalars, or arrays with an entry a ratio.
@@ -40,6 +42,10 @@ class Block(PyTree):
         beta: For `IPBC` and `TRFM` only: the curvature bound of each g, Assumption 3.1(b).
         gradient: `gradient(x_i, args)` of the weighted sum, where that beats autodiff. For a
             complex x_i it is what `jax.grad` gives.
+
+    Raises:
+        TypeError: For an argument of the wrong kind, or a penalty that does not suit the set.
+        ValueError: If `alpha` or `beta` is negative.
 
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, args: (x, 1 + x**2), ipbc.sets.Box(0, 5))
@@ -83,9 +89,13 @@ class Block(PyTree):
                 self._set(**{name: as_nonnegative(getattr(self, name), name)})
 
     def __repr__(self) -> str:
+        return described("Block", self._shown)
+
+    @property
+    def _shown(self) -> dict[str, Any]:
         # A ready problem's block holds working data, which its user never saw.
         names = ["ratios", "constraint", "weights", "penalty"] + ["args"] * (type(self) is Block)
-        return described("Block", {name: getattr(self, name) for name in names})
+        return {name: getattr(self, name) for name in names}
 
     def _as_point(self, x: Any, name: str) -> Any:
         """What a user gave for x_i, as arrays of the numbers that the block is made of."""
@@ -175,6 +185,10 @@ class Stack(PyTree):
     Attributes:
         block: What the blocks have in common.
         varying: The fields of `block` whose arrays carry that leading axis too.
+
+    Raises:
+        TypeError: If `block` is not a `Block`.
+        ValueError: If `varying` names no field of it.
 
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, c: (x, c + x**2), ipbc.sets.Box(0, 5), args=[1.0, 4.0, 9.0])

@@ -26,6 +26,10 @@ class Constraint(PyTree):
             side open.
         upper: Likewise. Where the bounds are equal, the entry is an equality.
 
+    Raises:
+        TypeError: If `fn` is not a function.
+        ValueError: If there is no bound, one holds NaN, or lower is above upper.
+
     >>> import ipbc_jax as ipbc
     >>> disc = ipbc.Constraint(lambda x, args: x @ x, upper=2.0)
     >>> problem = ipbc.problems.sum_of_ratios(lambda x, args: (x, 1.0), None, subject_to=disc)

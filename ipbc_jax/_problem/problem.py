@@ -56,6 +56,9 @@ class Problem(PyTree):
         minimize: Minimise instead. Penalties are then added.
         subject_to: A `Constraint` or a list of them. Each sees the whole x, and `args`.
 
+    Raises:
+        TypeError: For an argument of the wrong kind.
+
     >>> import ipbc_jax as ipbc
     >>> block = ipbc.Block(lambda x, args: (x, 1 + x**2), ipbc.sets.Box(0, 5))
     >>> problem = ipbc.Problem({"a": block, "b": block}, lambda x, args: -((x["a"] - x["b"]) ** 2))
@@ -85,16 +88,24 @@ class Problem(PyTree):
         self._set(**{"subject_to": ()} | fields)  # an earlier release's pickle has none
 
     def __repr__(self) -> str:
-        shown = {
-            "blocks": self.blocks,
-            "coupling": self.coupling,
-            "minimize": self.minimize or None,
-        }
+        is_lone = isinstance(self.blocks, Block)
+        shown = self.blocks._shown if is_lone else {"blocks": self.blocks}
+        shown |= {"coupling": self.coupling, "minimize": self.minimize or None}
         return described("Problem", shown | {"subject_to": self.subject_to or None})
 
     @full_precision
     def objective(self, x: Any) -> jax.Array:
-        """F(x), penalties included. It does not check that x is feasible."""
+        """F(x), penalties included. It does not check that x is feasible.
+
+        Args:
+            x: A point, with the layout of the blocks.
+
+        Returns:
+            A scalar.
+
+        Raises:
+            ValueError: If x has another layout.
+        """
         x = self._as_point(x, "x")
         dtype = working_dtype((self, x))
         return cast_floats(self, dtype)._objective(split(cast(x, dtype)))
@@ -193,10 +204,16 @@ class Problem(PyTree):
         rows, (flat, unravel) = self._rows(x), ravel_pytree(x)
         # Terms that cancel, as in cost - budget, show their size when x shrinks a little.
         shrunk = self._rows(unravel(flat * (0.875 + irregular(flat.size, flat.dtype) / 8))).values
-        sizes = jnp.abs(rows.values) + 8 * jnp.nan_to_num(jnp.abs(shrunk - rows.values), posinf=0)
+        terms, eps = (
+            8 * jnp.nan_to_num(jnp.abs(shrunk - rows.values), posinf=0),
+            jnp.finfo(flat.dtype).eps,
+        )
+        # So does the M of M * (1 - x), which is exact. Without a cap it would excuse a real excess.
+        rounding = 4 * eps * jnp.abs(rows.values) + jnp.minimum(4 * eps * terms, eps**0.5)
         excess = jnp.abs(rows.excess())
-        shares = jnp.where(jnp.isfinite(rows.values), divide(excess, sizes + excess), 1.0)
-        return jnp.sum(jnp.where(shares > 16 * jnp.finfo(shares.dtype).eps, shares, 0.0))
+        shares = jnp.maximum(divide(excess, jnp.abs(rows.values) + terms + excess), eps)
+        shares = jnp.where(excess > rounding, shares, 0.0)
+        return jnp.sum(jnp.where(jnp.isfinite(rows.values), shares, 1.0))
 
     def _merit(self, x: Any) -> jax.Array:
         """F(x) signed for maximising, or far below any value and falling with the violation."""

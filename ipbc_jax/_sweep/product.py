@@ -20,7 +20,7 @@ def grid(**axes: Any) -> dict[str, Any]:
         A dict with a row for each combination, ready for `sweep`.
 
     Raises:
-        ValueError: For an axis with no values.
+        ValueError: If there is no axis, or one is not an array of rows.
 
     >>> trials = grid(size=[1, 2], penalty=[0.1, 0.2, 0.3])
     >>> trials["size"].tolist(), trials["penalty"].tolist()

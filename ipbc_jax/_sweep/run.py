@@ -45,6 +45,10 @@ def sweep(
     Returns:
         The pytree that `fn` returns, as NumPy arrays (keys stay keys) with one row a trial.
 
+    Raises:
+        TypeError: For an argument of the wrong kind, or traced inputs.
+        ValueError: For inputs of unequal length, or a checkpoint of another computation.
+
     >>> sweep(lambda trial: trial["a"] * trial["b"], {"a": [1, 2, 3], "b": [4, 5, 6]}).tolist()
     [4, 10, 18]
     """

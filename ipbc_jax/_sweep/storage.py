@@ -112,6 +112,9 @@ def load_checkpoint(path: str | os.PathLike[str]) -> tuple[np.ndarray, Any]:
         `(trials, outputs)`: the finished trials' indices in increasing order, and their outputs.
         Dicts, lists, tuples and results come back as they were, other containers as dicts.
 
+    Raises:
+        ValueError: If the directory holds no finished trials, or is no readable checkpoint.
+
     >>> import tempfile
     >>> from ipbc_jax._sweep import sweep
     >>> with tempfile.TemporaryDirectory() as directory:

@@ -67,6 +67,9 @@ def summarize(outputs: Any) -> Summary:
     Returns:
         A printable record of `num_trials`, `num_converged`, `counts` and `statistics`.
 
+    Raises:
+        ValueError: If the arrays differ in their number of trials.
+
     >>> summarize({"value": [1.0, 3.0, 99.0], "status": Status(np.array([0, 0, 2]))})
     3 trials, 2 converged
     CONVERGED      2

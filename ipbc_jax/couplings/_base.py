@@ -72,6 +72,9 @@ class Exact(Coupling):
             The block's number `i` is traced within a `Stack`. With `minimize=True` it
             maximises -h(x) - tau ||x_i - point||^2.
 
+    Raises:
+        TypeError: If an argument is not a function.
+
     >>> import ipbc_jax as ipbc
     >>> ridge = Exact(lambda x, args: -(x**2), lambda x, i, point, tau, args: point / (1 + 1 / tau))
     >>> block = ipbc.Block(lambda x, args: (x, 1.0))

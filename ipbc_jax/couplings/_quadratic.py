@@ -138,6 +138,9 @@ class MaxOfQuadratics(Coupling):
         w: Shape (p, n), or None for zeros.
         c: Shape (p,), or None for zeros.
 
+    Raises:
+        ValueError: For shapes that do not match, or a W_r with a positive eigenvalue.
+
     >>> import ipbc_jax as ipbc
     >>> h = MaxOfQuadratics(W=[[[-1.0]], [[-1.0]]], w=[[2.0], [-4.0]])
     >>> block = ipbc.Block(lambda x, args: (1.0, 1.0), ipbc.sets.Box(-5, 5), alpha=0, beta=0)

@@ -74,13 +74,31 @@ class SparseProjection(
 
         A whole number in `sample_weight` repeats its row, and zero drops it. A weight below 1
         is one sample that counts for less, so if none exceeds 1, only their ratios matter.
+
+        Args:
+            X: An array, a data frame or a SciPy sparse matrix.
+            y: The classes, the response or the second view. `SparsePCA` ignores it.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: For NaN, shapes that do not match, or a parameter that is out of range.
         """
         self.__dict__.pop("components_", None)  # a fit that fails must not pass for the last one
         self._solve(self._prepare(X, y, sample_weight), {})
         return self
 
     def transform(self, X: Any) -> Any:
-        """The scores `(X - mean_) @ components_.T`."""
+        """The scores `(X - mean_) @ components_.T`.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+
+        Returns:
+            A row for each sample, and a column for each component.
+        """
         X = self._checked(X)
         return project(X, self.mean_, self.components_).astype(X.dtype, copy=False)
 

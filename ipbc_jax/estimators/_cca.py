@@ -81,6 +81,9 @@ class SparseCCA(SparseProjection):
         support_, y_support_: Whether any direction uses each feature.
         selected_features_, y_selected_features_: The names of those features.
 
+    Raises:
+        ValueError: From `fit`, for bad data or a parameter that is out of range.
+
     >>> X, Y = np.random.default_rng(0).normal(size=(2, 100, 20))
     >>> Y[:, 5] += X[:, 1] - X[:, 2]
     >>> cca = SparseCCA(n_nonzero=(2, 1)).fit(X, Y)
@@ -108,14 +111,31 @@ class SparseCCA(SparseProjection):
         self.groups = groups
 
     def transform(self, X: Any, y: Any = None) -> Any:
-        """The scores of X; given y, the pair of both views' scores."""
+        """The scores of X; given y, the pair of both views' scores.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+            y: The second view of the same samples, or None.
+
+        Returns:
+            An array with a column for each component, or a pair of them.
+        """
         if y is None:
             return super().transform(X)
         X = self._checked(X)
         return tuple(scores.astype(X.dtype) for scores in self._both_scores(X, y))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean correlation of the pairs of scores. A constant score counts as zero."""
+        """The mean correlation of the pairs of scores. A constant score counts as zero.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+            y: The second view of the same samples.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            A number, at most 1.
+        """
         both = self._both_scores(self._checked(X), y)
         weights = as_weights(sample_weight, len(both[0]))
         a, b = (weights.deviations(scores[weights.rows]) for scores in both)

@@ -58,7 +58,9 @@ class FisherProjection(SparseProjection):
                 f"shared_features must be True or False, got {self.shared_features!r}."
             )
         fewest, largest = features_in(k, self.groups, len(data.factors))
-        count = most = min(n_groups - 1, n_varying, largest if self.shared_features else n_varying)
+        most = min(n_groups - 1, n_varying, largest if self.shared_features else n_varying)
+        # A support too small for the directions is passed over, so by default none may be.
+        count = min(most, fewest) if self.shared_features else most
         if self.n_components is not None:
             count = as_count(self.n_components, "n_components")
         if count > most:

@@ -42,6 +42,9 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         support_: Whether any direction uses each feature.
         selected_features_: The names of those features.
 
+    Raises:
+        ValueError: From `fit`, for bad data or a parameter that is out of range.
+
     >>> from sklearn.datasets import load_iris
     >>> X, y = load_iris(return_X_y=True)
     >>> lda = SparseLDA(n_nonzero=2).fit(X, y)
@@ -73,25 +76,62 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         self.shared_features = shared_features
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Log-probabilities up to a constant; for two classes, the log-odds of the second."""
+        """Log-probabilities up to a constant; for two classes, the log-odds of the second.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+
+        Returns:
+            A row for each sample, and a column for each class; for two classes, a vector.
+        """
         evidence = self._evidence(X)
         return evidence[:, 1] - evidence[:, 0] if len(self.classes_) == 2 else evidence
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable class of each sample."""
+        """The most probable class of each sample.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+
+        Returns:
+            A label for each sample.
+        """
         best = self._evidence(X).argmax(axis=1)
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each class, in the order of `classes_`."""
+        """The probability of each class, in the order of `classes_`.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+
+        Returns:
+            A row for each sample, and a column for each class.
+        """
         return special.softmax(self._evidence(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of `predict_proba`, accurate where that underflows."""
+        """The logarithm of `predict_proba`, accurate where that underflows.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+
+        Returns:
+            A row for each sample, and a column for each class.
+        """
         return special.log_softmax(self._evidence(X), axis=1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the samples, or of their weight, that `predict` gets right."""
+        """The share of the samples, or of their weight, that `predict` gets right.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+            y: The true classes.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            A number from 0 to 1.
+        """
         predicted = self.predict(X)
         weights = checked_weights(sample_weight, len(predicted))
         return float(accuracy_score(y, predicted, sample_weight=weights))

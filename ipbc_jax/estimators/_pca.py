@@ -51,6 +51,9 @@ class SparsePCA(SparseProjection):
         support_: Whether any component uses each feature.
         selected_features_: The names of those features.
 
+    Raises:
+        ValueError: From `fit`, for bad data or a parameter that is out of range.
+
     >>> from sklearn.datasets import load_wine
     >>> from sklearn.preprocessing import scale
     >>> pca = SparsePCA(n_nonzero=5).fit(scale(load_wine().data))
@@ -80,7 +83,16 @@ class SparsePCA(SparseProjection):
         self.max_steps = max_steps
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The share of X's variance that the components explain, counting nothing twice."""
+        """The share of X's variance that the components explain, counting nothing twice.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+            y: Ignored.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            A number from 0 to 1.
+        """
         X = self._checked(X)
         weights = as_weights(sample_weight, X.shape[0])
         total = centre(X, weights).squares.sum()

@@ -85,6 +85,9 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         scores_: The held-out scores, with a row for each value and a column for each fold.
         best_estimator_: The fit to all the data, to which the methods are passed on.
 
+    Raises:
+        ValueError: From `fit`, for bad data or a parameter that is out of range.
+
     >>> from ipbc_jax.estimators import SparseLDA
     >>> X = np.random.default_rng(0).normal(size=(60, 5))
     >>> search = SparsityCV(SparseLDA(), n_nonzero=[1, 2]).fit(X, X[:, 0] > X[:, 3])
@@ -103,6 +106,18 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
 
         `sample_weight` weights each fold's fit and its score, and the last fit. A fold that
         holds out no weight is skipped.
+
+        Args:
+            X: As the estimator takes it.
+            y: Likewise.
+            groups: A label for each row, for a splitter such as `GroupKFold`.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            The search, with its results filled in.
+
+        Raises:
+            ValueError: For NaN, shapes that do not match, or a parameter that is out of range.
         """
         limits = _checked_limits(self.estimator, self.n_nonzero)
         scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
@@ -143,7 +158,16 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         return self._best().transform(X)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The best estimator's score, by `scoring`."""
+        """The best estimator's score, by `scoring`.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+            y: As the estimator takes it.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            A number; more is better.
+        """
         best, (X, y) = self._best(), indexable(X, y)
         scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
         return scorer(best, X, y, checked_weights(sample_weight, n_rows(X)))

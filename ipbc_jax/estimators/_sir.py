@@ -57,6 +57,9 @@ class SparseSIR(FisherProjection):
         support_: Whether any direction uses each feature.
         selected_features_: The names of those features.
 
+    Raises:
+        ValueError: From `fit`, for bad data or a parameter that is out of range.
+
     >>> X = np.random.default_rng(0).normal(size=(200, 30))
     >>> print(SparseSIR(n_nonzero=2).fit(X, np.exp(X[:, 3] - X[:, 7])).selected_features_)
     ['x3' 'x7']
@@ -86,7 +89,16 @@ class SparseSIR(FisherProjection):
         self.shared_features = shared_features
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The share of the scores' squares that the fitted mean of y's slice explains."""
+        """The share of the scores' squares that the fitted mean of y's slice explains.
+
+        Args:
+            X: A table with the columns that `fit` saw.
+            y: The response.
+            sample_weight: A weight for each row, or None.
+
+        Returns:
+            A number, at most 1.
+        """
         check_is_fitted(self)
         X, y = validate_data(self, X, y, reset=False, **TABLE)
         weights = as_weights(sample_weight, len(y))

@@ -22,6 +22,9 @@ class Gram(Operator):
         X: An n x d matrix: dense, or sparse from SciPy or JAX.
         ridge: A non-negative number, or one for each of the d columns.
 
+    Raises:
+        ValueError: If X is not a matrix, or `ridge` is negative or has the wrong shape.
+
     >>> (Gram([[1, 2], [0, 1]], ridge=0.5) @ [1, 0]).tolist()
     [1.5, 2.0]
     """

@@ -37,6 +37,10 @@ class MatVec(Operator):
         diagonal: The matrix's diagonal, which guides the search. Without it, it costs d
             products, or beyond d = 8192 is estimated from 64.
 
+    Raises:
+        TypeError: If `fn` is not a function.
+        ValueError: If `size` is below 1, or `diagonal` has the wrong shape.
+
     >>> (MatVec(lambda x, v: v * (v @ x), 2, args=[1.0, 2.0]) @ [1, 0]).tolist()
     [1.0, 2.0]
     """

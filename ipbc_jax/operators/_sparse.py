@@ -30,6 +30,9 @@ class Entries(PyTree):
         if not tricks.is_cpu():
             self._set(orders=(order_of(self.rows), order_of(self.columns)))
 
+    def __repr__(self) -> str:
+        return f"sparse[{self.shape[0]},{self.shape[1]}] with {np.size(self.values)} entries"
+
     @property
     def T(self) -> "Entries":
         flipped = {"shape": self.shape[::-1], "orders": self.orders[::-1]}

@@ -59,13 +59,32 @@ class Penalty(PyTree, abc.ABC):
         self._set(weight=as_nonnegative(self.weight, "weight"))
 
     def value(self, x: Any) -> jax.Array:
-        """The weight times the norm of `x`, taken as one vector."""
+        """The weight times the norm of `x`, taken as one vector.
+
+        Args:
+            x: An array or a pytree of arrays.
+
+        Returns:
+            A scalar.
+        """
         vector, _ = flatten(magnitudes(split(as_numbers_tree(x, "x"))))
         return scalar(self.weight, "weight", vector.dtype) * self._norm(vector)
 
     @on_parts
     def prox(self, x: Any, step: Any, constraint: sets.Set | None = None) -> Any:
-        """A minimiser over y in `constraint` of step * value(y) + ||y - x||^2 / 2."""
+        """A minimiser over y in `constraint` of step * value(y) + ||y - x||^2 / 2.
+
+        Args:
+            x: An array or a pytree of arrays.
+            step: A number, at least zero.
+            constraint: A set, or None for the whole space.
+
+        Returns:
+            A point with the structure of x.
+
+        Raises:
+            TypeError: If the map has no closed form over that set.
+        """
         self._check_supported(constraint)
         constraint = _simplified(constraint)
         constraint._check_numbers(x, "x")

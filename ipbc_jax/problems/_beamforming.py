@@ -9,6 +9,7 @@ from jax import lax
 
 from ipbc_jax._jax.complex_parts import joined, mixing_with_reals, split
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
+from ipbc_jax._jax.describing import described
 from ipbc_jax._jax.inputs import as_complex, as_floats, as_nonnegative, as_numbers, is_concrete
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.cholesky import product
@@ -214,6 +215,17 @@ def _beams(ratios: Any, cell: _Cell) -> _Beams:
 
 class _Downlink(Problem):
     """The default method solves it in the uplink's powers, and the turns of any phases."""
+
+    def __repr__(self) -> str:
+        cell = self._blocks[0].args
+        if not isinstance(cell, _Cell):
+            return super().__repr__()
+        shown = {
+            name: getattr(cell, name)
+            for name in ("channels", "surface", "p_max", "noise", "weights")
+        }
+        shown |= {"per_antenna": cell.per_antenna or None, "subject_to": self.subject_to or None}
+        return described("sum_rate" if cell.surface is None else "surface_sum_rate", shown)
 
     @property
     def _has_reduction(self) -> bool:

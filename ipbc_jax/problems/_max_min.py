@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._problem.block import Block, per_ratio
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax.problems._sums import Ratios
@@ -33,6 +33,12 @@ class _Worst(PyTree):
 
 
 class _WorstBlock(Block):
+    @property
+    def _shown(self) -> dict[str, Any]:
+        worst: Any = self.ratios
+        stated = {"worst_of": worst.whole.ratios, "constraint": self.constraint}
+        return stated | {"weights": worst.whole.weights, "args": self.args}
+
     def _candidates(self, x: Any, sign: int) -> Any:
         worst: Any = self.ratios
         return worst.candidates(x, self.args) if sign == worst.sign else None
@@ -70,6 +76,6 @@ def max_min_of_ratios(
     >>> [round(share, 4) for share in ipbc.solve(problem, [0.5, 0.5]).x.tolist()]
     [0.25, 0.75]
     """
-    worst = _Worst(Block(fn, weights=weights), -1 if minimize else 1)
+    worst = _Worst(Block(as_pytree_function(fn, "fn"), weights=weights), -1 if minimize else 1)
     block = _WorstBlock(worst, constraint, args)
     return Problem(block, None, None if subject_to is None else block.args, minimize, subject_to)

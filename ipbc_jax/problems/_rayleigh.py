@@ -90,7 +90,8 @@ def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -
         A `Problem` on the unit sphere.
 
     Raises:
-        ValueError: For a matrix that is not symmetric, holds NaN or has the wrong shape.
+        ValueError: For shapes that do not match, or an A or B that is not symmetric or holds NaN.
+            The solver checks W.
 
     >>> float(rayleigh_plus_quadratic(np.eye(2), np.eye(2), [[2, 0], [0, 1]]).objective([1, 0]))
     3.0
@@ -118,7 +119,8 @@ def fractional_quadratic(
         A `Problem` with a block for each x_i.
 
     Raises:
-        ValueError: For a matrix that is not symmetric, holds NaN or has the wrong shape.
+        ValueError: For shapes that do not match, or an A or B that is not symmetric or holds NaN.
+            The solver checks W.
 
     >>> eyes = np.stack([np.eye(2)] * 3)
     >>> float(fractional_quadratic(eyes, eyes, np.eye(6)).objective([[1, 0]] * 3))

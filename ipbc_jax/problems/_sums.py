@@ -9,7 +9,7 @@ import numpy as np
 
 from ipbc_jax._jax.complex_parts import split
 from ipbc_jax._jax.inputs import as_count, as_floats, as_nonnegative, as_numbers_tree, as_scalar
-from ipbc_jax._jax.pytree import PyTree, static
+from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
@@ -60,7 +60,7 @@ def sum_of_ratios(
     >>> np.round(ipbc.solve(problem, [1.0, 0.0]).x, 4).tolist()
     [0.5, 0.5]
     """
-    block = Block(fn, constraint, args, weights, penalty, alpha, beta)
+    block = Block(as_pytree_function(fn, "fn"), constraint, args, weights, penalty, alpha, beta)
     shared = None if coupling is None and subject_to is None else block.args
     return Problem(block, coupling, shared, minimize, subject_to)
 
@@ -146,7 +146,7 @@ def penalized_sum_of_ratios(
     """
     count = as_count(n_ratios, "n_ratios")
     gamma = as_scalar(as_nonnegative(gamma, "gamma", strict=True), "gamma")
-    pick = _Pick(Block(fn, None, args), count)
+    pick = _Pick(Block(as_pytree_function(fn, "fn"), None, args), count)
     copy = Block(pick, constraint, np.arange(count), weights, None, alpha, beta)
     stack = Stack(copy, ("args", "weights", "alpha", "beta"))
     shared = None if subject_to is None else pick.whole.args

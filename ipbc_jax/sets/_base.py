@@ -66,14 +66,20 @@ class Set(PyTree, abc.ABC):
         """Whether the default method works on one `_piece` at a time."""
         return False
 
-    @property
-    def _may_grow(self) -> bool:
-        """Whether a point that is stationary on its piece may have a better `_grown` one."""
-        return False
-
     @abc.abstractmethod
     def project(self, x: Any) -> Any:
-        """A nearest point of the set, with the structure and precision of `x`."""
+        """A nearest point of the set, with the structure and precision of `x`.
+
+        Args:
+            x: An array or a pytree of arrays.
+
+        Returns:
+            The point.
+
+        Raises:
+            ValueError: If the shape of x does not suit the set, or the set is empty at that shape.
+            TypeError: If x is complex and the set is real.
+        """
 
     def _check_numbers(self, x: Any, name: str) -> None:
         """Refuse a complex x if the set is real by nature."""

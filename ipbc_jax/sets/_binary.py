@@ -20,6 +20,10 @@ class Binary(Set):
         at_least: The fewest ones.
         at_most: The most ones; None for no limit.
 
+    Raises:
+        TypeError: If a limit is not an integer.
+        ValueError: If a limit is negative.
+
     >>> print(Binary(at_most=2).project([0.9, 0.2, 0.6, 0.7]))
     [1. 0. 0. 1.]
     """

@@ -70,6 +70,9 @@ class Ball(Set):
         axis: Take the norm along this axis of each array, as `numpy.linalg.norm` does. So
             `axis=1` gives each row of a matrix a ball of its own.
 
+    Raises:
+        ValueError: If `radius` is negative, or a number is not finite.
+
     >>> print(Ball(radius=2, center=[1, 0]).project([5, 0]))
     [3. 0.]
     >>> Ball(radius=[1, 5], axis=1).project([[3, 4], [3, 4]]).round(4).tolist()

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
@@ -51,6 +50,10 @@ class Sparse(Set):
         within: A `Box`, `Simplex`, `BudgetBox` or `Polyhedron` that x must also lie in.
         min_magnitude: The least size of an entry that is not zero: a number, or one for each.
 
+    Raises:
+        TypeError: If `within` is another kind of set.
+        ValueError: If k is below 1, or `min_magnitude` is negative.
+
     >>> print(Sparse(2).project([1, -3, 1]))
     [ 1. -3.  0.]
     >>> from ipbc_jax.sets import Simplex
@@ -61,7 +64,6 @@ class Sparse(Set):
     k: int | None = static()
     within: Any = None
     min_magnitude: Any = 0.0
-    _has_gap: bool = static(default=False, init=False)  # every floor is known to be positive
 
     _described = "piece"
     _numbers = "either"
@@ -78,10 +80,6 @@ class Sparse(Set):
         has_floor = not isinstance(floor, int | float) or floor > 0
         k = None if self.k is None else as_count(self.k, "k")
         self._set(k=k, min_magnitude=floor if has_floor else None)
-        self._set(
-            _has_gap=is_concrete(floor)
-            and all(np.all(np.asarray(v) > 0) for v in jax.tree.leaves(floor))
-        )
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         super().__setstate__({"min_magnitude": None} | stored)
@@ -89,10 +87,6 @@ class Sparse(Set):
     @property
     def _has_pieces(self) -> bool:
         return self.within is not None or self.min_magnitude is not None
-
-    @property
-    def _may_grow(self) -> bool:
-        return self._has_pieces and not self._has_gap
 
     def _check_numbers(self, x: Any, name: str) -> None:
         if self._has_pieces and has_complex(x):

@@ -153,3 +153,11 @@ def test_every_estimator_finds_the_planted_groups(kind):
     X = rng.normal(size=(300, 14)) + signal[:, None] * planted
     y = signal > 0 if kind is SparseLDA else signal
     np.testing.assert_array_equal(kind(2, groups=LABELS).fit(X, y).support_, planted)
+
+
+@pytest.mark.slow
+def test_a_shared_panel_may_be_one_lone_variable():
+    y, X = np.arange(300) % 3, np.random.default_rng(0).normal(size=(300, 5))
+    X[:, 0] += 6 * y
+    lda = SparseLDA(1, groups=[0, 1, 1, 2, 2], shared_features=True).fit(X, y)
+    assert np.flatnonzero(lda.support_).tolist() == [0]

@@ -209,3 +209,26 @@ def test_a_budget_that_is_met_to_rounding_counts_as_met(dtype):
     limit = ipbc.Constraint(lambda x, _: costs @ x - budget, upper=0.0)
     problem = problems.sum_of_ratios(lambda x, _: (x, 1.0), sets.Binary(), subject_to=limit)
     assert ipbc.solve(problem, np.ones(2, dtype)).value == 2
+
+
+def test_a_large_constant_that_is_switched_off_excuses_no_excess():
+    def rows(x, M):
+        return jnp.stack([x[0] + x[1] + M * (1 - x[2]), 600_000 * x[3] + 400_001 * x[4]])
+
+    def status(x, M):
+        limit = ipbc.Constraint(rows, upper=np.float32([1, 1e6]))
+        problem = problems.sum_of_ratios(lambda x, _: (x, 1.0), sets.Binary(), M, subject_to=limit)
+        return ipbc.solve(problem, np.float32(x)).status
+
+    points = [0, 1, 1, 1, 0], [1, 1, 1, 0, 0], [0, 0, 1, 1, 1]
+    found = [jax.vmap(lambda M, x=x: status(x, M))(np.float32([1e3, 1e7, 1e12])) for x in points]
+    assert [set(each.name) for each in found] == [{"CONVERGED"}, {"INFEASIBLE"}, {"INFEASIBLE"}]
+
+
+def test_a_floor_is_data():
+    def structure(floor):
+        return jax.tree.structure(sets.Sparse(3, sets.Simplex(), floor))
+
+    traced = []
+    jax.eval_shape(lambda floor: traced.append(structure(floor)), 0.1)
+    assert structure(np.array([0.1, 0.1])) == structure(np.array([0, 0.1])) == traced[0]
