@@ -2,14 +2,15 @@ PYTHON ?= python3
 # Colab's versions and the newest JAX need Python 3.13: from pyenv if it has one, else the PATH.
 PYTHON_3_13 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python) python3.13)
 
-PYTEST = -m pytest -q -n 2 --dist loadfile
+PYTEST = -m pytest -q -n 2 --dist loadfile --sampled
 # For other versions of JAX: each solver's answers, and all that leans on JAX's own workings.
 SOLVERS = tests/stored tests/sweep tests/constraints/test_subject_to.py \
 	$(addprefix tests/eig/test_,derivatives.py search.py transforms.py) \
 	$(addprefix tests/solve/test_,cpu_kernel.py derivatives.py messages.py paper.py transforms.py)
+ON_COLAB = tests/test_docs.py tests/estimators/test_scikit_learn.py
 INSTALL = $(@D)/bin/python -m pip install --quiet
 
-.PHONY: demo test test-slow test-colab test-newest test-gpu test-notebooks lint docs notebooks bench paper
+.PHONY: demo test test-slow test-all test-colab test-newest test-gpu test-notebooks lint docs notebooks bench paper
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -18,12 +19,15 @@ test: .venv-test/installed
 	.venv-test/bin/python $(PYTEST) -m "not slow"
 
 test-slow: .venv-test/installed
-	.venv-test/bin/python $(PYTEST) -m slow --ignore tests/notebooks --ignore tests/test_docs.py
+	.venv-test/bin/python $(PYTEST) -m slow --ignore tests/notebooks $(addprefix --ignore ,$(ON_COLAB))
+
+test-all: .venv-test/installed
+	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
 test-colab: .venv-colab/installed
 	.venv-colab/bin/python examples/demo.py
 	.venv-colab/bin/python $(PYTEST) -m "not slow" $(SOLVERS)
-	.venv-colab/bin/python $(PYTEST) tests/test_docs.py tests/estimators/test_scikit_learn.py
+	.venv-colab/bin/python $(PYTEST) --dist worksteal $(ON_COLAB)
 
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS)

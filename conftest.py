@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples: strict promotion, float64 unless asked."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -15,7 +16,10 @@ from ipbc_jax._jax.versions import enable_x64
 QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILATION += " --xla_llvm_disable_expensive_passes=true"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+
+gc.set_threshold(100_000)  # tracing makes objects by the million
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -24,6 +28,20 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Most users have one device, so despite the four here, tests take the route that they do.
 HAS_A_LONE_CPU, cpu_kernel._has_a_lone_cpu = cpu_kernel._has_a_lone_cpu, lambda: True
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sampled", action="store_true", help="leave out the exhaustive cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_exhaustive(item):
+        mark, case = item.get_closest_marker("exhaustive"), item.name.partition("[")[2]
+        return mark is not None and any(part in case for part in mark.args or [""])
+
+    if config.getoption("--sampled"):
+        config.hook.pytest_deselected(items=[*filter(is_exhaustive, items)])
+        items[:] = [item for item in items if not is_exhaustive(item)]
 
 
 @pytest.fixture

@@ -48,6 +48,8 @@ def by_slsqp(H, limits, noise, weights, starts=12):
 
 
 @pytest.mark.parametrize("per_antenna", [False, True])
+@pytest.mark.exhaustive("float64-True", "float32-False")
+@pytest.mark.slow
 def test_one_user_in_raw_units(per_antenna, dtype):
     h, limits = 1e-6 * normal(1, 1, 4), np.array([0.1, 0.2, 0.0, 0.4], dtype)
     problem = sum_rate(
@@ -77,6 +79,8 @@ def test_zero_forcing_is_the_limit_at_high_power_from_any_start():
         assert np.isclose(r.value, rate(H, np.asarray(r.x)))
 
 
+@pytest.mark.exhaustive("float64")
+@pytest.mark.slow
 def test_antenna_limits(dtype):
     r = ipbc.solve(
         sum_rate(in_precision(dtype, LIMITS), 1.0, 0.1, per_antenna=True), np.ones((3, 2), dtype)
@@ -87,6 +91,7 @@ def test_antenna_limits(dtype):
 
 
 @pytest.mark.parametrize("limits", [6.0, np.array([1.0, 5.0])], ids=["total", "each"])
+@pytest.mark.slow
 def test_more_users_than_antennas_with_weights_and_noises(limits):
     weights, noise = np.array([1.0, 2.0, 0.0, 1.5]), np.array([0.5, 1.0, 0.1, 2.0])
     for seed in range(3):
@@ -122,6 +127,7 @@ def test_history_is_in_the_beams():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("per_antenna", [False, True])
+@pytest.mark.exhaustive("True")
 def test_derivatives_match_differences(per_antenna):
     def loss(channels, power):
         r = ipbc.solve(sum_rate(channels, power, per_antenna=per_antenna), H.conj().T)
@@ -133,6 +139,7 @@ def test_derivatives_match_differences(per_antenna):
     assert np.isclose(jnp.sum(by_channels * change).real + by_power, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_surface_aligns_its_phases_for_one_user(dtype):
     direct, to, back = (
         in_precision(dtype, each)

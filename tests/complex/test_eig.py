@@ -35,6 +35,8 @@ def assert_is_answer(r, A, B, value, rtol=1e-7):
     assert np.isclose(np.linalg.norm(x), 1)
 
 
+@pytest.mark.exhaustive("float64")
+@pytest.mark.slow
 def test_antenna_selection_matches_enumeration(dtype):
     for seed, rank, k in itertools.product(range(3), (1, 10), (1, 3, 5)):
         A, B = definite(seed, 10, rank), definite(seed + 9, 10)
@@ -55,6 +57,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", [pytest.param(each, marks=pytest.mark.slow) for each in FORMS])
+@pytest.mark.exhaustive("real A", "sparse", "no B")
 def test_every_form_of_matrix(form):
     given_A, given_B, A, B = FORMS[form]()
     assert_is_answer(ipbc.sparse_eig(given_A, given_B, k=3), A, B, enumerated(A, B, 3))
@@ -91,6 +94,7 @@ def test_l1_on_one_channel_is_the_real_problem_of_its_magnitudes():
 
 
 @pytest.mark.parametrize("method", [ipbc.IPBC(), ipbc.TRFM(), ipbc.AdaptiveIPBC()])
+@pytest.mark.slow
 def test_each_method_ends_at_the_top_of_its_support(method):
     B = definite(3, 10)
     r = ipbc.sparse_eig(A, B, k=4, method=method, tol=1e-8)
@@ -121,6 +125,7 @@ def test_operators_multiply():
 
 
 @pytest.mark.parametrize("wrong", [X.T @ X, A + 1j * np.eye(10), scipy.sparse.csr_array(X.T @ X)])
+@pytest.mark.slow
 def test_a_matrix_that_is_not_hermitian_is_refused(wrong):
     with pytest.raises(ValueError, match="A is not Hermitian"):
         ipbc.sparse_eig(wrong, B, k=3)

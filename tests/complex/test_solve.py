@@ -124,6 +124,7 @@ def test_a_null_as_a_constraint_and_its_price():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("constraint", [sets.Ball(), sets.UnitModulus(), sets.Stiefel()])
+@pytest.mark.exhaustive("constraint1")
 def test_the_worst_of_two_users_on_their_own_antennas(constraint):
     channels = np.array([[1, 1j, 0, 0], [0, 0, -2j, 2]])
     problem = problems.max_min_of_ratios(gain, constraint, channels)

@@ -46,6 +46,7 @@ RISKS = {
     ],
     indirect=["dtype"],
 )
+@pytest.mark.exhaustive("drawdown", "relu")
 def test_mean_over_risk_matches_charnes_and_cooper(name, assets, dtype):
     rng, (risk, rows) = np.random.default_rng(1), RISKS[name]
     market = rng.standard_t(5, (1000, 1)) * rng.uniform(0.3, 1.2, assets)

@@ -32,6 +32,7 @@ def scores(inputs, outputs):
 
 
 @slow
+@pytest.mark.exhaustive("float64")
 def test_efficiency_scores_in_mixed_units(dtype):
     inputs = np.array([[2e9, 30], [3e9, 20], [6e9, 10], [5e9, 30]])
     found = scores(inputs, np.ones((4, 1)))
@@ -39,6 +40,7 @@ def test_efficiency_scores_in_mixed_units(dtype):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_published_efficiency_scores(data_dir):
     data = np.load(data_dir / "dea_charnes1981.npz")
     found = scores(data["inputs"], data["outputs"])

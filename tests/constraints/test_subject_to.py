@@ -25,6 +25,7 @@ def linear(x, c):
     return jnp.sum(c * x), 1.0
 
 
+@pytest.mark.exhaustive("float64")
 def test_a_risk_cap_its_price_and_caps_that_cannot_be_met(dtype):
     def solved(cap):
         r = ipbc.solve(capped(cap, dtype=dtype), EQUAL.astype(dtype))

@@ -63,6 +63,7 @@ def test_bad_values_raise_by_name(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [{"k": 3}, {"l0": 0.01}, {"l1": 0.01}, {}], ids=str)
+@pytest.mark.exhaustive("float64")
 def test_bad_trials_leave_the_others_untouched(sparsity, dtype):
     pencils = [(A, B), *(case[:2] for case in BAD_VALUES)]
     solve = jax.jit(jax.vmap(functools.partial(ipbc.sparse_eig, **sparsity)))

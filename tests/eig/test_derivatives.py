@@ -29,6 +29,7 @@ LAYERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
+@pytest.mark.exhaustive("gram", "sparse", "l0")
 def test_both_modes_match_finite_differences(layer):
     inputs = (M, X, np.float64(0.2))
     rng = np.random.default_rng(1)
@@ -53,6 +54,7 @@ def test_both_modes_match_finite_differences(layer):
         np.testing.assert_allclose(derivative, difference, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.exhaustive("float64")
 def test_the_gradient_of_the_value_has_its_closed_form(dtype):
     def value(A, B):
         r = ipbc.sparse_eig(A, B, k=4)

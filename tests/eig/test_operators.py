@@ -126,6 +126,7 @@ def test_no_square_array_is_formed(options):
     assert "7001x7001" not in text
 
 
+@pytest.mark.slow
 def test_a_wide_gram_has_the_dense_diagonal_and_shows_a_nan():
     wide = np.random.default_rng(1).normal(size=(23, 300))
     np.testing.assert_allclose(Gram(wide, 0.5)._diagonal(float), np.diag(wide.T @ wide) + 0.5)

@@ -36,6 +36,7 @@ def best_of_slsqp(A, B, l1):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_l1_is_no_worse_than_restarted_slsqp(dtype):
     for seed, l1 in enumerate([0.0, 0.2, 1.0, 3.0, 100.0]):
         A, B = random_pencil(seed, 10, rank=3, dtype=dtype)
@@ -53,6 +54,7 @@ def simulation():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [{"l0": 0.05}, {"l1": 1.0}], ids=str)
+@pytest.mark.exhaustive("l1")
 def test_the_default_passes_the_printed_method(simulation, sparsity):
     A, B = map(np.asarray, simulation)
     r = ipbc.sparse_eig(A, B, **sparsity)

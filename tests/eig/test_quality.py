@@ -44,6 +44,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+@pytest.mark.slow
 def test_small_pencils_match_enumeration(family):
     pencils = [family(seed) for seed in range(40)]
     shares = np.array([ipbc.sparse_eig(A, B, k=5).value / enumerated(A, B, 5) for A, B in pencils])

@@ -87,6 +87,7 @@ def test_a_gpu_would_seldom_wait(has_b):
 @pytest.mark.slow
 @pytest.mark.usefixtures("data_dir")
 @pytest.mark.parametrize("name", genes.NAMES)
+@pytest.mark.exhaustive("colon", "Khan")
 def test_gene_data_come_close_to_a_long_search(name):
     for A, B in genes.pencils(name).values():
         dense = [None if M is None else M @ np.eye(2000) for M in (A, B)]

@@ -33,6 +33,7 @@ def mesh():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("route", [ROUTES[i] for i in (0, 1, 2, 4)], ids=str)
+@pytest.mark.exhaustive("l0", "l1")
 def test_a_batch_on_a_mesh_gives_what_a_loop_gives(route):
     solve = functools.partial(ipbc.sparse_eig, **route)
     spread = jax.shard_map(
@@ -87,6 +88,7 @@ def test_new_numbers_do_not_retrace(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 @pytest.mark.parametrize("form", ["dense", "gram"])
+@pytest.mark.exhaustive("dense-AxisType.Auto", "gram-AxisType.Explicit")
 def test_a_sharded_matrix_gives_the_same_answer(form, axis_type):
     data = ipbc.datasets.sfda(jax.random.key(0), 400, 120)
     matrices = data.matrices() if form == "dense" else data.operators(0.1)

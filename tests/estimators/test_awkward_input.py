@@ -23,6 +23,7 @@ def counts(X):
 
 @each_kind
 @pytest.mark.parametrize("level", [0.1, -7e12])
+@pytest.mark.slow
 def test_a_constant_column_is_ignored(kind, level):
     model, X, y = case(kind)
     X[:, 2] = 0

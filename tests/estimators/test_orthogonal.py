@@ -130,6 +130,7 @@ def test_a_path_never_loses_variance_as_the_limit_rises():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
+@pytest.mark.exhaustive("asarray")
 def test_wide_tables_form_no_covariance(stored, compilations):
     """Two planted components share two features. A d x d matrix would take 200 MB."""
     rng, planted = np.random.default_rng(0), np.zeros((2, 5000))

@@ -47,6 +47,7 @@ def only_float32(monkeypatch):
     ("kind", "stored"), [*((kind, np.asarray) for kind in KINDS), ("pca", sparse.csr_array)]
 )
 @pytest.mark.parametrize(("backend", "precision"), [("tpu", np.float64), ("cpu", np.float32)])
+@pytest.mark.exhaustive("cpu-float32-cca", "cpu-float32-pca", "tpu-float64-cca")
 def test_no_float64_reaches_the_device(kind, stored, backend, precision, only_float32):
     model, X, y = case(kind)
     expected = clone(model).fit(X, y, WEIGHTS)
@@ -59,6 +60,8 @@ def test_no_float64_reaches_the_device(kind, stored, backend, precision, only_fl
 
 
 @each_kind
+@pytest.mark.exhaustive("cca")
+@pytest.mark.slow
 def test_data_that_float32_cannot_hold_are_scaled_first(kind, only_float32):
     model, X, y = case(kind)
     expected = clone(model).fit(X, y).components_

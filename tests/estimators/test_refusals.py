@@ -64,6 +64,7 @@ def test_bad_settings_are_named(kind, setting, value):
 
 
 @each_kind
+@pytest.mark.slow
 def test_more_components_than_the_rank(kind):
     model, X, y = case(kind)
     model.fit(X, y)

@@ -55,6 +55,7 @@ def test_far_more_features_than_samples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [SparseLDA(K), SparsePCA(K), SparseCCA(K)], ids=str)
+@pytest.mark.exhaustive("PCA")
 def test_sparse_input_stays_sparse(model, compilations):
     """Dense, this table would take 32 GB."""
     rng, shape = np.random.default_rng(0), (20_000, 200_000)

@@ -31,6 +31,7 @@ def assert_same_fit(model, other, atol=1e-9):
 @pytest.mark.slow
 @each_kind
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
+@pytest.mark.exhaustive("csr_array-pca", "asarray-cca")
 def test_whole_weights_are_repeated_rows(kind, stored):
     model, X, y = case(kind)
     X = (X - np.linspace(-2, 3, D)).clip(min=0)  # some columns are mostly zero

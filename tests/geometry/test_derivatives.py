@@ -34,6 +34,7 @@ POLYHEDRON = sets.Polyhedron(A_UB, [1.0, 1.2, 9.0], A_EQ, [0.1], np.zeros(6), np
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.slow
 def test_projections_in_x_and_parameters(constraint, x):
     check_derivatives(lambda constraint, x: constraint.project(x), (constraint, x))
 

@@ -112,6 +112,7 @@ def logarithm(x, args):
 
 
 @pytest.mark.parametrize("entry", ENTRY_POINTS)
+@pytest.mark.slow
 def test_bad_values_raise_or_mark_their_own_trial(entry, dtype):
     def call(v):
         box, l1 = sets.Box(v["lower"], 5.0), penalties.L1(v["l1"])

@@ -19,6 +19,7 @@ def rates(p, gains=GAINS):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_every_limit_at_once_in_raw_units(dtype):
     weights, least = np.array([1.0, 2.0, 0.5, 1.0]), np.array([0.0, 0.0, 0.6, 0.0])
     limits = {"type": "ineq", "fun": lambda p: np.r_[rates(p) - least, 0.25 - p.sum()]}
@@ -47,6 +48,7 @@ def test_every_limit_at_once_in_raw_units(dtype):
     np.testing.assert_allclose(r.x, 1e-3 * best, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_minimum_rates_converge_in_float32_with_powers_decades_apart():
     rng = np.random.default_rng(1)
     gains = 10 ** rng.uniform(-2, 1.5, (16, 5, 5)) + np.eye(5) * 10 ** rng.uniform(2, 5, (16, 5, 1))

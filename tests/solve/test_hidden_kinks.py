@@ -49,6 +49,8 @@ def test_smooth_functions_are_not_suspected():
 
 
 @pytest.mark.parametrize("name", ["minimum", "mask", "index"])
+@pytest.mark.exhaustive("float64-minimum", "float32-index", "float64-mask")
+@pytest.mark.slow
 def test_the_value_and_its_derivative_on_a_kink(name, dtype):
     def value(c):
         r = ipbc.solve(lesser_line(MINIMA[name], c), np.array([1, 0.1], dtype))
@@ -76,6 +78,7 @@ def test_a_bound_that_holds_on_a_kink_has_its_price_and_x_has_none():
 
 
 @pytest.mark.parametrize("method", [None, ipbc.IPBC()], ids=["default", "IPBC"])
+@pytest.mark.slow
 def test_a_run_cut_short_has_no_derivative(method):
     def value(gamma, max_steps):
         return ipbc.solve(problems.analytic(2, gamma), [9.0, 7.0], method, None, max_steps).value
@@ -110,6 +113,7 @@ def test_an_eigenvector_cut_short_has_no_derivative():
     ],
     ids=["falls", "rises"],
 )
+@pytest.mark.slow
 def test_an_optimum_at_a_jump_has_no_derivative(f, x0):
     def value(a):
         problem = problems.sum_of_ratios(lambda x, a: (f(x, a), 1.0), sets.Box(0, 5), a)

@@ -89,6 +89,7 @@ def sortino(w, returns):
 
 
 @pytest.mark.parametrize("x0", [[0.5, 0.5], [0.0, 1.0]], ids=["reached", "from the start"])
+@pytest.mark.slow
 def test_a_portfolio_that_never_loses_is_told_of_its_denominator(x0):
     returns = np.array([[0.3, 0.01], [-0.2, 0.02], [0.1, 0.01]])
     problem = problems.sum_of_ratios(sortino, sets.Simplex(), returns)

@@ -38,6 +38,7 @@ def test_sharpe_ratio_with_a_ridge_on_the_simplex(dtype):
         np.testing.assert_allclose(r.x, best, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_saturating_returns_under_a_shared_budget(dtype):
     a, b = np.random.default_rng(1).uniform(0.2, 4, (2, 12))
 
@@ -54,6 +55,7 @@ def test_saturating_returns_under_a_shared_budget(dtype):
     np.testing.assert_array_equal(r.x == 0, best == 0)
 
 
+@pytest.mark.slow
 def test_minimum_of_two_rayleigh_quotients(dtype):
     rng = np.random.default_rng(2)
     A, B = definite(rng, 2, 5), definite(rng, 2, 5)

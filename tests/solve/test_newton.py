@@ -54,6 +54,7 @@ def test_large_offsets_cost_no_accuracy():
     assert is_top_of_its_own_matrix(solve(A + 1e6 * B, B, W - 3e6 * EYE).x, 1e-7)
 
 
+@pytest.mark.slow
 def test_features_in_unlike_units_reach_the_generalized_eigenvalue():
     units = np.outer(*[np.logspace(-2, 2, SIZE)] * 2)
     r = solve(A * units, B * units, 0 * W)
@@ -61,6 +62,7 @@ def test_features_in_unlike_units_reach_the_generalized_eigenvalue():
     np.testing.assert_allclose(r.value, top(A, B)[0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_minimising_on_a_wide_sphere_with_a_linear_term_and_no_b():
     linear, radius = RNG.normal(size=SIZE) / 50, 3.0
     block = dataclasses.replace(
@@ -86,6 +88,7 @@ def test_history_and_step_limits_carry_across_the_takeover():
     assert r.history.value[-1] == r.value > r.history.value[-5]
 
 
+@pytest.mark.slow
 def test_a_singular_b_is_reported():
     factor = RNG.normal(size=(SIZE, SIZE // 2))
     assert jax.jit(solve)(A, factor @ factor.T / SIZE, W).status == Status.UNBOUNDED

@@ -16,6 +16,7 @@ def worst_case(x, A):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 40])
+@pytest.mark.exhaustive("float64-40", "float32-5")
 def test_max_min_on_the_simplex_matches_a_linear_programme(size, dtype):
     check_against_linear_programmes(size, dtype)
 
@@ -35,6 +36,7 @@ def check_against_linear_programmes(size, dtype):
         np.testing.assert_allclose(r.value, best, rtol=1e-5 if dtype is np.float32 else 1e-8)
 
 
+@pytest.mark.slow
 def test_a_minimum_over_a_maximum_matches_charnes_and_cooper():
     def ratio(x, args):
         return jnp.min(args[0] @ x), 1 + jnp.max(args[1] @ x)
@@ -64,6 +66,7 @@ def test_a_norm_is_left_or_reached_at_its_kink(dtype):
     np.testing.assert_allclose(r.value, [11 / 3, 1, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_kink_in_the_coupling_does_not_jam_the_blocks():
     stack = ipbc.Stack(ipbc.Block(lambda x, c: (x, c + x**2), sets.Box(0, 5), [1.0, 9.0]))
     r = ipbc.solve(ipbc.Problem(stack, lambda x, _: -jnp.abs(x[0] - x[1])), [4.0, 4.0])

@@ -42,6 +42,7 @@ def test_takes_the_methods_own_steps(method):
 
 
 @pytest.mark.parametrize("method", [None, ipbc.IPBC()], ids=["default", "IPBC"])
+@pytest.mark.slow
 def test_minimises_a_further_loss_however_stiff(method, dtype):
     c, target = np.array([1.0, 4.0], dtype), np.array([2.0, 0.0], dtype)
 

@@ -18,6 +18,7 @@ def linear(x, args):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", range(4))
+@pytest.mark.exhaustive("1", "2", "3")
 def test_linear_ratios(data_dir, number):
     case = json.loads((data_dir / "linear_ratios.json").read_text())["problems"][number]
     rows = sets.Polyhedron(*(case[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")))

@@ -151,6 +151,7 @@ def test_penalties_count_against_a_minimum_with_mixed_signs(kind):
     np.testing.assert_allclose(r.value, costs.min(axis=0).sum(), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_sparse_set_reaches_the_best_support():
     c = np.array([4.0, 1.0, 9.0, 2.0])
     r = ipbc.multistart(problems.sum_of_ratios(hump, sets.Sparse(2), c), np.ones(4), KEY)

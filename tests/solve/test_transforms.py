@@ -118,6 +118,7 @@ def test_history_has_a_row_a_step_and_then_padding():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.exhaustive("max_of_quadratics", "energy")
 def test_every_family_lowers_for_accelerators(name):
     methods = [None, ipbc.IPBC(), *([ipbc.TRFM()] if name == "quotient_k" else [])]
     with enable_x64(False):
@@ -138,6 +139,7 @@ def test_multistart_and_its_gradient_lower_for_accelerators():
 @pytest.mark.slow
 @pytest.mark.usefixtures("several_devices")
 @pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.exhaustive("Auto")
 def test_sharded_matrices_give_the_same_answer(axis_type):
     rng = np.random.default_rng(0)
     matrices = *definite(rng, 2, 8), symmetric(rng, 8)

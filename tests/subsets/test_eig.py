@@ -32,6 +32,7 @@ def assert_is_best(A, B, k, count, labels, r, rtol=1e-8):
 
 
 @pytest.mark.parametrize(("count", "labels"), [(3, None), (None, LABELS)], ids=["shared", "groups"])
+@pytest.mark.exhaustive("float64-groups", "float32-shared")
 def test_enumeration(count, labels, dtype):
     for seed in range(6):
         A, B = pencil(seed, 14, 1 + seed % 2)
@@ -122,6 +123,7 @@ def test_refusals(options, words):
         ipbc.sparse_eig(A, B, **options)
 
 
+@pytest.mark.slow
 def test_a_shared_panel_is_fishers_best_and_predicts_as_lda_on_it():
     X, y = load_wine(return_X_y=True)
     means = np.array([X[y == label].mean(axis=0) for label in range(3)])[y]
@@ -137,6 +139,7 @@ def test_a_shared_panel_is_fishers_best_and_predicts_as_lda_on_it():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Features", "ignore:invalid value")
+@pytest.mark.exhaustive
 def test_a_panel_of_pixels_beats_the_best_single_ones():
     X, y = load_digits(return_X_y=True)
     ours = SparseLDA(20, shared_features=True)

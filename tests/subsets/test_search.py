@@ -59,6 +59,8 @@ def simulated(seed, size):
     return rng.normal(0.5, 0.5, size), exposures.T @ exposures + np.diag(rng.uniform(0.1, 2, size))
 
 
+@pytest.mark.exhaustive("float64")
+@pytest.mark.slow
 def test_few_holdings(dtype):
     market = tuple(each.astype(dtype) for each in MARKET)
     r = ipbc.multistart(holdings(market, 3, 0.4), np.ones(6, dtype) / 6, KEY)
@@ -90,6 +92,7 @@ def test_floors_caps_and_contradictions_in_a_batch_and_the_price_of_a_cap():
         assert np.isclose(prices[i], slope, rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_solve_fills_a_support_that_has_room():
     r = ipbc.solve(holdings(MARKET, 6, 1.0), np.eye(6)[0])
     plain = ipbc.solve(problems.sum_of_ratios(sharpe, sets.Simplex(), MARKET), np.ones(6))
@@ -148,6 +151,7 @@ def test_assortments():
     np.testing.assert_allclose(r.value[:20], expected)
 
 
+@pytest.mark.slow
 def test_an_assortment_on_a_shelf():
     shop, widths = tuple(each[0] for each in shops(1, 14)), np.linspace(1, 3, 14)
 
@@ -163,6 +167,7 @@ def test_an_assortment_on_a_shelf():
     )
 
 
+@pytest.mark.slow
 def test_a_plain_sparse_set_is_searched_too():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(15, 14)) + 2 * rng.normal(size=(15, 1)), rng.normal(size=15)
@@ -173,6 +178,7 @@ def test_a_plain_sparse_set_is_searched_too():
     assert np.isclose(ipbc.multistart(problem, np.ones(14), KEY).value, expected)
 
 
+@pytest.mark.slow
 def test_a_stack_keeps_each_block_in_its_set():
     block = ipbc.Block(
         lambda x, c: (c @ x, 1.0), sets.Sparse(2, sets.Simplex(), 0.25), np.eye(3)[:2]
@@ -181,6 +187,8 @@ def test_a_stack_keeps_each_block_in_its_set():
     np.testing.assert_allclose(r.x, [[0.75, 0.25, 0], [0, 0.75, 0.25]])
 
 
+@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_floor_of_zero_in_a_batch_is_no_floor():
     def best(floor):
         return ipbc.solve(holdings(MARKET, 6, 1.0, floor), np.eye(6)[0]).value
@@ -211,6 +219,7 @@ def test_a_budget_that_is_met_to_rounding_counts_as_met(dtype):
     assert ipbc.solve(problem, np.ones(2, dtype)).value == 2
 
 
+@pytest.mark.slow
 def test_a_large_constant_that_is_switched_off_excuses_no_excess():
     def rows(x, M):
         return jnp.stack([x[0] + x[1] + M * (1 - x[2]), 600_000 * x[3] + 400_001 * x[4]])

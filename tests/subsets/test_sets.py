@@ -48,6 +48,7 @@ LOWER, UPPER = np.array([-1, 0, 0.05, -0.1, -1]), np.array([0.1, 1, 1, 0.3, 1])
         (sets.Sparse(4, budget(0.45), 0.2), (4, 0.2, 0, 0.45, 1)),
     ],
 )
+@pytest.mark.slow
 def test_projections_are_nearest(constraint, reference, dtype):
     found = np.asarray(jax.jit(jax.vmap(constraint.project))(POINTS.astype(dtype)))
     assert found.dtype == dtype
@@ -57,6 +58,7 @@ def test_projections_are_nearest(constraint, reference, dtype):
     assert np.count_nonzero(found, axis=1).max() <= (reference[0] or 5)
 
 
+@pytest.mark.slow
 def test_a_support_is_found_where_the_largest_entries_do_not_fit():
     caps, sector = np.array([0.1, 0.1, 0.7, 0.2, 0.4]), np.array([1, 1, 0, 1, 0])
     for within in (budget(caps), budget(1.0, A_ub=[sector, 1 - sector], b_ub=0.6)):
