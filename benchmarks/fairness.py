@@ -88,7 +88,7 @@ def sinr(p: jax.Array, gains: tuple) -> tuple[jax.Array, jax.Array]:
     return gains[0] * p, gains[1] @ p + NOISE
 
 
-def worst_link(links: int) -> Report:
+def scattered_links(links: int) -> tuple[ipbc.Problem, float]:
     """With a total power, the optimum is the reciprocal of a Perron root."""
     rng = np.random.default_rng(0)
     senders = rng.uniform(0, 200 * links**0.5, (links, 2))
@@ -100,6 +100,11 @@ def worst_link(links: int) -> Report:
     problem = ipbc.problems.max_min_of_ratios(
         sinr, ipbc.sets.BudgetBox(0, None, total), (direct, cross)
     )
+    return problem, exact
+
+
+def worst_link(links: int) -> Report:
+    problem, exact = scattered_links(links)
     solve, work = (
         functools.partial(ipbc.solve, problem, np.full(links, POWER)),
         f"The worst of {links} links",

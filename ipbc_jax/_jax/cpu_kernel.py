@@ -43,7 +43,7 @@ _REDUCTIONS = frozenset(
 )
 _LARGEST_REDUCED = 1024  # XLA hands a reduction of 4096 numbers to a library
 _LARGEST_ARRAY = 16_384  # beyond this, separate kernels lose nothing and can use several cores
-_MOST_OPERATIONS = 4000  # a longer kernel is slow to compile
+_MOST_OPERATIONS = 5000  # a longer kernel is slow to compile
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ipbc_jax as ipbc
+from benchmarks.fairness import scattered_links
 from ipbc_jax import problems, sets
 
 NOISE = 1e-13
@@ -79,3 +80,11 @@ def test_the_objective_is_the_worst_ratio_and_hides_no_bad_denominator():
     broken = problems.max_min_of_ratios(pairs, None, [1.0, -1.0])
     with pytest.raises(ValueError, match="denominator is not positive"):
         ipbc.AdaptiveIPBC().init(broken, [1.0, -9.0])
+
+
+@pytest.mark.slow
+def test_links_that_hardly_affect_the_worst_do_not_delay_convergence():
+    problem, exact = scattered_links(100)
+    r = ipbc.solve(problem, np.full(100, 0.2), max_steps=150)
+    assert r.converged
+    np.testing.assert_allclose(r.value, exact, rtol=1e-10)

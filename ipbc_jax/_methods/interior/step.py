@@ -38,7 +38,7 @@ def stepped(
     sides, eps = walk.sides(program), float(jnp.finfo(tol.dtype).eps)
     barrier, mu, gap = walk.barrier(sides), walk.course.mu(sides), walk.course.gap
     # Without some damping, the barrier would push x along any ray that the cost ignores.
-    damping = jnp.maximum(walk.damping, jnp.maximum(10 * mu, eps**0.75))
+    damping = jnp.maximum(walk.damping, jnp.maximum(10 * mu, eps**0.9))
     direction = _newton_direction(model, sides, barrier, walk.duals, damping, program.is_free)
     at, share, longest = _line_search(program, walk, roundings, model, barrier, direction)
 
