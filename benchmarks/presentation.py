@@ -56,7 +56,12 @@ def plot(report: Report, path: Path) -> None:
     """A bar for each workload that has a peer. Ours is its first row, and a peer never compiles."""
     works = defaultdict(list)
     for row in report:
-        if isinstance(row, Row) and row.seconds and row.quality is not None:
+        if (
+            isinstance(row, Row)
+            and row.seconds
+            and row.quality is not None
+            and row.note != "as published"
+        ):
             works[row.work].append(row)
     pairs = [
         (rows[0], min(peers, key=lambda row: row.seconds))
@@ -74,14 +79,14 @@ def plot(report: Report, path: Path) -> None:
     speed.bar_label(
         bars, [f"{gain:,.0f}" if gain >= 10 else f"{gain:.2g}" for gain in gains], padding=3
     )
-    speed.set(xscale="log", xlabel="times as fast as the quickest peer, once compiled")
+    speed.set(xscale="log", xlabel="times as fast as the quickest peer,\nonce compiled")
     speed.set_xlim(gains.min(initial=1) / 5, 10 * gains.max(initial=1))
     bars = quality.barh(labels, leads, color=np.where(leads < 0, "C3", "C0"))
     quality.bar_label(
         bars, ["same" if abs(lead) < 0.005 else f"{lead:+.2f}" for lead in leads], padding=3
     )
-    quality.set(xlabel="objective or optima found, % above that peer's")
-    quality.margins(x=0.25, y=0.01)
+    quality.set(xlabel="objective or optima found,\n% above that peer's")
+    quality.margins(x=0.35, y=0.01)
     speed.invert_yaxis()
     figure.savefig(path, dpi=90)
 
