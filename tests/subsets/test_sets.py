@@ -101,7 +101,7 @@ def test_refusals(call, error, words):
 
 def test_a_set_pickled_when_it_had_only_k_is_the_same_pytree():
     old = sets.Sparse(1)
-    del vars(old)["within"], vars(old)["min_magnitude"], vars(old)["_has_gap"]
+    del vars(old)["within"], vars(old)["min_magnitude"]
     assert dataclasses.replace(sets.Sparse(1), k=3).k == 3
     assert jax.tree.flatten(pickle.loads(pickle.dumps(old))) == jax.tree.flatten(sets.Sparse(1))
     assert not jax.tree.leaves(sets.Sparse(1))
