@@ -97,9 +97,10 @@ def test_more_users_than_antennas_with_weights_and_noises(limits):
     for seed in range(3):
         channels = normal(seed, 4, 2)
         problem = sum_rate(channels, limits, noise, weights, np.ndim(limits) > 0)
-        # With a total power, one start ends 2.3% short on seed 0, at a local optimum.
-        more = () if np.ndim(limits) else (jax.random.key(0),)
-        r = (ipbc.multistart if more else ipbc.solve)(problem, channels.conj().T, *more)
+        if np.ndim(limits):
+            r = ipbc.solve(problem, channels.conj().T)
+        else:  # one start ends 2.3% short on seed 0, at a local optimum
+            r = ipbc.multistart(problem, channels.conj().T, jax.random.key(0))
         assert r.converged
         assert np.isclose(r.value, rate(channels, np.asarray(r.x), noise, weights))
         assert r.value >= by_slsqp(channels, limits, noise, weights) - 1e-7
