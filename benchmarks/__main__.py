@@ -32,7 +32,7 @@ SUITES = [
     "limits",
     "estimators",
     "waits",
-    "tricks",
+    "fast_paths",
 ]
 PACKAGES = (
     "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo clarabel cvxpy pymanopt "

@@ -134,9 +134,9 @@ def _update(
     if grads is not None:
         model = _fitted(model, tree.scale(-1, split_like(params, grads, "grads")), here.x)
         problem = problem._replace(_tilt=model)
-    here = method._checked_refresh(problem, here if new is None else method._forget(here), params)
+    here = method._checked_evaluate(problem, here if new is None else method._forget(here), params)
     here = here._replace(tau=here.tau + (0.0 if grads is None else model.curvature / 2))
-    moved = select(is_error(here.status), here, method._advance(problem, here))
+    moved = select(is_error(here.status), here, method._step(problem, here))
     failed = is_error(moved.status)
     steps = jax.tree.map(lambda to, at: jnp.where(failed, jnp.nan, to - at), moved.x, params)
     kept = select(failed, state, OptaxState(moved, model))

@@ -34,7 +34,7 @@ def best_index(runs: Result, problem: Problem) -> jax.Array:
     excused = (runs.status == Status.NONFINITE_OBJECTIVE) & (jnp.arange(score.size) > 0)
     # Nor need every start lead to the constraints, or to a support that fits.
     is_lost = (runs.status == Status.INFEASIBLE) | (runs.status == Status.EMPTY_SET)
-    if problem._has_pieces:  # holding nothing is often 0 / 0
+    if problem._has_restrictions:  # holding nothing is often 0 / 0
         is_nothing = jax.vmap(largest_magnitude)(runs.x) == 0
         is_lost |= is_nothing & is_error(runs.status)
     excused |= is_lost & jnp.any(score > -jnp.inf)

@@ -44,7 +44,7 @@ def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Re
             )
 
         def advance(carry: Carry) -> Carry:
-            state = stepper._advance(problem, carry[0])
+            state = stepper._step(problem, carry[0])
             return state, _record(carry[1], state, options)
 
         last, history = strided_loop(keep_going, advance, (first, history), options.stride)
@@ -64,7 +64,7 @@ def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Re
 
         def carry_on(stage: int = stage, state: State = last, history: Any = history) -> Any:
             stepper = heirs[stage - 1].build(opening, tol)
-            first = stepper._refresh(
+            first = stepper._evaluate(
                 problem, state._replace(status=first_of(), _memory=opening._memory)
             )
             state, history = iterate(stepper, stage, first, history)

@@ -20,10 +20,10 @@ def run_on_pieces(
     method: Method, problem: Problem, x0: Any, options: Options
 ) -> tuple[Result, Certificate]:
     """`run_reduced`, with each such set replaced by its piece nearest x0."""
-    if not (method._may_restate and problem._has_pieces):
+    if not (method._may_restate and problem._has_restrictions):
         return run_reduced(method, problem, x0, options)
     if problem._is_discrete:
-        plain = problem._on_pieces(x0)._replace(subject_to=())
+        plain = problem._restricted(x0)._replace(subject_to=())
         found, certificate = run_reduced(method, plain, x0, options)
         is_broken = ~is_error(found.status) & (problem._violation(found.x) > 0)
         status = first_of((is_broken, Status.INFEASIBLE), default=found.status)
@@ -32,7 +32,7 @@ def run_on_pieces(
 
     @jax.jit  # so that it is traced once
     def from_start(start: Any) -> tuple[Result, Certificate]:
-        return run_reduced(method, problem._on_pieces(start), start, options)
+        return run_reduced(method, problem._restricted(start), start, options)
 
     # A support with room to spare is stationary only if no other entry wants to come in.
     def again(carry: Any) -> Any:

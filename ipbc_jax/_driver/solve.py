@@ -140,8 +140,8 @@ def _footprint(problem: Problem, x0: Any) -> tuple[int, Any]:
 def _differentiable(
     method: Method, problem: Problem, result: Result, certificate: Certificate
 ) -> Result:
-    if method._may_restate and problem._has_pieces:
-        problem = problem._on_pieces(result.x)
+    if method._may_restate and problem._has_restrictions:
+        problem = problem._restricted(result.x)
     if certificate.taus is not None:
         has_jammed = certificate.pieces is not None and certificate.pieces.is_stationary
         kinked = without_derivatives(lambda: sits_on_kink(problem, result.x, has_jammed))

@@ -37,14 +37,14 @@ class Coasting(Method):
     tol: jax.Array
     max_steps: jax.Array
 
-    def _refresh(self, problem: Problem, state: State) -> State:
-        state = self.inner._refresh(problem, state)
+    def _evaluate(self, problem: Problem, state: State) -> State:
+        state = self.inner._evaluate(problem, state)
         blank = jax.eval_shape(lambda: _held(problem, state.x))
         return state._replace(_memory=(state._memory, jax.tree.map(jnp.zeros_like, blank)))
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         memory, held = state._memory
-        moved = self.inner._advance(problem, state._replace(_memory=memory))
+        moved = self.inner._step(problem, state._replace(_memory=memory))
         x, w = moved.x, memory[0][0]
         has_moved, is_new, pull = reduce_together(
             maxima=(
@@ -62,7 +62,7 @@ class Coasting(Method):
             now, _ = carry
             drift = (a + jnp.abs(state.value) * b) * length(now.x - origin)
             bound = slope + drift + b * jnp.abs(now.value - state.value)
-            after = self.inner._advance(small, now)
+            after = self.inner._step(small, now)
             holds = 1.001 * bound < now.tau * (now.x @ B._times(now.x)) * jnp.min(jnp.abs(after.x))
             return select(holds, after, now), holds
 
@@ -72,10 +72,10 @@ class Coasting(Method):
             return holds & is_unfinished & (now.status == Status.RUNNING)
 
         first = moved._replace(x=take(x, held.indices), x_prev=origin, _memory=memory)
-        last, _ = while_loop(keep_going, coast, (self.inner._refresh(small, first), ~has_moved))
+        last, _ = while_loop(keep_going, coast, (self.inner._evaluate(small, first), ~has_moved))
         points = [jnp.zeros_like(x).at[held.indices].set(v) for v in (last.x, last.x_prev)]
         x, x_prev = select(has_moved, [x, state.x], points)
-        last = self.inner._refresh(problem, last._replace(x=x, x_prev=x_prev))
+        last = self.inner._evaluate(problem, last._replace(x=x, x_prev=x_prev))
         return last._replace(_memory=(last._memory, held))
 
     def _is_invalid(self) -> Any:

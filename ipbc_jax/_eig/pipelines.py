@@ -15,7 +15,7 @@ from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
 from ipbc_jax._eig.starts import lone_start
 from ipbc_jax._eig.widths import MOST_SLOTS
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._jax.loops import run_if
 from ipbc_jax._linalg.numerics import select
@@ -63,7 +63,7 @@ def with_method(
 ) -> Result:
     """One run of a method."""
     is_wide = sparsity.k is not None and start.size >= _SMALLEST_COASTED * sparsity.k
-    pays = pencil.is_dense and is_wide and tricks.is_cpu() and tricks.ENABLED["coasting"]
+    pays = pencil.is_dense and is_wide and fast_paths.is_cpu() and fast_paths.ENABLED["coasting"]
     if pays and isinstance(method, IPBC | TRFM) and not options.history:
         method = Coasting(method, *options.limits(method, start.dtype))
     return _steps(pencil, sparsity, start, options, method)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 
 MOST_SLOTS = 512
 _SCREENED_ENTRIES = 2**20
@@ -24,7 +24,7 @@ class Widths(NamedTuple):
     @property
     def at_once(self) -> int:
         """How many are finished together. A CPU gains nothing by waiting for the slowest."""
-        return 1 if tricks.is_cpu() else self.finalists + 1
+        return 1 if fast_paths.is_cpu() else self.finalists + 1
 
     def is_wild(self, lanes: Any) -> Any:
         return lanes >= self.starts - self.wild
@@ -71,4 +71,4 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
 
 def moves_a_block(width: int) -> int:
     """Moves between two tests of whether to go on. On an accelerator, the host makes each test."""
-    return 8 * min(max(width // 48, 1), 4) if tricks.is_cpu() else 96
+    return 8 * min(max(width // 48, 1), 4) if fast_paths.is_cpu() else 96

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 
 Function = Callable[..., Any]
 _LARGEST_TINY = 16
@@ -31,7 +31,7 @@ def rerouted(alone: Function, in_a_batch: Callable[..., Function]) -> Function:
 
 def is_tiny(size: int) -> bool:
     """Whether to work a row at a time: a product of matrices cannot be part of one kernel."""
-    return size <= _LARGEST_TINY and tricks.is_cpu() and tricks.ENABLED["one kernel"]
+    return size <= _LARGEST_TINY and fast_paths.is_cpu() and fast_paths.ENABLED["one kernel"]
 
 
 def images_of_axes(function: Function, like: jax.Array) -> Any:

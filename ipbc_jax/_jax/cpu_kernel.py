@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.programs import equations, trace
 from ipbc_jax._jax.versions import jaxprs_in_params
 
@@ -54,7 +54,7 @@ def as_one_kernel(compute: Callable[[], Output], in_turn: bool = False) -> Outpu
     `in_turn` it does so even if the program cannot be one kernel.
     """
     has_mesh = not jax.sharding.get_abstract_mesh().empty
-    if has_mesh or not (tricks.is_cpu() and tricks.ENABLED["one kernel"]):
+    if has_mesh or not (fast_paths.is_cpu() and fast_paths.ENABLED["one kernel"]):
         return compute()
     program, captured, structure = trace(compute)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._jax.sharding import varying_over
 from ipbc_jax._jax.versions import varying_axes
@@ -72,7 +72,7 @@ def strided_loop(
     keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry, stride: int
 ) -> Carry:
     """`while_loop`, for which an accelerator asks its host only once in `stride` passes."""
-    if tricks.is_cpu() or stride == 1:
+    if fast_paths.is_cpu() or stride == 1:
         return while_loop(keep_going, body, carry)
     return while_loop(keep_going, lambda old: _passes(stride, keep_going, body, old), carry)
 
@@ -81,7 +81,7 @@ def at_most(
     count: int, keep_going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     """A `while_loop` that ends within `count` passes. If they are few, no host is asked at all."""
-    if tricks.is_cpu() or count > _LONGEST_UNASKED:
+    if fast_paths.is_cpu() or count > _LONGEST_UNASKED:
         return strided_loop(keep_going, body, carry, _LONGEST_UNASKED)
     return _passes(count, keep_going, body, carry)
 

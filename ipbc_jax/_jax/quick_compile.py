@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.versions import get_opaque_trace_state
 
 _OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
@@ -23,7 +23,7 @@ def is_outermost() -> bool:
 
 def quickly_compiled(jitted: Any, static_argnames: Any) -> Callable[..., Any]:
     """The jitted function with cheaper code generation, where JAX allows the choice."""
-    if not (is_outermost() and tricks.is_cpu() and tricks.ENABLED["quick compile"]):
+    if not (is_outermost() and fast_paths.is_cpu() and fast_paths.ENABLED["quick compile"]):
         return jitted
     return _with_options(jitted, static_argnames)
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 
 Task = TypeVar("Task")
 Output = TypeVar("Output")
@@ -20,7 +20,7 @@ _HARMLESS_CALL = re.compile(r'custom_call_target="TopK"|"lapack_.*num_batch_dims
 
 def cores_a_device() -> int:
     """The cores behind each local device. Several hosts must run their batches in one order."""
-    if jax.process_count() > 1 or not tricks.ENABLED["threaded sweeps"]:
+    if jax.process_count() > 1 or not fast_paths.ENABLED["threaded sweeps"]:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max((cores or 1) // jax.local_device_count(), 1)

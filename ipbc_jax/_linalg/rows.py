@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax.fast_paths import on_cpu
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._jax.tricks import on_cpu
 from ipbc_jax._linalg.numerics import where
 
 _SHORTEST_STREAMED_ROW = 256

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax.fast_paths import on_cpu
 from ipbc_jax._jax.loops import run_if
-from ipbc_jax._jax.tricks import on_cpu
 
 
 def top_k_indices(scores: jax.Array, k: int) -> jax.Array:

@@ -60,7 +60,7 @@ class AdaptiveIPBC(Method):
     _follows_changes: ClassVar[bool] = True
     _may_restate: ClassVar[bool] = True
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         blocks = sum(count for count, _ in problem._layout(state.x))
         others_moved = problem.coupling is not None and blocks > 1
         x, outputs = gauss_seidel(
@@ -79,7 +79,7 @@ class AdaptiveIPBC(Method):
             status=worst([first_of((stuck, Status.STALLED)), *statuses]),
         )
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         def visit(view: BlockView, x: Any, memory: _Memory | None) -> tuple[Any, Any]:
             at = view.evaluate_along_set(x)
             memory = _first_memory(view, x, at) if memory is None else memory._replace(at=at)
@@ -139,9 +139,7 @@ def _step_block(
     target = tree.add(z, tree.div(pull(at), by))
     prices = memory.prices
     if memory.stretch:
-        trial, prices = view.block.constraint._project_again(
-            target, by, tree.scale(1 / tau, prices)
-        )
+        trial, prices = view.block.constraint._project_warm(target, by, tree.scale(1 / tau, prices))
         prices = tree.scale(tau, prices)
     else:
         trial = view.prox(target, tau)
@@ -168,7 +166,7 @@ def _step_block(
     if stretch and (stated := _stated_stretch(view, trial)):
         stretch = select(accepted, stated, stretch)
     elif stretch:
-        stretch = stretch.after(secant, n, view.stretch_freedom)
+        stretch = stretch.after(secant, n, view.scaling_range)
     x, at, step, accepted_tau = select(
         accepted, (trial, there, step, tau), (x, at, tree.zeros_like(x), memory.accepted_tau)
     )
@@ -188,11 +186,11 @@ def _step_block(
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
     progress, w = Progress.start(x, at), at.w
-    stretch = _stated_stretch(view, x) if view.stretch_freedom else None
+    stretch = _stated_stretch(view, x) if view.scaling_range else None
     if stretch:
         tau = jnp.full_like(progress.size, 0.5)  # Newton's step, were the Hessian diagonal
     else:
-        if view.stretch_freedom:
+        if view.scaling_range:
             stretch = curvature.Stretch.start(x, view.block.constraint._bounds(x), at.w)
             w = tree.div(w, stretch.factor)
             progress = Progress.start(tree.mul(x, stretch.factor), at._replace(w=w))
@@ -207,13 +205,13 @@ def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
         zero,
         stretch,
         progress,
-        view.block.constraint._no_prices(x),
+        view.block.constraint._zero_multipliers(x),
     )
 
 
 def _stated_stretch(view: BlockView, x: Any) -> curvature.Stretch | None:
     stated = view.block._curvature(x)
-    return None if stated is None else curvature.Stretch.known(stated, view.stretch_freedom)
+    return None if stated is None else curvature.Stretch.known(stated, view.scaling_range)
 
 
 def _summarized(problem: Problem, state: State, memories: list[_Memory]) -> State:

@@ -96,7 +96,7 @@ class Method(PyTree):
     """The base of `AdaptiveIPBC`, `IPBC` and `TRFM`: two pure functions, `init` and `step`."""
 
     _default_max_steps: ClassVar[int] = 6000
-    # Whether `_refresh` keeps nothing that another problem would make wrong.
+    # Whether `_evaluate` keeps nothing that another problem would make wrong.
     _follows_changes: ClassVar[bool] = False
     # Whether `solve` may take its steps on a piece of a set, or on a problem's `Reduction`.
     _may_restate: ClassVar[bool] = False
@@ -140,7 +140,7 @@ class Method(PyTree):
         stepper = self._stepper(checked_problem(problem))
         if not isinstance(state, State) or state._method is not type(stepper):
             raise TypeError(f"state must come from {type(self).__name__}'s own init or step.")
-        return _step(stepper, problem, state)
+        return _jitted_step(stepper, problem, state)
 
     def _check_scalars(self) -> None:
         if any(map(jnp.ndim, jax.tree.leaves(self))):
@@ -166,12 +166,12 @@ class Method(PyTree):
         x = usable_start(problem, x0)
         zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
         blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None, type(self))
-        return self._checked_refresh(problem, blank, x0)
+        return self._checked_evaluate(problem, blank, x0)
 
-    def _checked_refresh(self, problem: Problem, state: State, x0: Any) -> State:
-        """`_refresh`, with any fault in the input named first. `state.x` is x0 projected."""
+    def _checked_evaluate(self, problem: Problem, state: State, x0: Any) -> State:
+        """`_evaluate`, with any fault in the input named first. `state.x` is x0 projected."""
         x = varying_like(state.x, lambda: (self, problem, problem._objective(state.x)))
-        refreshed = self._refresh(problem, state._replace(x=x))
+        refreshed = self._evaluate(problem, state._replace(x=x))
         status = first_of(
             (self._is_invalid(), Status.INVALID_PARAMETER),
             unless_running(input_status(problem, x0)),
@@ -179,15 +179,15 @@ class Method(PyTree):
         )
         return refreshed._replace(status=status)
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         """Evaluate the problem at `state.x`, filling in the value, tau, status and memory."""
         raise NotImplementedError
 
     def _forget(self, state: State) -> State:
-        """The state without what `_refresh` would wrongly keep for another problem."""
+        """The state without what `_evaluate` would wrongly keep for another problem."""
         return state if self._follows_changes else state._replace(_memory=None)
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         """One step."""
         raise NotImplementedError
 
@@ -263,9 +263,9 @@ def _init(method: Method, problem: Problem, x0: Any) -> State:
 
 @jax.jit
 @full_precision
-def _step(method: Method, problem: Problem, state: State) -> State:
+def _jitted_step(method: Method, problem: Problem, state: State) -> State:
     method, problem = cast(method, state.value.dtype), cast_floats(problem, state.value.dtype)
     state = state._with_points(split)
-    here = method._refresh(problem, state) if method._follows_changes else state
+    here = method._evaluate(problem, state) if method._follows_changes else state
     here = select(is_error(state.status), state, here)
-    return select(is_error(here.status), here, method._advance(problem, here))._with_points(joined)
+    return select(is_error(here.status), here, method._step(problem, here))._with_points(joined)

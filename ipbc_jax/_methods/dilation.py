@@ -83,14 +83,14 @@ class SpaceDilation(Method):
         value, outside = problem._objective(x), u - ravel_pytree(x)[0] / self.size
         return problem._sign * value / self.magnitude - polar(outside)[0], (x, value)
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         u = ravel_pytree(state.x)[0] / self.size
         window, count = jnp.zeros((6 * u.size + 20, u.size), u.dtype), jnp.int32(0)
         basis, stride = jnp.eye(u.size, dtype=u.dtype), jnp.asarray(1e-2, u.dtype)
         walk = _Walk(u, 0 * u, basis, stride, count, window, window, count, window[:, 0])
         return state._replace(_memory=walk)
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         walk: _Walk = state._memory
         eps = jnp.finfo(walk.u.dtype).eps
         seen = walk.gradient @ walk.basis

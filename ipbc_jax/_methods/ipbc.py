@@ -50,7 +50,7 @@ class IPBC(Method):
         if is_concrete(self) and np.any(2 * np.asarray(self.nu_bar) >= np.asarray(self.delta)):
             raise ValueError(f"nu_bar must be below delta / 2, got {self.nu_bar}. Lower nu_bar.")
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         def tau_bound(view: BlockView, at: Evaluation, alpha: Any, beta: Any) -> jax.Array:
             alpha, beta = required(alpha, "alpha", at), required(beta, "beta", at)
             y = jnp.sqrt(jnp.abs(at.f)) / at.g
@@ -59,11 +59,11 @@ class IPBC(Method):
         state, bounds = evaluate_blocks(problem, state, tau_bound)
         return state._replace(tau=self.delta + jnp.max(bounds))
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         x, tau = state.x, state.tau
         nu = self.nu_bar / tau
         z = tree.add_scale(x, nu, tree.sub(x, state.x_prev))
-        return self._refresh(problem, proximal_step(problem, state, z, tau))
+        return self._evaluate(problem, proximal_step(problem, state, z, tau))
 
     def _is_invalid(self) -> Any:
         return ~((self.nu_bar >= 0) & (2 * self.nu_bar < self.delta) & jnp.isfinite(self.delta))

@@ -33,7 +33,7 @@ class _Charged(Coupling):
     give: jax.Array  # how far a row yields to a unit of price
 
     def next_prices(self, x: Any) -> jax.Array:
-        rows = self.problem._rows(x)
+        rows = self.problem._constraints(x)
         return rows._replace(values=rows.values + self.give * self.prices).excess() / self.give
 
     def _value(self, x: Any, args: Any) -> jax.Array:
@@ -85,7 +85,7 @@ class Multipliers(Method):
 
     _follows_changes: ClassVar[bool] = True
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         memory = state._memory
         if memory is None:
             softness = jnp.full_like(state.value, 0.1)
@@ -103,14 +103,14 @@ class Multipliers(Method):
                 jnp.zeros_like(units),
             )
         relaxed = _Charged(problem, memory.prices, memory.give).relaxed()
-        inner = self.steps._refresh(relaxed, memory.inner._replace(x=state.x))
+        inner = self.steps._evaluate(relaxed, memory.inner._replace(x=state.x))
         value, memory = problem._objective(state.x), memory._replace(inner=inner)
         return state._replace(tau=inner.tau, value=value, status=inner.status, _memory=memory)
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         memory = state._memory
         charged = _Charged(problem, memory.prices, memory.give)
-        inner = self.steps._advance(charged.relaxed(), memory.inner)
+        inner = self.steps._step(charged.relaxed(), memory.inner)
         prices, eps = charged.next_prices(inner.x), float(jnp.finfo(state.value.dtype).eps)
         violation = jnp.max(
             jnp.abs(prices - memory.prices) * memory.give / memory.units, initial=0.0
@@ -125,7 +125,7 @@ class Multipliers(Method):
             )
             units, give = _units_and_give(problem, inner.x, softness)
             blank = inner._replace(num_steps=jnp.int32(0), _memory=None)
-            fresh = self.steps._refresh(_Charged(problem, prices, give).relaxed(), blank)
+            fresh = self.steps._evaluate(_Charged(problem, prices, give).relaxed(), blank)
             target = jnp.maximum(memory.target / 10, eps**0.6)
             return _Memory(
                 fresh, prices, give, units, softness, target, violation, refusals, prices
@@ -154,7 +154,7 @@ class Multipliers(Method):
     def _finish(self, problem: Problem, first: State, last: State) -> State:
         def violation(state: State) -> jax.Array:
             return jnp.max(
-                jnp.abs(problem._rows(state.x).excess()) / state._memory.units, initial=0.0
+                jnp.abs(problem._constraints(state.x).excess()) / state._memory.units, initial=0.0
             )
 
         eps = float(jnp.finfo(last.value.dtype).eps)
@@ -173,7 +173,7 @@ class Multipliers(Method):
         # A stiff charge would magnify the solution's error, so this one is soft.
         units, give = _units_and_give(problem, state.x, jnp.ones_like(tol))
         relaxed = _Charged(problem, memory.latest, give).relaxed()
-        fresh = self.steps._refresh(relaxed, state._replace(_memory=None))
+        fresh = self.steps._evaluate(relaxed, state._replace(_memory=None))
         taus, shifts = (
             self.steps._certificate(relaxed, fresh, tol).taus,
             memory.latest * give / units,
@@ -188,14 +188,16 @@ def _units_and_give(problem: Problem, x: Any, softness: jax.Array) -> tuple[jax.
     extents = jnp.abs(flat)
 
     def functions(point: jax.Array) -> jax.Array:
-        return jnp.append(problem._rows(unravel(point)).values, problem._objective(unravel(point)))
+        return jnp.append(
+            problem._constraints(unravel(point)).values, problem._objective(unravel(point))
+        )
 
     # Forward mode, built from reverse mode alone, which is all that is asked of a user's function.
     values, pull_back = jax.vjp(functions, flat)
     push = jax.vjp(lambda weights: pull_back(weights)[0], values)[1]
     steps = extents[None, :] * irregular(_PROBES * flat.size, flat.dtype).reshape(_PROBES, -1)
     changes = jnp.max(jnp.abs(jax.vmap(push)(steps)[0]), axis=0)
-    rows = problem._rows(x)
+    rows = problem._constraints(x)
     distances = jnp.minimum(jnp.abs(rows.values - rows.lower), jnp.abs(rows.values - rows.upper))
     offsets = jnp.append(where(distances < jnp.inf, distances, 0.0), jnp.abs(values[-1]) / 100)
     units = where(jnp.isfinite(changes), changes, 0.0) + offsets

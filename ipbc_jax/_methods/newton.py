@@ -45,14 +45,14 @@ class TrustRegion(Method):
 
     tol: jax.Array
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         (old,) = state._memory
         radius = jnp.full_like(old.tau, _FIRST_RADIUS)
         products = _products(problem._groups[0], problem._split(state.x)[0])
         memory = _Memory(old.at, products, old.accepted_tau, radius, old.progress)
         return state._replace(_memory=[memory])
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         def step(view: BlockView, x: jax.Array, memory: _Memory) -> Any:
             # Inner solves tighten with the residual, but no further than the last step needs.
             residual = memory.progress.residual

@@ -40,7 +40,7 @@ class TRFM(Method):
         if self.eta is not None:
             self._set(eta=as_nonnegative(self.eta, "eta", strict=True))
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         # w = 2 (A - rho B) x / g, so the flow's step is w / (2 tau) for this tau.
         def flow_tau(view: BlockView, at: Evaluation, alpha: Any, beta: Any) -> jax.Array:
             eta = 2 / required(beta, "beta", at) if self.eta is None else self.eta
@@ -52,8 +52,8 @@ class TRFM(Method):
             raise ValueError("TRFM solves a single ratio with no coupling. Use the default method.")
         return state._replace(tau=taus[0])
 
-    def _advance(self, problem: Problem, state: State) -> State:
-        return self._refresh(problem, proximal_step(problem, state, state.x, state.tau))
+    def _step(self, problem: Problem, state: State) -> State:
+        return self._evaluate(problem, proximal_step(problem, state, state.x, state.tau))
 
     def _is_invalid(self) -> Any:
         return self.eta is not None and ~((self.eta > 0) & jnp.isfinite(self.eta))

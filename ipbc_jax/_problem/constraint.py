@@ -10,7 +10,7 @@ import numpy as np
 from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.inputs import as_real, is_concrete
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._box import aligned_leaves, as_bound, bounds_conflict
 
 
@@ -56,7 +56,7 @@ class Constraint(PyTree):
             )
         self._set(fn=fn, lower=lower, upper=upper)
 
-    def _rows(self, x: Any, args: Any) -> Rows:
+    def _constraints(self, x: Any, args: Any) -> ConstraintValues:
         found = call(self.fn, "function of the Constraint", x=x, args=args)
         if found is None:
             raise TypeError("The function of the Constraint returned None. Return the quantity.")
@@ -80,7 +80,7 @@ class Constraint(PyTree):
                     f"shape {values.shape}. Give one bound, or one for each entry."
                 ) from error
 
-        return Rows(values, spread(self.lower, "lower"), spread(self.upper, "upper"))
+        return ConstraintValues(values, spread(self.lower, "lower"), spread(self.upper, "upper"))
 
     def _is_contradictory(self) -> Any:
         return bounds_conflict(*jnp.broadcast_arrays(self.lower, self.upper))

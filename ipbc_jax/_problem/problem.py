@@ -19,7 +19,7 @@ from ipbc_jax._problem.constraint import as_constraints
 from ipbc_jax._problem.kinks import may_have_kinks
 from ipbc_jax._problem.view import BlockView, Tilt
 from ipbc_jax.couplings._base import Coupling, Smooth
-from ipbc_jax.sets._base import Rows
+from ipbc_jax.sets._base import ConstraintValues
 from ipbc_jax.sets._points import as_args
 
 Visit = Callable[[BlockView, Any, Any], Any]
@@ -188,10 +188,10 @@ class Problem(PyTree):
     def _objective(self, x: Any) -> jax.Array:
         return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))
 
-    def _rows(self, x: Any) -> Rows:
+    def _constraints(self, x: Any) -> ConstraintValues:
         """The constraints of `subject_to`, end to end."""
-        parts = [constraint._rows(x, self.args) for constraint in self.subject_to]
-        return Rows.joined(parts, jax.tree.leaves(x)[0].dtype)
+        parts = [constraint._constraints(x, self.args) for constraint in self.subject_to]
+        return ConstraintValues.joined(parts, jax.tree.leaves(x)[0].dtype)
 
     def _ratios_to_level(self, x: Any) -> Any:
         """Their numerators and denominators, if the objective is just the worst of some ratios."""
@@ -201,9 +201,11 @@ class Problem(PyTree):
 
     def _violation(self, x: Any) -> jax.Array:
         """How far `subject_to` is broken, beyond rounding and as a share of its terms' size."""
-        rows, (flat, unravel) = self._rows(x), ravel_pytree(x)
+        rows, (flat, unravel) = self._constraints(x), ravel_pytree(x)
         # Terms that cancel, as in cost - budget, show their size when x shrinks a little.
-        shrunk = self._rows(unravel(flat * (0.875 + irregular(flat.size, flat.dtype) / 8))).values
+        shrunk = self._constraints(
+            unravel(flat * (0.875 + irregular(flat.size, flat.dtype) / 8))
+        ).values
         terms, eps = (
             8 * jnp.nan_to_num(jnp.abs(shrunk - rows.values), posinf=0),
             jnp.finfo(flat.dtype).eps,
@@ -224,19 +226,19 @@ class Problem(PyTree):
         return jnp.where(violation > 0, -(jnp.finfo(value.dtype).max ** 0.8) * violation, value)
 
     @property
-    def _has_pieces(self) -> bool:
-        return any(block.constraint._has_pieces for block in self._blocks)
+    def _has_restrictions(self) -> bool:
+        return any(block.constraint._has_restrictions for block in self._blocks)
 
     @property
     def _is_discrete(self) -> bool:
         return all(block.constraint._is_discrete for block in self._blocks)
 
-    def _on_pieces(self, x: Any) -> "Problem":
+    def _restricted(self, x: Any) -> "Problem":
         """With each set of subsets replaced by its convex piece nearest x."""
 
         def piece(view: BlockView, part: Any, _: None) -> Any:
             constraint = view.block.constraint
-            return constraint._piece(part) if constraint._has_pieces else None
+            return constraint._restriction(part) if constraint._has_restrictions else None
 
         def narrowed(group: Any, piece: Any) -> Any:
             if piece is None or isinstance(group, Block):
@@ -257,7 +259,7 @@ class Problem(PyTree):
     def _may_have_kinks(self, x: Any) -> bool:
         def terms(point: Any) -> Any:
             own = self._map(lambda view, part, _: view.block._suspect_terms(part), point)
-            return own, self._h(point), self._rows(point).values
+            return own, self._h(point), self._constraints(point).values
 
         return may_have_kinks(terms, x)
 

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothing import Rounding, Smoothable
 from ipbc_jax._problem.view import BlockView
-from ipbc_jax.sets._base import Rows
+from ipbc_jax.sets._base import ConstraintValues
 
 
 class Point(NamedTuple):
@@ -48,7 +48,7 @@ class Program:
             ravel_pytree(problem._join([*side]))[0] for side in zip(*bounds, strict=True)
         )
         free = jnp.full(int(self._has_level), jnp.inf, flat.dtype)
-        rows = self._rows(v := self.vector(like))
+        rows = self._constraints(v := self.vector(like))
         self.lower = jnp.concatenate([lower, -free, rows.lower])
         self.upper = jnp.concatenate([upper, free, rows.upper])
         self.is_free = (self.lower < self.upper)[: self.size]
@@ -96,14 +96,19 @@ class Program:
         magnitude = sum(map(jnp.sum, sizes), jnp.abs(jax.lax.stop_gradient(h)))
         cost = -v[-1] if self._has_level else -problem._sign * value
         return Point(
-            v, cost, self._rows(v).values, value, magnitude, jnp.stack([*map(jnp.min, least)]).min()
+            v,
+            cost,
+            self._constraints(v).values,
+            value,
+            magnitude,
+            jnp.stack([*map(jnp.min, least)]).min(),
         )
 
-    def _rows(self, v: jax.Array) -> Rows:
+    def _constraints(self, v: jax.Array) -> ConstraintValues:
         problem, x = self._problem, self.x_of(v)
-        parts = problem._map(lambda view, part, _: view.block.constraint._rows(part), x)
-        parts.append(problem._rows(x))
+        parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
+        parts.append(problem._constraints(x))
         if self._has_level:
             f, g = problem._ratios_to_level(x)
-            parts.append(Rows.between(problem._sign * f / g - v[-1], 0.0, jnp.inf))
-        return Rows.joined(parts, v.dtype)
+            parts.append(ConstraintValues.between(problem._sign * f / g - v[-1], 0.0, jnp.inf))
+        return ConstraintValues.joined(parts, v.dtype)

@@ -58,10 +58,10 @@ class BlockView(NamedTuple):
     maximize: Callable[[Any, jax.Array], Any] | None = None  # absent: h is linearised
 
     @property
-    def stretch_freedom(self) -> float:
+    def scaling_range(self) -> float:
         """How far the proximal map lets the coordinates' weights differ; see `Set`."""
         plain = self.maximize is None and self.block.penalty is None
-        return self.block.constraint._stretch_freedom if plain else 0.0
+        return self.block.constraint._scaling_range if plain else 0.0
 
     def weights(self, f: jax.Array) -> jax.Array:
         weights = self.block.weights

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._jax import hosts, memory, threads, tricks
+from ipbc_jax._jax import fast_paths, hosts, memory, threads
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax._sweep.batch_size import Batching, for_a_cpu, for_an_accelerator
@@ -85,7 +85,7 @@ def _batching(program: Program, rows: Sequence[np.ndarray], batch_size: int | No
     share = math.ceil(min(batch_size or math.inf, len(rows[0])) / jax.device_count())
     if batch_size is not None:
         return Batching(share, share)
-    if tricks.is_cpu():
+    if fast_paths.is_cpu():
         facts = share, memory.bytes_needed(program.jaxpr.jaxpr), threads.cores_a_device()
         return Batching(*hosts.on_first(lambda: for_a_cpu(*facts)))
     capacity = hosts.on_first(memory.capacity)

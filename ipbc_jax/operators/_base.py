@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.complex_parts import has_complex, mixing_with_reals
 from ipbc_jax._jax.inputs import cast_floats, complex_dtype, is_complex, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
@@ -93,7 +93,7 @@ class Dense(Operator):
             return conj(conj(x) @ self.matrix)
         lanes = jnp.arange(len(x), dtype=jnp.int32)[:, None]
         rows = indices, take(x, (lanes, indices))
-        if tricks.is_cpu():  # it would copy all the rows before adding any
+        if fast_paths.is_cpu():  # it would copy all the rows before adding any
             return jax.lax.map(lambda row: self._times_sparse(*row), rows)
         return jax.vmap(self._times_sparse)(*rows)
 

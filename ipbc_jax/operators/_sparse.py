@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.inputs import as_inexact, as_numbers
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import real
@@ -27,7 +27,7 @@ class Entries(PyTree):
     orders: tuple[Any, Any] = (None, None)  # that sort the rows and the columns
 
     def __post_init__(self) -> None:
-        if not tricks.is_cpu():
+        if not fast_paths.is_cpu():
             self._set(orders=(order_of(self.rows), order_of(self.columns)))
 
     def __repr__(self) -> str:

@@ -109,7 +109,7 @@ class Penalty(PyTree, abc.ABC):
     def _check_supported(self, constraint: sets.Set | None) -> None:
         """Refuse a set over which the proximal map has no closed form."""
         constraint = _simplified(constraint)
-        is_plain = getattr(constraint, "axis", None) is None and not constraint._has_pieces
+        is_plain = getattr(constraint, "axis", None) is None and not constraint._has_restrictions
         if isinstance(constraint, (Unconstrained, *self._supported)) and is_plain:
             holds = _has_closed_form(constraint)
             if not is_concrete(holds) or holds:

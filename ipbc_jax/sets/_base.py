@@ -16,7 +16,7 @@ from ipbc_jax.sets._points import as_point, flatten, spread
 from ipbc_jax.sets._sampling import sample_space
 
 
-class Rows(NamedTuple):
+class ConstraintValues(NamedTuple):
     """The conditions lower <= values <= upper, all of one shape."""
 
     values: jax.Array
@@ -24,14 +24,18 @@ class Rows(NamedTuple):
     upper: jax.Array
 
     @staticmethod
-    def between(values: jax.Array, lower: Any, upper: Any) -> "Rows":
+    def between(values: jax.Array, lower: Any, upper: Any) -> "ConstraintValues":
         bounds = (jnp.asarray(bound, values.dtype) for bound in (lower, upper))
-        return Rows(values, *(jnp.broadcast_to(bound, values.shape) for bound in bounds))
+        return ConstraintValues(
+            values, *(jnp.broadcast_to(bound, values.shape) for bound in bounds)
+        )
 
     @staticmethod
-    def joined(parts: Sequence["Rows | None"], dtype: Any) -> "Rows":
-        given = [part for part in parts if part is not None] or [Rows(*jnp.zeros((3, 0), dtype))]
-        return Rows(
+    def joined(parts: Sequence["ConstraintValues | None"], dtype: Any) -> "ConstraintValues":
+        given = [part for part in parts if part is not None] or [
+            ConstraintValues(*jnp.zeros((3, 0), dtype))
+        ]
+        return ConstraintValues(
             *(jnp.concatenate([*map(jnp.ravel, each)]) for each in zip(*given, strict=True))
         )
 
@@ -48,9 +52,9 @@ class Set(PyTree, abc.ABC):
     True
     """
 
-    # Stretch factors between eps**p and eps**-p keep `_project_stretched` accurate, for this p.
-    _stretch_freedom: ClassVar[float] = 0.0
-    # Whether `_bounds` and `_rows` give the whole set, its piece through x, or nothing of it.
+    # Stretch factors between eps**p and eps**-p keep `_project_scaled` accurate, for this p.
+    _scaling_range: ClassVar[float] = 0.0
+    # Whether `_bounds` and `_constraints` give the whole set, its piece through x, or nothing of it.
     _described: ClassVar[Literal["whole", "piece", "not"]] = "not"
     # Whether a projection can subtract all of a point but its rounding.
     _may_cancel: ClassVar[bool] = False
@@ -62,8 +66,8 @@ class Set(PyTree, abc.ABC):
     _patience: ClassVar[int] = 0
 
     @property
-    def _has_pieces(self) -> bool:
-        """Whether the default method works on one `_piece` at a time."""
+    def _has_restrictions(self) -> bool:
+        """Whether the default method works on one `_restriction` at a time."""
         return False
 
     @abc.abstractmethod
@@ -89,16 +93,16 @@ class Set(PyTree, abc.ABC):
                 "complex variables a block of their own, on a set such as Ball or UnitModulus."
             )
 
-    def _project_stretched(self, x: Any, stretch: Any) -> Any:
-        """The y in the set with the least ||stretch * (y - x)||, if `_stretch_freedom` is not 0."""
+    def _project_scaled(self, x: Any, stretch: Any) -> Any:
+        """The y in the set with the least ||stretch * (y - x)||, if `_scaling_range` is not 0."""
         return self.project(x)
 
-    def _project_again(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
-        """`_project_stretched` and its multipliers, given those of a like projection."""
-        return self._project_stretched(x, stretch), None
+    def _project_warm(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
+        """`_project_scaled` and its multipliers, given those of a like projection."""
+        return self._project_scaled(x, stretch), None
 
-    def _no_prices(self, x: Any) -> Any:
-        """The multipliers for a first `_project_again`."""
+    def _zero_multipliers(self, x: Any) -> Any:
+        """The multipliers for a first `_project_warm`."""
         return None
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
@@ -121,15 +125,15 @@ class Set(PyTree, abc.ABC):
         """The least and the greatest value of each entry, with the structure of `x`."""
         return spread(-jnp.inf, x, "lower"), spread(jnp.inf, x, "upper")
 
-    def _rows(self, x: Any) -> Rows | None:
+    def _constraints(self, x: Any) -> ConstraintValues | None:
         """The smooth conditions that the set adds to its bounds."""
         return None
 
     def _mend(self, x: Any, units: Any) -> Any:
         """A point of the set beside an `x` that nearly is one. Entries move as their units."""
-        return self._project_stretched(x, jax.tree.map(jnp.reciprocal, units))
+        return self._project_scaled(x, jax.tree.map(jnp.reciprocal, units))
 
-    def _piece(self, x: Any) -> "Set":
+    def _restriction(self, x: Any) -> "Set":
         """The convex part of the set that is nearest to `x`."""
         return self
 
@@ -145,7 +149,7 @@ class Set(PyTree, abc.ABC):
 class Unconstrained(Set):
     """The whole space."""
 
-    _stretch_freedom = 0.5
+    _scaling_range = 0.5
     _described = "whole"
     _numbers = "either"
 

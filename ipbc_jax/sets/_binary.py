@@ -64,10 +64,10 @@ class Binary(Set):
         return ~((least <= most) & (most >= 0))
 
     @property
-    def _has_pieces(self) -> bool:
+    def _has_restrictions(self) -> bool:
         return True
 
-    def _piece(self, x: Any) -> Piece:
+    def _restriction(self, x: Any) -> Piece:
         point = flatten(self.project(x))[0]
         everything = jnp.arange(point.size, dtype=jnp.int32)
         return Piece(everything, Region.between(point, point), self._is_empty(x))

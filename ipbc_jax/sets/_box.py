@@ -78,7 +78,7 @@ class Box(Set):
     lower: Any
     upper: Any
 
-    _stretch_freedom = 0.5
+    _scaling_range = 0.5
     _described = "whole"
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from ipbc_jax._jax.inputs import as_real, is_concrete
 from ipbc_jax._linalg.knapsack import project_within_budget
 from ipbc_jax._linalg.numerics import all_finite, divide
 from ipbc_jax._linalg.vectors import scale_of
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._box import aligned_leaves, as_bounds, bounds_conflict
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread, spread_flat
 from ipbc_jax.sets._sampling import sample_box
@@ -53,7 +53,7 @@ class BudgetBox(Set):
     budget: Any
     weights: Any = 1.0
 
-    _stretch_freedom = 0.25
+    _scaling_range = 0.25
     _described = "whole"
     _may_cancel = True
 
@@ -79,7 +79,7 @@ class BudgetBox(Set):
                 raise ValueError(_EMPTY)
         return restore(project_within_budget(vector, lower, upper, weights, budget))
 
-    def _project_stretched(self, x: Any, stretch: Any) -> Any:
+    def _project_scaled(self, x: Any, stretch: Any) -> Any:
         (vector, restore), by = flatten(x), flatten(stretch)[0]
         lower, upper, weights, budget = self._laid_out(x)
         low, high = lower * by, upper * by
@@ -89,9 +89,9 @@ class BudgetBox(Set):
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         return spread(self.lower, x, "lower"), spread(self.upper, x, "upper")
 
-    def _rows(self, x: Any) -> Rows:
+    def _constraints(self, x: Any) -> ConstraintValues:
         _, _, weights, budget = self._laid_out(x)
-        return Rows.between(jnp.sum(weights * flatten(x)[0]), -jnp.inf, budget)
+        return ConstraintValues.between(jnp.sum(weights * flatten(x)[0]), -jnp.inf, budget)
 
     def _entries(self, x: Any, xp: Any) -> tuple[Any, Any, Any]:
         x = as_point(x)

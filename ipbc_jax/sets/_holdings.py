@@ -39,7 +39,7 @@ class Holdings(PyTree):
             system,
         )
 
-    def _piece(self, vector: jax.Array, indices: jax.Array, is_held: jax.Array) -> Piece:
+    def _restriction(self, vector: jax.Array, indices: jax.Array, is_held: jax.Array) -> Piece:
         """Those of the indices that are held make the support."""
         lower, upper, system = self.held(vector).on(indices)
         region = Region(jnp.where(is_held, lower, 0.0), jnp.where(is_held, upper, 0.0), system)
@@ -54,7 +54,7 @@ class Holdings(PyTree):
         choice = fixed._ranked(vector := jax.lax.stop_gradient(vector))
         if len(self.region.system.limits):
             choice = select(choice[-1], fixed._dive(vector, choice[-1]), choice)
-        return self._piece(*choice[:-1])._replace(is_missing=choice[-1])
+        return self._restriction(*choice[:-1])._replace(is_missing=choice[-1])
 
     def _ranked(self, vector: jax.Array) -> tuple[Any, ...]:
         """Hold the entries that gain most by it: as many as brings the point nearest."""
@@ -66,7 +66,7 @@ class Holdings(PyTree):
         places, own = jnp.arange(self.most), take(vector, indices)
 
         def attempt(is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
-            piece = self._piece(vector, indices, is_held)
+            piece = self._restriction(vector, indices, is_held)
             point, is_empty = piece.region.nearest(own)
             gain = jnp.sum((point / scale) * ((2 * own - point) / scale))
             return jnp.where(

@@ -10,7 +10,7 @@ from ipbc_jax._linalg.numerics import divide
 from ipbc_jax._linalg.polyhedral import System, along_equalities, project_on_polyhedron
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax._linalg.vectors import clip, scale_of
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._budget_box import exceeds, least_costs
 from ipbc_jax.sets._points import flatten
 
@@ -74,7 +74,7 @@ class Piece(Set):
     region: Region
     is_missing: jax.Array
 
-    _stretch_freedom = 0.25
+    _scaling_range = 0.25
     _described = "whole"
 
     def _whole(self, values: jax.Array, like: Any) -> Any:
@@ -87,7 +87,7 @@ class Piece(Set):
     def project(self, x: Any) -> Any:
         return self._whole(self.region.nearest(self._own(x))[0], x)
 
-    def _project_stretched(self, x: Any, stretch: Any) -> Any:
+    def _project_scaled(self, x: Any, stretch: Any) -> Any:
         (lower, upper, system), by = self.region, self._own(stretch)
         low, high = lower * by, upper * by
         system = system._replace(normals=system.normals / by[None, :])
@@ -106,6 +106,8 @@ class Piece(Set):
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         return self._whole(self.region.lower, x), self._whole(self.region.upper, x)
 
-    def _rows(self, x: Any) -> Rows:
+    def _constraints(self, x: Any) -> ConstraintValues:
         normals, limits, is_equality = self.region.system
-        return Rows(normals @ self._own(x), jnp.where(is_equality, limits, -jnp.inf), limits)
+        return ConstraintValues(
+            normals @ self._own(x), jnp.where(is_equality, limits, -jnp.inf), limits
+        )

@@ -11,7 +11,7 @@ from ipbc_jax._jax.inputs import as_real, is_concrete, working_dtype
 from ipbc_jax._jax.programs import eagerly
 from ipbc_jax._linalg.polyhedral import System, along_equalities, project_on_polyhedron
 from ipbc_jax._linalg.vectors import clip, scale_of
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._box import Box, as_bounds
 from ipbc_jax.sets._points import as_parameter, densified, flatten
 from ipbc_jax.sets._sampling import draw, sample_box, to_log_spread, to_normal
@@ -68,7 +68,7 @@ class Polyhedron(Set):
     lower: Any = None
     upper: Any = None
 
-    _stretch_freedom = 0.375
+    _scaling_range = 0.375
     _described = "whole"
     _may_cancel = True
 
@@ -136,9 +136,11 @@ class Polyhedron(Set):
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         return self._box._bounds(x)
 
-    def _rows(self, x: Any) -> Rows:
+    def _constraints(self, x: Any) -> ConstraintValues:
         normals, limits, is_equality = self._all_rows(x)
-        return Rows(normals @ flatten(x)[0], jnp.where(is_equality, limits, -jnp.inf), limits)
+        return ConstraintValues(
+            normals @ flatten(x)[0], jnp.where(is_equality, limits, -jnp.inf), limits
+        )
 
     def project(self, x: Any) -> Any:
         if self._is_box:
@@ -146,13 +148,13 @@ class Polyhedron(Set):
         vector, restore = flatten(x)
         return restore(project_on_polyhedron(vector, self._all_rows(x), *self._box._laid_out(x))[0])
 
-    def _project_stretched(self, x: Any, stretch: Any) -> Any:
-        return self._project_again(x, stretch, None)[0]
+    def _project_scaled(self, x: Any, stretch: Any) -> Any:
+        return self._project_warm(x, stretch, None)[0]
 
-    def _no_prices(self, x: Any) -> Any:
+    def _zero_multipliers(self, x: Any) -> Any:
         return None if self._is_box else jnp.zeros_like(self._all_rows(x).limits)
 
-    def _project_again(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
+    def _project_warm(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
         if self._is_box:
             return self._box.project(x), None
         (vector, restore), by = flatten(x), flatten(stretch)[0]

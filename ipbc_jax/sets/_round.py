@@ -12,7 +12,7 @@ from ipbc_jax._jax.inputs import as_count, as_nonnegative
 from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.numerics import all_finite, divide
 from ipbc_jax._linalg.vectors import polar, unit
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread
 from ipbc_jax.sets._sampling import draw, to_log_spread, to_normal
@@ -57,8 +57,8 @@ class Sphere(Set):
     def _tangent(self, x: Any, direction: Any) -> Any:
         return without_radial_part(x, direction)
 
-    def _rows(self, x: Any) -> Rows:
-        return Rows.between(jnp.sum((flatten(x)[0] / self.radius) ** 2), 1.0, 1.0)
+    def _constraints(self, x: Any) -> ConstraintValues:
+        return ConstraintValues.between(jnp.sum((flatten(x)[0] / self.radius) ** 2), 1.0, 1.0)
 
 
 class Ball(Set):
@@ -144,13 +144,15 @@ class Ball(Set):
 
         return edge(-1), edge(1)
 
-    def _rows(self, x: Any) -> Rows:
+    def _constraints(self, x: Any) -> ConstraintValues:
         shares = self._in_each(lambda vector, center, r: divide(vector - center, r) ** 2, x)
         sums: list[Any] = [
             sum(jnp.sum(part, self.axis) for part in jax.tree.leaves(node))
             for node in ([shares] if self.axis is None else jax.tree.leaves(shares, is_parts))
         ]
-        return Rows.joined([Rows.between(each, -jnp.inf, 1.0) for each in sums], sums[0].dtype)
+        return ConstraintValues.joined(
+            [ConstraintValues.between(each, -jnp.inf, 1.0) for each in sums], sums[0].dtype
+        )
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         vector, restore = flatten(like)

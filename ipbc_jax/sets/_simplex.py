@@ -8,7 +8,7 @@ from jax import lax
 
 from ipbc_jax._jax.inputs import as_nonnegative
 from ipbc_jax._linalg.numerics import divide
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._points import flatten, scalar, spread
 from ipbc_jax.sets._sampling import draw, to_log_spread
 
@@ -73,8 +73,8 @@ class Simplex(Set):
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         return spread(0.0, x, "lower"), spread(jnp.inf, x, "upper")
 
-    def _rows(self, x: Any) -> Rows:
-        return Rows.between(jnp.sum(flatten(x)[0]), self.total, self.total)
+    def _constraints(self, x: Any) -> ConstraintValues:
+        return ConstraintValues.between(jnp.sum(flatten(x)[0]), self.total, self.total)
 
     def _mend(self, x: Any, units: Any) -> Any:
         vector, restore = flatten(x)

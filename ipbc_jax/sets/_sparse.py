@@ -12,7 +12,7 @@ from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
 from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.numerics import all_finite, divide
 from ipbc_jax._linalg.vectors import on_largest, scale_of, unit
-from ipbc_jax.sets._base import Rows, Set, Unconstrained
+from ipbc_jax.sets._base import ConstraintValues, Set, Unconstrained
 from ipbc_jax.sets._box import bounds_conflict
 from ipbc_jax.sets._holdings import Holdings
 from ipbc_jax.sets._moves import Moves, swaps, widths_for
@@ -85,19 +85,19 @@ class Sparse(Set):
         super().__setstate__({"min_magnitude": None} | stored)
 
     @property
-    def _has_pieces(self) -> bool:
+    def _has_restrictions(self) -> bool:
         return self.within is not None or self.min_magnitude is not None
 
     def _check_numbers(self, x: Any, name: str) -> None:
-        if self._has_pieces and has_complex(x):
+        if self._has_restrictions and has_complex(x):
             raise TypeError(f"{name} is complex, but within and min_magnitude are for real points.")
 
     @on_parts
     def project(self, x: Any) -> Any:
         self._check_numbers(x, "x")
-        if not self._has_pieces:
+        if not self._has_restrictions:
             return _on_largest(lambda kept: kept, x, self.k or tree.size(x))
-        piece = self._piece(x)
+        piece = self._restriction(x)
         if is_concrete(piece.is_missing) and piece.is_missing:
             raise ValueError(
                 "The feasible set is empty: no support meets k, min_magnitude and within together. "
@@ -112,7 +112,7 @@ class Sparse(Set):
         region = Region(*allowed._box._laid_out(x), allowed._all_rows(x))
         return Holdings(region, floor, min(self.k or size, size), has_floor)
 
-    def _piece(self, x: Any) -> Piece:
+    def _restriction(self, x: Any) -> Piece:
         piece = (holdings := self._holdings(x)).nearest_piece(flatten(x)[0])
         (lower, upper, system), floor = holdings.region, holdings.floor
         is_sound = ~bounds_conflict(lower, upper) & jnp.all(floor >= 0)
@@ -120,18 +120,18 @@ class Sparse(Set):
         return piece._replace(is_missing=piece.is_missing | ~is_sound)
 
     def _is_empty(self, like: Any) -> jax.Array:
-        return self._piece(like).is_missing if self._has_pieces else jnp.asarray(False)
+        return self._restriction(like).is_missing if self._has_restrictions else jnp.asarray(False)
 
     def _bounds(self, x: Any) -> tuple[Any, Any]:
-        if self._has_pieces:
-            return self._piece(x)._bounds(x)
+        if self._has_restrictions:
+            return self._restriction(x)._bounds(x)
         return _on_support(x, self.k or tree.size(x))
 
-    def _rows(self, x: Any) -> Rows | None:
-        return None if self.within is None else self.within._rows(x)
+    def _constraints(self, x: Any) -> ConstraintValues | None:
+        return None if self.within is None else self.within._constraints(x)
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
-        if not self._has_pieces:
+        if not self._has_restrictions:
             return super()._sample(key, like)
         vector, restore = flatten(like)
         holdings = self._holdings(like)
@@ -212,5 +212,5 @@ class SparseSphere(Set):
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         return _on_support(x, self.k)
 
-    def _rows(self, x: Any) -> Rows:
-        return Sphere()._rows(x)
+    def _constraints(self, x: Any) -> ConstraintValues:
+        return Sphere()._constraints(x)

@@ -10,7 +10,7 @@ import numpy as np
 from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._linalg.vectors import scale_of
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_point
 
@@ -89,14 +89,14 @@ class Stiefel(Set):
         pair = joined(x), joined(direction)
         return split(jax.tree.map(lambda *leaves: _on_matrices(tangent, *leaves), *pair))
 
-    def _rows(self, x: Any) -> Rows:
-        def products(leaf: jax.Array) -> Iterator[Rows]:
+    def _constraints(self, x: Any) -> ConstraintValues:
+        def products(leaf: jax.Array) -> Iterator[ConstraintValues]:
             frames = leaf if leaf.ndim >= 2 else leaf.reshape(-1, 1)
             i, j = np.triu_indices(frames.shape[-1])
             entries = (frames.conj().mT @ frames)[..., i, j]
-            yield Rows.between(entries.real, i == j, i == j)
+            yield ConstraintValues.between(entries.real, i == j, i == j)
             if jnp.iscomplexobj(leaf):
-                yield Rows.between(entries.imag[..., np.flatnonzero(i < j)], 0.0, 0.0)
+                yield ConstraintValues.between(entries.imag[..., np.flatnonzero(i < j)], 0.0, 0.0)
 
         rows = [each for leaf in jax.tree.leaves(joined(x)) for each in products(leaf)]
-        return Rows.joined(rows, rows[0].values.dtype)
+        return ConstraintValues.joined(rows, rows[0].values.dtype)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax.complex_parts import Parts, is_parts
-from ipbc_jax.sets._base import Rows, Set
+from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._phases import by_magnitudes, on_parts
 from ipbc_jax.sets._points import as_point
 
@@ -39,6 +39,8 @@ class UnitModulus(Set):
 
         return jax.tree.map(along_circle, x, direction, is_leaf=is_parts)
 
-    def _rows(self, x: Any) -> Rows:
+    def _constraints(self, x: Any) -> ConstraintValues:
         squares = [z.real**2 + z.imag**2 for z in jax.tree.leaves(x, is_parts)]
-        return Rows.joined([Rows.between(each, 1.0, 1.0) for each in squares], squares[0].dtype)
+        return ConstraintValues.joined(
+            [ConstraintValues.between(each, 1.0, 1.0) for each in squares], squares[0].dtype
+        )

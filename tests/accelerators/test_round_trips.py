@@ -8,7 +8,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.round_trips import round_trips
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 
 
 def count_down(n):
@@ -31,7 +31,9 @@ def by_platform(n):
         pytest.param(lambda n: lax.fori_loop(0, 9, jnp.add, n), 5, 0, 0, id="fixed length"),
         pytest.param(branch_on_each, [1, 3, 4], 4 + 5, 3, id="only the branch taken"),
         pytest.param(by_platform, 5, 6, 0, id="the branch for a GPU"),
-        pytest.param(lambda n: n if tricks.is_cpu() else count_down(n), 5, 6, 0, id="the backend"),
+        pytest.param(
+            lambda n: n if fast_paths.is_cpu() else count_down(n), 5, 6, 0, id="the backend"
+        ),
         pytest.param(lambda n: (count_down(n), n)[1], 5, 0, 0, id="dead code"),
     ],
 )

@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 
 import ipbc_jax as ipbc
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._linalg import segments
 from ipbc_jax.operators import Gram
 
@@ -12,7 +12,7 @@ from ipbc_jax.operators import Gram
 @pytest.fixture(autouse=True)
 def _as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(segments, "by_platform", lambda cpu, other, *args: other(*args))
-    monkeypatch.setattr(tricks, "is_cpu", lambda: False)
+    monkeypatch.setattr(fast_paths, "is_cpu", lambda: False)
 
 
 @pytest.mark.parametrize(("size", "count"), [(0, 3), (1, 1), (64, 1), (65, 2), (300, 400)])

@@ -9,7 +9,7 @@ import tqdm.auto  # noqa: F401  (it must meet the real IPython, not the stand-in
 from jax import lax
 
 import ipbc_jax as ipbc
-from ipbc_jax._jax import memory, tricks
+from ipbc_jax._jax import fast_paths, memory
 from ipbc_jax._jax.versions import enable_x64
 from ipbc_jax._sweep import sweep
 from ipbc_jax._sweep.batch_size import for_an_accelerator
@@ -138,7 +138,7 @@ def test_an_accelerator_batch_follows_the_compiled_memory(capacity, monkeypatch,
         terms = [jnp.sin(a * jnp.arange(2.0**14) + shift) for shift in range(40)]
         return jax.lax.fori_loop(0, a.astype(int), lambda _, x: x * x, sum(terms))[1]
 
-    monkeypatch.setattr(tricks, "is_cpu", lambda: False)
+    monkeypatch.setattr(fast_paths, "is_cpu", lambda: False)
     monkeypatch.setattr(memory, "capacity", lambda: capacity)
     found = sweep(trial, np.zeros(1000))
     np.testing.assert_allclose(found, np.sin(np.arange(40)).sum())

@@ -35,7 +35,7 @@ class InteriorPoint(Method):
 
     tol: jax.Array
 
-    def _refresh(self, problem: Problem, state: State) -> State:
+    def _evaluate(self, problem: Problem, state: State) -> State:
         program = Program(problem, state.x)
         walk, given, violation = first_walk(program, program.vector(state.x))
         roundings = jax.tree.map(
@@ -55,7 +55,7 @@ class InteriorPoint(Method):
         )
         return state._replace(value=given.value, status=status, _memory=memory)
 
-    def _advance(self, problem: Problem, state: State) -> State:
+    def _step(self, problem: Problem, state: State) -> State:
         program, memory = Program(problem, state.x), state._memory
         walk, roundings = memory.walk, memory.roundings
         if roundings:

@@ -1,6 +1,6 @@
 """Shortcuts that lean on how XLA compiles for a CPU. Each has a plain route beside it.
 
-A trick stays only while `benchmarks/tricks.py`, which switches each off, shows a gain of 1.5 times.
+A trick stays only while `benchmarks/fast_paths.py`, which switches each off, shows a gain of 1.5 times.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What each shortcut in `ipbc_jax/_jax/tricks.py` gains, on the work that it is there for."""
+"""What each shortcut in `ipbc_jax/_jax/fast_paths.py` gains, on the work that it is there for."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import ipbc_jax as ipbc
 from benchmarks import power_control, sweeps
 from benchmarks.baselines import papers_start
 from benchmarks.harness import Report, Row, Target, in_fresh_process, median_time, timed
-from ipbc_jax._jax import tricks
+from ipbc_jax._jax import fast_paths
 
 
 def _networks() -> Callable[[], Any]:
@@ -48,7 +48,7 @@ WORK = {
 
 
 def seconds(trick: str, is_on: bool) -> float:
-    tricks.ENABLED[trick] = is_on
+    fast_paths.ENABLED[trick] = is_on
     work = WORK[trick]()
     first = timed(work)[1]
     return first if trick == "quick compile" else median_time(work)
@@ -56,7 +56,7 @@ def seconds(trick: str, is_on: bool) -> float:
 
 def run(quick: bool = False) -> Report:
     report: Report = []
-    for trick in tricks.ENABLED:
+    for trick in fast_paths.ENABLED:
         turns = [
             [in_fresh_process(seconds, trick, is_on) for is_on in (True, False)]
             for _ in range(1 if quick else 3)
