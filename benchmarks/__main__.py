@@ -16,6 +16,7 @@ from benchmarks.presentation import as_markdown, plot
 
 SUITES = [
     "first_calls",
+    "families",
     "simulation",
     "middle_sizes",
     "sparse_pca",
