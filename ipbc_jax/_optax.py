@@ -1,5 +1,6 @@
 """A method's step as an optax transformation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ipbc_jax._linalg.numerics import divide, full_precision, inner, select
 from ipbc_jax._methods.base import Method, State, checked_problem, checked_start
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.tracing import traced
 from ipbc_jax._problem.view import Tilt
 from ipbc_jax._status import is_error
 
@@ -82,7 +84,8 @@ def as_optax(
         grads = as_numbers_tree(_own_part(updates), "grads")
         for name, given in (("params", x), ("grads", grads)):
             _check_shapes(name, given, state.solver.x)
-        steps, state = _update(stepper, original, problem, grads, state, x)
+        today = traced(current, x, stepper, grads, state)
+        steps, state = _update(stepper, today, problem is not None, grads, state, x)
         raise_for_error(state.solver.status, problem=current, params=x, grads=grads)
         if _has_mask(params):
             steps = jax.tree.unflatten(jax.tree.structure(params), jax.tree.leaves(steps))
@@ -119,13 +122,13 @@ def _check_shapes(name: str, given: Any, x: Any) -> None:
         raise ValueError(f"{name} has shape {found}. Give it the shape passed to init, {wanted}.")
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="is_new")
 @full_precision
 def _update(
-    method: Method, original: Problem, new: Any, grads: Any, state: OptaxState, params: Any
+    method: Method, problem: Problem, is_new: bool, grads: Any, state: OptaxState, params: Any
 ) -> tuple[Any, OptaxState]:
     dtype = state.solver.value.dtype
-    problem = cast_floats(original if new is None else new, dtype)
+    problem = cast_floats(problem, dtype)
     method = cast(method._stepper(problem), dtype)
     state = state._replace(solver=state.solver._with_points(split))
     params, model = split_like(state.solver.x, params, "params"), state.loss_model
@@ -134,7 +137,7 @@ def _update(
     if grads is not None:
         model = _fitted(model, tree.scale(-1, split_like(params, grads, "grads")), here.x)
         problem = problem._replace(_tilt=model)
-    here = method._checked_evaluate(problem, here if new is None else method._forget(here), params)
+    here = method._checked_evaluate(problem, method._forget(here) if is_new else here, params)
     here = here._replace(tau=here.tau + (0.0 if grads is None else model.curvature / 2))
     moved = select(is_error(here.status), here, method._step(problem, here))
     failed = is_error(moved.status)

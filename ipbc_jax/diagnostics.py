@@ -17,6 +17,7 @@ from ipbc_jax._methods.base import checked_start
 from ipbc_jax._problem.block import per_ratio
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.tracing import traced
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, is_error
@@ -107,7 +108,7 @@ def check_constants(problem: Problem, x0: Any, key: Any, n_samples: int = 1024) 
         f"n_samples={n_samples}",
         "Use fewer samples.",
     )
-    check, status = _check(problem, x0, as_key(key), n_samples)
+    check, status = _check(traced(problem, x0, key), x0, as_key(key), n_samples)
     raise_for_error(status, problem=problem, x0=x0)
     return check
 

@@ -23,6 +23,7 @@ from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._methods.base import Certificate, Method, checked_start, in_working_precision
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.tracing import traced
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status
 
@@ -124,11 +125,12 @@ def _with_least_compiling(
     **static: Any,
 ) -> Result:
     """Where the status can be read, compile a method's successors only once a run needs them."""
+    given, problem = problem, traced(problem, x0, method, options, *more)
     solver, defers = quickly_compiled(solver, tuple(static)), is_outermost()
     result = solver(method, problem, x0, options._replace(defers=defers), *more, **static)
     if defers and np.any(np.asarray((result.runs or result).status.code) == Status.RUNNING.code):
         result = solver(method, problem, x0, options, *more, **static)
-    raise_for_error(result.status, problem=problem, x0=x0)
+    raise_for_error(result.status, problem=given, x0=x0)
     return result
 
 

@@ -43,7 +43,7 @@ from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
 from ipbc_jax.operators._base import Identity, Operator
 from ipbc_jax.operators._inspection import raise_for_matrices
-from ipbc_jax.operators._matvec import MatVec
+from ipbc_jax.operators._matvec import traced_products
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
 from ipbc_jax.operators._spectrum import null_vector
 
@@ -128,9 +128,9 @@ def sparse_eig(
         seed = np.uint32(0) if key is None else jax.random.bits(as_key(key), dtype=jnp.uint32)
         start = np.zeros((size, *layout.rows), dtype) if x0 is None else x0
         plan = Plan(start, limit and np.int32(limit), seed, effort, layout)
-    # Only a traced input can have a derivative, though a function may close over one.
-    has_function = isinstance(A, MatVec) or isinstance(B, MatVec)
-    traced = has_function or not is_concrete((A, B, sparsity, plan, method, options))
+    A, B = traced_products((A, B), x0, sparsity, plan, method, options)
+    # Only a traced input can have a derivative.
+    traced = not is_concrete((A, B, sparsity, plan, method, options))
     compiled = quickly_compiled(_sparse_eig, "traced")
     result = compiled(A, B, sparsity, plan, method, options, traced=traced)
     if has_failed(result.status):

@@ -7,6 +7,7 @@ from typing import Any
 from jax import errors
 
 from ipbc_jax._jax.complex_parts import joined
+from ipbc_jax._jax.static_leaves import without_static_leaves
 
 _LEFT_JAX = (
     errors.ConcretizationTypeError,
@@ -21,7 +22,11 @@ def call(function: Callable[..., Any], role: str, /, **arguments: Any) -> Any:
 
     The function sees complex variables whole.
     """
-    values = [value if name == "args" else joined(value) for name, value in arguments.items()]
+    function = without_static_leaves(function)
+    values = [
+        without_static_leaves(value) if name == "args" else joined(value)
+        for name, value in arguments.items()
+    ]
     try:
         return function(*values)
     except (TypeError, ValueError, IndexError) as error:

@@ -10,7 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.arrays import is_key
+from ipbc_jax._jax.pytree import PyTree
+from ipbc_jax._jax.static_leaves import with_static_leaves
+
 _USUAL_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+class ClosedOver(PyTree):
+    """What a user's function closes over. It is not input, so it is neither checked nor cast."""
+
+    arrays: list[Any]
+    scalars: dict[str, Any]  # a vector for each dtype
+
+
+def is_closed_over(node: Any) -> bool:
+    return isinstance(node, ClosedOver)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -87,6 +102,12 @@ def as_numbers_tree(tree: Any, name: str) -> Any:
     return _converted(as_numbers, tree, name)
 
 
+def as_data_tree(tree: Any, name: str) -> Any:
+    """`as_numbers_tree` for a function's data, which may hold keys, functions and strings too."""
+    tree = with_static_leaves(tree)
+    return _converted(lambda leaf, at: leaf if is_key(leaf) else as_numbers(leaf, at), tree, name)
+
+
 def _converted(convert: Callable[[Any, str], Any], tree: Any, name: str) -> Any:
     return jax.tree_util.tree_map_with_path(
         lambda path, leaf: convert(leaf, name + jax.tree_util.keystr(path)),
@@ -149,7 +170,7 @@ def working_dtype(tree: Any) -> np.dtype:
     """The widest float among the arrays' parts, at least float32; JAX's default if none is set."""
     sizes = [
         leaf.dtype.itemsize // (1 + is_complex(leaf))
-        for leaf in jax.tree.leaves(tree)
+        for leaf in jax.tree.leaves(tree, is_closed_over)
         if is_inexact(leaf) and hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False)
     ]
     return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) < 8 else np.float64)
@@ -169,7 +190,9 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 def cast_floats(tree: Any, dtype: Any) -> Any:
     """`cast`, leaving integer leaves alone, since they may be indices."""
-    return jax.tree.map(lambda leaf: cast(leaf, dtype) if is_inexact(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: cast(leaf, dtype) if is_inexact(leaf) else leaf, tree, is_leaf=is_closed_over
+    )
 
 
 def as_key(key: Any) -> jax.Array:

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from ipbc_jax._jax.versions import jaxprs_in_params
+from ipbc_jax._jax.interpreter import interpret
+from ipbc_jax._jax.retyping import bind_retyped
+from ipbc_jax._jax.versions import inner_programs
 
 Output = TypeVar("Output")
 
@@ -22,7 +24,10 @@ def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any],
     program, captured, structure = trace(function, *args)
 
     def pure(captured: list[Any], *inputs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *jax.tree.leaves(inputs)))
+        leaves = jax.tree.leaves(inputs)
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            return structure.unflatten(interpret(program, [*captured, *leaves], bind_retyped))
+        return structure.unflatten(jax.core.eval_jaxpr(program, captured, *leaves))
 
     return pure, captured
 
@@ -37,7 +42,7 @@ def equations(program: Any) -> Iterator[Any]:
     """Every step of a jaxpr, and of the loops, branches and calls within it."""
     for equation in program.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in inner_programs(equation):
             yield from equations(inner)
 
 
@@ -50,7 +55,7 @@ def squared_only(program: Any) -> set[Any]:
         is_even = name == "integer_pow" and step.params["y"] > 0 and step.params["y"] % 2 == 0
         is_square = name == "square" or (name == "mul" and len(operands) == 1)
         (squared if is_even or is_square else read).update(operands)
-        read.update(id(atom) for inner in jaxprs_in_params(step.params) for atom in inner.outvars)
+        read.update(id(atom) for inner in inner_programs(step) for atom in inner.outvars)
     return squared - read
 
 

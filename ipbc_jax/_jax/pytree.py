@@ -7,6 +7,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 
 from ipbc_jax._jax.describing import described
+from ipbc_jax._jax.static_leaves import with_static_leaves
 
 
 def static(**kwargs: Any) -> Any:
@@ -71,4 +72,4 @@ def as_pytree_function(function: Callable[..., Any], name: str) -> Callable[...,
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}.")
     is_plain = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_plain else function
+    return jax.tree_util.Partial(function) if is_plain else with_static_leaves(function)

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
+from ipbc_jax._jax.interpreter import interpret
 from ipbc_jax._jax.programs import equations
 from ipbc_jax._jax.versions import bind
 
@@ -34,7 +34,7 @@ def _body(step: Any, names: Collection[str]) -> Any:
             inner if any(each.primitive.name in names for each in equations(inner.jaxpr)) else None
         )
     if step.primitive.name == "custom_jvp_call":
-        # relu is a maximum under another name. A longer rule, like logaddexp's, hides no kink.
+        # relu is a maximum under another name. A longer body, like logaddexp's, is smooth.
         inner = step.params["call_jaxpr"]
         within = {each.primitive.name for each in equations(inner.jaxpr)} - {"jit"}
         return inner if within == {"max"} else None
@@ -45,24 +45,17 @@ def _evaluate(
     closed: Any, inputs: list[tuple[Any, bool]], names: Collection[str], replace: Replace
 ) -> list[tuple[Any, bool]]:
     """Each value comes with whether it moves with x."""
-    program = closed.jaxpr
-    known = dict(zip(program.constvars, ((value, False) for value in closed.consts), strict=True))
-    known.update(zip(program.invars, inputs, strict=True))
 
-    def read(atom: Any) -> tuple[Any, bool]:
-        return (atom.val, False) if isinstance(atom, Literal) else known[atom]
-
-    for step in program.eqns:
-        operands, name = [*map(read, step.invars)], step.primitive.name
-        values = [value for value, _ in operands]
+    def apply(step: Any, *operands: tuple[Any, bool]) -> list[tuple[Any, bool]]:
+        values, name = [value for value, _ in operands], step.primitive.name
         moves = name != "stop_gradient" and any(flag for _, flag in operands)
         if moves and (inner := _body(step, names)) is not None:
-            results = _evaluate(inner, operands, names, replace)
-        else:
-            outputs = replace(name, step.params, values) if moves and name in names else None
-            outputs = bind(step, *values) if outputs is None else outputs
-            results = [
-                (each, moves and jnp.issubdtype(each.dtype, jnp.inexact)) for each in outputs
-            ]
-        known.update(zip(step.outvars, results, strict=True))
-    return [*map(read, program.outvars)]
+            return _evaluate(inner, [*operands], names, replace)
+        outputs = replace(name, step.params, values) if moves and name in names else None
+        outputs = bind(step, *values) if outputs is None else outputs
+        return [(each, moves and jnp.issubdtype(each.dtype, jnp.inexact)) for each in outputs]
+
+    def fixed(value: Any) -> tuple[Any, bool]:
+        return value, False
+
+    return interpret(closed.jaxpr, [*map(fixed, closed.consts), *inputs], apply, fixed)

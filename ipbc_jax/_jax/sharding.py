@@ -1,11 +1,12 @@
 """Solve with inputs that are sharded over a mesh."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import AxisType, PartitionSpec
 
 from ipbc_jax._jax.versions import as_varying, varying_axes
 
@@ -31,6 +32,26 @@ def automatic_sharding(function: Callable[Params, Output]) -> Callable[Params, O
             return jax.sharding.auto_axes(compute, axes=axes, out_sharding=replicated)(*args)
 
     return wrapped
+
+
+def with_automatic_axes(tree: Any) -> Any:
+    """A context with the mesh that `automatic_sharding` gives a function of this tree."""
+    meshes = [jax.sharding.get_abstract_mesh()]
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes += [jax.typeof(array).sharding.mesh for array in arrays]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return contextlib.nullcontext()
+    automatic = dict.fromkeys(mesh.explicit_axes, AxisType.Auto)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
+
+
+def axes_of(tree: Any) -> frozenset[Any]:
+    """The axes of `shard_map` over which any leaf differs."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return frozenset().union(*(varying_axes(jax.typeof(array)) for array in arrays))
 
 
 def is_in_place(leaf: Any) -> bool:

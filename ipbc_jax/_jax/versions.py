@@ -17,6 +17,14 @@ enable_x64 = _first_found("enable_x64", "jax", "jax.experimental")
 jaxprs_in_params = _first_found("jaxprs_in_params", "jax.extend.core", "jax.core")
 get_opaque_trace_state = _first_found("get_opaque_trace_state", "jax.extend.core", "jax.core")
 
+_OPERATION_CLASSES = ("HiPrim", "HiPrimitive")
+_RULES = {
+    "custom_jvp_call": "jvp",
+    "CustomJVPTraced": "jvp",
+    "custom_vjp_call": "vjp",
+    "CustomVJPTraced": "vjp",
+}
+
 
 def is_x64() -> bool:
     """Whether JAX computes in float64 here, by its configuration or within `enable_x64`."""
@@ -43,6 +51,31 @@ def scan_sizes(parameters: dict[str, Any]) -> tuple[int, int]:
         constants, carried, _ = parameters["ft_in"].unpack()
         return len(constants), len(carried)
     return parameters["num_consts"], parameters["num_carry"]
+
+
+def class_parameters(value: Any) -> dict[str, Any] | None:
+    """What defines an operation that newer JAX keeps as an object; None for any other value."""
+    is_operation = any(base.__name__.endswith(_OPERATION_CLASSES) for base in type(value).__mro__)
+    if not is_operation:
+        return None
+    return {k: v.jaxpr if isinstance(v, jax.stages.Traced) else v for k, v in value.params.items()}
+
+
+def inner_programs(equation: Any) -> list[Any]:
+    """The open jaxprs of the loops, branches and calls that an equation makes."""
+    return [*jaxprs_in_params(class_parameters(equation.params.get("_prim")) or equation.params)]
+
+
+def custom_rule(equation: Any) -> str | None:
+    """Which kind of custom derivative an equation has: "jvp", "vjp" or None."""
+    operation = equation.params.get("_prim")
+    return _RULES.get(equation.primitive.name if operation is None else type(operation).__name__)
+
+
+def rule_file(equation: Any) -> str:
+    """The file that defines an equation's `custom_jvp` rule, if that is known."""
+    origin = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return getattr(origin, "func_filename", None) or ""
 
 
 def bind(equation: Any, *operands: Any) -> list[Any]:

@@ -14,6 +14,7 @@ from ipbc_jax._linalg.numerics import full_precision, select
 from ipbc_jax._methods.starts import usable_start
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.tracing import traced
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 
 
@@ -116,7 +117,7 @@ class Method(PyTree):
         """
         x0 = checked_start(problem, x0)
         self._check_scalars()
-        state = _init(self._stepper(problem), problem, x0)
+        state = _init(self._stepper(problem), traced(problem, x0, self), x0)
         raise_for_error(state.status, problem=problem, x0=x0)
         return state
 
@@ -140,7 +141,7 @@ class Method(PyTree):
         stepper = self._stepper(checked_problem(problem))
         if not isinstance(state, State) or state._method is not type(stepper):
             raise TypeError(f"state must come from {type(self).__name__}'s own init or step.")
-        return _jitted_step(stepper, problem, state)
+        return _jitted_step(stepper, traced(problem, state.x, self, state), state)
 
     def _check_scalars(self) -> None:
         if any(map(jnp.ndim, jax.tree.leaves(self))):

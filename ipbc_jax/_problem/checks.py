@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._jax.inputs import cast_floats, is_inexact, working_dtype
+from ipbc_jax._jax.inputs import cast_floats, is_closed_over, is_inexact, working_dtype
 from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
@@ -20,11 +20,15 @@ def _is_checked(node: Any) -> bool:
     return isinstance(node, Checked)
 
 
+def _is_exempt(node: Any) -> bool:
+    return _is_checked(node) or is_closed_over(node)
+
+
 def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
     """For each array, its name and whether it is unusable. Bounds may be infinite."""
     found = []
     for name, tree in inputs.items():
-        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_checked):
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_exempt):
             label = name + jax.tree_util.keystr(path)
             if is_inexact(leaf):
                 is_bound = ".constraint" in label or _BOUND.search(label)

@@ -37,7 +37,7 @@ def resume(
         unproven = np.zeros_like(done)
         for batch in storage.read_batches(directory, damaged):
             is_same = check_header(batch.header, header, directory)
-            unproven[batch.trials] = not is_same or program.fingerprint.reads_host
+            unproven[batch.trials] = not is_same or program.fingerprint.is_partial
             done[batch.trials] = True
             for output, stored in zip(outputs, batch.rows, strict=True):
                 output[batch.trials] = stored

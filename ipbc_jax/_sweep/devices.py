@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ipbc_jax._jax import memory, threads
+from ipbc_jax._jax import closures, memory, threads
 from ipbc_jax._jax.arrays import to_host, unwrap_key
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.versions import is_x64
@@ -70,7 +70,7 @@ class Runner:
         program = self._program
         key = (
             program.digest,
-            digest_of("", _embedded_constants(program)),
+            digest_of("", closures.embedded(program.fingerprint.constants, program.shared)),
             tuple(program.fingerprint.objects),
             tuple((array.shape, array.dtype, array.weak_type) for array in self._shared),
             self._batching[:2],
@@ -108,14 +108,6 @@ class Runner:
         ]
         result = self._copied if jax.process_count() > 1 else self._split
         return jax.jit(run, out_shardings=result).lower(self._shared, batch).compile()
-
-
-def _embedded_constants(program: Program) -> list[Any]:
-    """Arrays that stay in the compiled code: those of a jitted function called in a loop."""
-    remaining = list(map(id, program.fingerprint.constants))
-    for array in program.shared:
-        remaining.remove(id(array))
-    return [array for array in program.fingerprint.constants if id(array) in remaining]
 
 
 def _place(array: Any, sharding: Any) -> jax.Array:

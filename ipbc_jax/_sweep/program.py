@@ -42,7 +42,7 @@ class Program:
     def evaluate(self, shared: Sequence[Any], trial: Sequence[Any]) -> list[Any]:
         """Run one trial, reading `shared` in place of the closed-over arrays."""
         constants = map(wrap_key, shared, map(key_impl, self.shared))
-        return closures.evaluate(self.jaxpr, constants, trial)
+        return closures.evaluate(self.jaxpr.jaxpr, constants, trial)
 
     def assemble(self, rows: Sequence[np.ndarray]) -> Any:
         """The output pytree around these arrays."""

@@ -9,17 +9,18 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.complex_parts import mixing_with_reals
+from ipbc_jax._jax.complex_parts import has_complex, mixing_with_reals
 from ipbc_jax._jax.inputs import (
     as_count,
+    as_data_tree,
     as_inexact,
     as_numbers,
-    as_numbers_tree,
     complex_dtype,
     is_complex,
     working_dtype,
 )
 from ipbc_jax._jax.pytree import as_pytree_function, static
+from ipbc_jax._jax.traced import TracedFunction, Tracing, with_tracing
 from ipbc_jax._linalg.numerics import irregular
 from ipbc_jax.operators._base import Operator
 
@@ -54,7 +55,7 @@ class MatVec(Operator):
         self._set(
             fn=as_pytree_function(self.fn, "fn"),
             size=as_count(self.size, "size"),
-            args=as_numbers_tree(self.args, "args"),
+            args=as_data_tree(self.args, "args"),
         )
         if self.diagonal is not None:
             self._set(diagonal=as_inexact(self.diagonal, "diagonal").real)
@@ -102,3 +103,50 @@ class MatVec(Operator):
         samples = probes * jax.vmap(self._times)(probes).real
         estimate, noise = samples.mean(axis=0), 6 * samples.std(axis=0) / _PROBES**0.5
         return jnp.where(jnp.abs(estimate) < noise, noise / 2, estimate)
+
+
+def _is_matvec(node: Any) -> bool:
+    return isinstance(node, MatVec)
+
+
+def _is_untraced(node: Any) -> bool:
+    return _is_matvec(node) and not isinstance(node.fn, TracedFunction)
+
+
+def traced_products(tree: Any, x: Any = None, *others: Any) -> Any:
+    """The tree with the function of each `MatVec` traced, for one call of a solver from x."""
+    if not any(map(_is_untraced, jax.tree.leaves(tree, _is_matvec))):
+        return tree
+    dtype, inputs = working_dtype((tree, x)), (tree, x, others)
+    return with_tracing(lambda tracing: with_traced_products(tracing, tree, x), dtype, inputs)
+
+
+def with_traced_products(tracing: Tracing, tree: Any, x: Any) -> Any:
+    """`traced_products`, as part of a larger tracing."""
+    nodes, structure = jax.tree.flatten(tree, _is_matvec)
+    if not any(map(_is_untraced, nodes)):
+        return tree
+
+    def traced(node: Any, dtypes: list[Any]) -> Any:
+        if not _is_untraced(node):
+            return node
+        args = tracing.types(node.args)
+        calls = [{"x": jax.ShapeDtypeStruct((node.size,), each), "args": args} for each in dtypes]
+        fn = tracing.function(node.fn, "product function", *calls)
+        return node._replace(fn=fn, args=jax.tree.leaves(node.args))
+
+    with mixing_with_reals(True):
+        found = [traced(node, [tracing.dtype]) for node in nodes]
+        fns = (new.fn for old, new in zip(nodes, found, strict=True) if _is_untraced(old))
+        # One complex matrix makes the vectors of all complex.
+        if has_complex((tree, x)) or any(fn.returns_complex for fn in fns):
+            found = [traced(node, [tracing.dtype, complex_dtype(tracing.dtype)]) for node in nodes]
+    return jax.tree.unflatten(structure, found)
+
+
+def untraced(traced: Any, original: Any) -> Any:
+    """An operator that went through `traced_products` and `jit`, with its own function again."""
+    if not _is_untraced(original):
+        return traced
+    args = jax.tree.unflatten(jax.tree.structure(original.args), traced.args)
+    return traced._replace(fn=original.fn, args=args)

@@ -15,6 +15,7 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._inspection import raise_for_matrices
+from ipbc_jax.operators._matvec import traced_products, untraced
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
 
 
@@ -34,9 +35,10 @@ def _build_around(A: Operator, B: Operator) -> Pencil:
 def _pencil(A: Any, B: Any) -> Pencil:
     A, B = as_operators(A, B)
     if all(map(is_in_place, jax.tree.leaves((A, B)))):
-        pencil = _build_around(A, B)._replace(A=A, B=B)
+        pencil = _build_around(*traced_products((A, B)))._replace(A=A, B=B)
     else:
-        pencil = _build(A, B)
+        pencil = _build(*traced_products((A, B)))
+        pencil = pencil._replace(A=untraced(pencil.A, A), B=untraced(pencil.B, B))
     raise_for_matrices(pencil.status, A=A, B=B)
     raise_for_error(pencil.status, pencil=pencil)
     return pencil

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import keystr
 
 from ipbc_jax._jax.inputs import (
+    as_data_tree,
     as_numbers_tree,
     as_real_tree,
     cast,
@@ -19,6 +20,7 @@ from ipbc_jax._jax.inputs import (
     working_dtype,
 )
 from ipbc_jax._jax.memory import refuse_if_too_large
+from ipbc_jax._jax.static_leaves import with_static_leaves
 
 
 def as_point(x: Any) -> Any:
@@ -61,8 +63,8 @@ def densified(value: Any, name: str) -> Any:
 def as_args(args: Any) -> Any:
     """Data for a user's function. A list of numbers is an array, and a tuple stays a tuple."""
     return jax.tree_util.tree_map_with_path(
-        lambda path, node: as_numbers_tree(densified(node, "args"), "args" + keystr(path)),
-        args,
+        lambda path, node: as_data_tree(densified(node, "args"), "args" + keystr(path)),
+        with_static_leaves(args),
         is_leaf=lambda node: type(node) is list,
     )
 

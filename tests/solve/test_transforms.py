@@ -31,19 +31,20 @@ def test_a_batch_over_everything_gives_what_a_loop_gives_and_traces_once(dtype):
     assert batch.status.name.tolist() == ["MAX_STEPS", "CONVERGED", "CONVERGED"]
 
 
-def test_new_numbers_do_not_retrace_an_eager_call():
-    def counted(x, c):
+def test_new_numbers_do_not_retrace_the_solver_in_an_eager_call(monkeypatch):
+    def counted(block, x):
         traces.append(None)
-        return hump(x, c)
+        return terms(block, x)
 
     def call(c):
-        problem = problems.sum_of_ratios(counted, sets.Box(0.0, 2 * c), c, weights=c)
+        problem = problems.sum_of_ratios(hump, sets.Box(0.0, 2 * c), c, weights=c)
         r = ipbc.multistart(problem, c, jax.random.PRNGKey(int(c)), 2, None, 1e-9 * c, int(99 * c))
         np.testing.assert_allclose(r.x, c**0.5)
         return len(traces)
 
-    traces = []
-    assert call(4.0) == call(9.0)
+    traces, terms = [], ipbc.Block._terms
+    monkeypatch.setattr(ipbc.Block, "_terms", counted)
+    assert 0 < call(4.0) == call(9.0)
 
 
 def test_multistart_over_keys_inside_scan_inside_shard_map():

@@ -1,0 +1,72 @@
+"""Tell apart the custom derivative rules in programs that compute the same values.
+
+JAX keeps a rule as a Python function, so each is traced here, and so are the rules within it.
+"""
+
+import weakref
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ipbc_jax._jax.fingerprint import digest_of, read
+from ipbc_jax._jax.forward_mode import of_some_operands
+from ipbc_jax._jax.inputs import is_concrete, is_inexact
+from ipbc_jax._jax.versions import custom_rule, inner_programs, rule_file
+
+_HIGHEST_ORDER = 4
+_PACKAGE = Path(__file__).parents[1]
+_known: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
+
+
+def derivative_rules(program: Any, outer: tuple[Any, ...] = ()) -> list[Any]:
+    """A list that is equal for two programs only if their rules are. Raises what a rule raises."""
+    found = []
+    for equation in program.eqns:
+        if custom_rule(equation) and not _is_ours(equation):
+            found.append(_described(equation, outer))
+        for inner in inner_programs(equation):
+            rules = _known.get(inner)
+            rules = derivative_rules(inner, outer) if rules is None else rules
+            if not (outer and rules):  # within a rule, the list stops at what is already known
+                _known[inner] = rules
+            found += rules
+    return found
+
+
+def _is_ours(equation: Any) -> bool:
+    """This library's rules follow from the call that they differentiate."""
+    return Path(rule_file(equation)).is_relative_to(_PACKAGE)
+
+
+def _described(equation: Any, outer: tuple[Any, ...]) -> Any:
+    try:
+        rule = _traced_rule(equation)
+    except NotImplementedError as refusal:
+        return repr(refusal)
+    found = read(rule)
+    if len(outer) == _HIGHEST_ORDER or not is_concrete(found.constants):
+        return object()  # equal to nothing else
+    identity = digest_of(found.digest, found.constants), found.objects
+    # Most rules call their own function, and so contain themselves.
+    if identity in outer:
+        return outer.index(identity)
+    return identity, derivative_rules(rule.jaxpr, (*outer, identity))
+
+
+def _traced_rule(equation: Any) -> Any:
+    types = [atom.aval for atom in equation.invars]
+    first = equation.params.get("num_consts", 0)
+    places = [i for i in range(first, len(types)) if is_inexact(types[i])]
+    is_forward = custom_rule(equation) == "jvp"
+    outputs = [atom.aval for atom in equation.outvars if is_inexact(atom.aval)]
+
+    def derivative(operands: list[Any], vectors: list[Any]) -> Any:
+        function = of_some_operands(equation, operands, places)
+        points = [operands[i] for i in places]
+        if is_forward:
+            return jax.jvp(function, points, vectors, has_aux=True)
+        _, pull, results = jax.vjp(function, *points, has_aux=True)
+        return results, pull(vectors)
+
+    return jax.make_jaxpr(derivative)(types, [types[i] for i in places] if is_forward else outputs)
