@@ -11,7 +11,7 @@ from ipbc_jax._optax import as_optax
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.constraint import Constraint
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._result import History, Result, Runs
+from ipbc_jax._result import History, Multipliers, Result, Runs
 from ipbc_jax._status import Status
 from ipbc_jax._sweep import grid, load_checkpoint, summarize, sweep, to_table
 
@@ -23,6 +23,7 @@ __all__ = [
     "Constraint",
     "History",
     "Method",
+    "Multipliers",
     "Problem",
     "Result",
     "Runs",

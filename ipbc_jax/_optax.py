@@ -137,7 +137,8 @@ def _update(
     if grads is not None:
         model = _fitted(model, tree.scale(-1, split_like(params, grads, "grads")), here.x)
         problem = problem._replace(_tilt=model)
-    here = method._checked_evaluate(problem, method._forget(here) if is_new else here, params)
+    here = method._varying(problem, method._forget(here) if is_new else here)
+    here = method._checked(problem, method._evaluate(problem, here), params)
     here = here._replace(tau=here.tau + (0.0 if grads is None else model.curvature / 2))
     moved = select(is_error(here.status), here, method._step(problem, here))
     failed = is_error(moved.status)

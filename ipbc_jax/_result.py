@@ -44,6 +44,23 @@ class Runs(PyTree):
         return _outcome(self, {})
 
 
+class Multipliers(PyTree):
+    """The derivative of the optimal value in each bound: exactly 0 where it does not bind.
+
+    They are NaN for a run that did not converge. Where binding constraints depend on each other,
+    they are one valid choice among many.
+
+    Attributes:
+        subject_to: For each `Constraint`, an array with the shape of its function's value.
+        set: A dict under the set's own argument names, in the layout of the problem's blocks.
+            `lower`, `upper` and `min_magnitude` have the shape of x, and `b_ub` and `b_eq` an
+            entry for each row.
+    """
+
+    subject_to: tuple[jax.Array, ...]
+    set: Any
+
+
 class Result(PyTree):
     """The outcome of a solve. Under `vmap` every field gains a leading axis.
 
@@ -55,6 +72,7 @@ class Result(PyTree):
         residual: The quantity that the stopping test compares with `tol`.
         history: A `History` if one was asked for, else None.
         runs: The `Runs` of `multistart`, else None.
+        multipliers: The `Multipliers` if they were asked for, else None.
     """
 
     x: Any
@@ -64,6 +82,7 @@ class Result(PyTree):
     residual: jax.Array
     history: History | None = None
     runs: Runs | None = None
+    multipliers: Multipliers | None = None
 
     @property
     def converged(self) -> jax.Array:
@@ -72,6 +91,7 @@ class Result(PyTree):
 
     def __repr__(self) -> str:
         kept = {"history": self.history and "kept", "runs": self.runs and brief(self.runs.status)}
+        kept["multipliers"] = self.multipliers and "kept"
         return _outcome(self, {"residual": brief(self.residual)} | kept)
 
 

@@ -1,99 +1,134 @@
-"""The one loop, and the handing over from a method to those that finish its work."""
+"""The one loop, and the handing on from one stage of a plan to the next."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from optax import tree
 
+from ipbc_jax._driver.derivatives import Evidence
 from ipbc_jax._driver.options import Options
+from ipbc_jax._driver.plan import Plan, Stage, alone, planned
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import run_if, strided_loop
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.numerics import length, select
-from ipbc_jax._methods.base import Certificate, Method, State
+from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.restoration import Restoration
+from ipbc_jax._methods.solver import Solver
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 
-Carry = tuple[State, History | None]
+
+class Run(NamedTuple):
+    """Where the stages so far have got to. The state's memory is that of the first."""
+
+    state: State
+    history: History | None
+    is_in_set: jax.Array
+    evidence: Evidence
+    start: Any
 
 
-def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Certificate]:
-    """The result from x0, and what its derivatives need.
+class Runner:
+    """Runs the stages of a plan on one problem."""
 
-    With `options.defers`, a run that needs a successor of the rarer kind ends as `RUNNING`.
-    """
-    tol, max_steps = options.limits(method, jax.tree.leaves(x0)[0].dtype)
-    method = method._stand_in(problem, x0, tol)
-    heirs = method._successors(problem, x0)
+    def __init__(self, plan: Plan, method: Method, problem: Problem, options: Options) -> None:
+        self.plan, self._method, self._problem, self._options = plan, method, problem, options
 
-    def is_unfinished(state: State) -> jax.Array:
-        return ~is_error(state.status) & ~(state.residual < tol) & (state.num_steps < max_steps)
+    def _limits(self, x: Any) -> tuple[jax.Array, jax.Array]:
+        return self._options.limits(self._method, jax.tree.leaves(x)[0].dtype)
 
-    def iterate(stepper: Method, stage: int, first: State, history: History | None) -> Carry:
-        steps = heirs[stage].after if stage < len(heirs) else max_steps
-        limit = first.num_steps + jnp.minimum(steps, max_steps - first.num_steps)
+    def outcome(self, x0: Any) -> tuple[Result, Evidence]:
+        run = self.first_stage(x0)
+        for stage in self.plan.stages[1:]:
+            run = self.later_stage(stage, run)
+        return self.result(run), run.evidence
 
-        def keep_going(carry: Carry) -> jax.Array:
-            state = carry[0]
-            return (
-                (state.status == Status.RUNNING)
-                & ~(state.residual < tol)
-                & (state.num_steps < limit)
-            )
+    def first_stage(self, x0: Any) -> Run:
+        method, problem, stage = self._method, self._problem, self.plan.stages[0]
 
-        def advance(carry: Carry) -> Carry:
-            state = stepper._step(problem, carry[0])
-            return state, _record(carry[1], state, options)
+        def compute() -> Run:
+            blank = method._blank_state(problem, x0, self.plan.projects_start)
+            solver = stage.solver(problem, blank.x, self._limits(x0)[0])
+            first = method._checked(problem, solver.init(blank), x0, self.plan.projects_start)
+            return self._iterate(solver, stage, first, _new_history(first, self._options))
 
-        last, history = strided_loop(keep_going, advance, (first, history), options.stride)
-        return stepper._finish(problem, first, last), history
+        return as_one_kernel(compute)
 
-    def begin() -> tuple[Carry, Certificate]:
-        first = method._start(problem, x0)
-        last, history = iterate(method, 0, first, _new_history(first, options))
-        return (last, history), method._certificate(problem, last, tol)
+    def is_needed(self, stage: Stage, run: Run) -> jax.Array:
+        state = run.state
+        if stage.solver is Restoration:
+            is_bad_input = (state.status == Status.NONFINITE_INPUT) | (state.status == Status.INVALID_PARAMETER)
+            return ~run.is_in_set & ~is_bad_input
+        is_open = ~is_error(state.status) & (state.status != Status.CONVERGED)
+        return is_open & (state.num_steps < self._limits(state.x)[1])
 
-    (opening, history), certificate = as_one_kernel(begin)
-    last, is_deferred = opening._replace(_memory=None), jnp.asarray(False)
-    for stage, heir in enumerate(heirs, 1):
-        if options.defers and not heir.is_usual:
-            is_deferred = is_unfinished(last)
-            break
+    def later_stage(self, stage: Stage, run: Run) -> Run:
+        """In a batch on a CPU, only the trials that need it pay."""
 
-        def carry_on(stage: int = stage, state: State = last, history: Any = history) -> Any:
-            stepper = heirs[stage - 1].build(opening, tol)
-            first = stepper._evaluate(
-                problem, state._replace(status=first_of(), _memory=opening._memory)
-            )
-            state, history = iterate(stepper, stage, first, history)
-            return (state._replace(_memory=None), history), stepper._certificate(
-                problem, state, tol
-            )
+        def compute() -> Run:
+            solver = stage.solver(self._problem, run.start, self._limits(run.state.x)[0])
+            found = self._iterate(solver, stage, solver.init(run.state), run.history)
+            return found._replace(state=found.state._replace(_memory=None), start=None)
 
-        is_needed = is_unfinished(last)
-        carry, later = _only_if(is_needed, carry_on)
-        last, history = select(is_needed, carry, (last, history))
-        certificate = certificate.followed_by(later, is_needed)
+        is_needed, (pure, captured) = self.is_needed(stage, run), hoist(compute)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pure, captured))
+        later = as_one_kernel(lambda: run_if(is_needed, lambda _: pure(captured), blank), True)
+        before = run._replace(state=run.state._replace(_memory=None))
+        state, history, is_in_set = select(is_needed, later[:3], before[:3])
+        evidence = _followed_by(run.evidence, later.evidence, is_needed)
+        return Run(state._replace(_memory=run.state._memory), history, is_in_set, evidence, run.start)
 
-    status = first_of(
-        (is_error(last.status), last.status),
-        (options.is_invalid(), Status.INVALID_PARAMETER),
-        (last.residual < tol, Status.CONVERGED),
-        (is_deferred, Status.RUNNING),
-        unless_running(last.status),
-        default=Status.MAX_STEPS,
-    )
-    value = jnp.where(is_error(status), jnp.nan, last.value)
-    return Result(last.x, value, status, last.num_steps, last.residual, history), certificate
+    def _iterate(self, solver: Solver, stage: Stage, first: State, history: History | None) -> Run:
+        steps = self._limits(first.x)[1] - first.num_steps
+        limit = first.num_steps + (steps if stage.budget is None else jnp.minimum(stage.budget, steps))
+
+        def keep_going(carry: tuple[State, Any]) -> jax.Array:
+            return (solver.terminate(carry[0]) == Status.RUNNING) & (carry[0].num_steps < limit)
+
+        def step(carry: tuple[State, Any]) -> tuple[State, Any]:
+            state = solver.step(carry[0])
+            return state, _record(carry[1], state, self._options)
+
+        last, history = strided_loop(keep_going, step, (first, history), self._options.stride)
+        last = solver.finish(first, last._replace(status=solver.terminate(last)))
+        optimality = solver.optimality(last)
+        evidence = [] if optimality is None else [(jnp.asarray(True), optimality)]
+        return Run(last, history, jnp.asarray(solver.is_in_set(last)), evidence, solver.start)
+
+    def result(self, run: Run) -> Result:
+        last = run.state
+        status = first_of(
+            (is_error(last.status), last.status),
+            (self._options.is_invalid(), Status.INVALID_PARAMETER),
+            unless_running(last.status),
+            default=Status.MAX_STEPS,
+        )
+        value = jnp.where(is_error(status), jnp.nan, last.value)
+        return Result(last.x, value, status, last.num_steps, last.residual, run.history)
 
 
-def _only_if(is_needed: jax.Array, compute: Any) -> Any:
-    """`compute()`, or zeros. In a batch on a CPU, only the trials that need it pay."""
-    pure, captured = hoist(compute)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pure, captured))
-    return as_one_kernel(lambda: run_if(is_needed, lambda _: pure(captured), blank), in_turn=True)
+def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Evidence]:
+    """The outcome of a method's own steps, with no other stage."""
+    return Runner(alone(method, problem), method, problem, options).outcome(x0)
+
+
+def run_plan(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Evidence]:
+    """The outcome of every stage that the problem needs."""
+    return Runner(planned(method, problem, x0), method, problem, options).outcome(x0)
+
+
+def _followed_by(earlier: Evidence, later: Evidence, took_over: jax.Array) -> Evidence:
+    """Evidence of one kind is merged, so that its derivatives are compiled once."""
+    if not later:
+        return earlier
+    ((_, new),) = later
+    if jax.tree.structure(new) == jax.tree.structure(earlier[-1][1]):
+        is_used, old = earlier[-1]
+        return [*earlier[:-1], (is_used, select(took_over, new, old))]
+    return [*((is_used & ~took_over, old) for is_used, old in earlier), (took_over, new)]
 
 
 def _row(state: State, options: Options) -> History:

@@ -20,8 +20,7 @@ class Options(PyTree):
     max_steps: Any = None
     history: bool | str = static(default=False)
     history_rows: int = static(default=0)
-    defers: bool = static(default=False)  # see `run`
-    stride: int = static(default=1)  # see `strided_loop`
+    stride: int = static(default=1)  # steps between an accelerator's tests; see `strided_loop`
 
     def limits(self, method: Method, dtype: Any) -> tuple[jax.Array, jax.Array]:
         tol = method._default_tol(dtype) if self.tol is None else self.tol

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from optax import tree
 
 from ipbc_jax._driver.choice import best_index
+from ipbc_jax._driver.derivatives import Evidence
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
 from ipbc_jax._linalg.numerics import divide, inner, length, select
-from ipbc_jax._methods.base import Certificate, Method
+from ipbc_jax._methods.base import Method
+from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._problem.checks import input_status
 from ipbc_jax._problem.problem import Problem, Reduction
 from ipbc_jax._result import History, Result
@@ -19,11 +21,9 @@ from ipbc_jax._status import Status, first_of, is_error, unless_running
 
 def run_reduced(
     method: Method, problem: Problem, x0: Any, options: Options
-) -> tuple[Result, Certificate]:
-    """`run`, on the problem's `Reduction` if it has one and the method may use it."""
-    start = problem._project(x0) if method._may_restate and problem._has_reduction else None
-    if start is None:
-        return run(method, problem, x0, options)
+) -> tuple[Result, Evidence]:
+    """`run`, on the problem's `Reduction`."""
+    start = problem._project(x0)
     first, reduction = problem._objective(start), problem._reduction(start)
     inner_options = options._replace(
         stride=reduction.stride, history=options.history and "iterates"
@@ -53,7 +53,7 @@ def run_reduced(
     )
     curvature = reduction.stiffness * jnp.where(value == 0, 1.0, jnp.abs(value))
     taus = problem._map(lambda _, part, __: divide(curvature, inner(part, part), 1.0), x)
-    return result, Certificate(taus)
+    return result, [(jnp.asarray(True), FixedPoint(taus, is_near_stationary(result)))]
 
 
 def _best_run(method: Method, reduction: Reduction, options: Options) -> Result:

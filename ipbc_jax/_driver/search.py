@@ -35,37 +35,37 @@ class _Generation(NamedTuple):
     is_worth_it: jax.Array
     number: jax.Array
     idle: jax.Array  # generations since the best last improved
-    best: Any  # a result and its certificate
+    best: Any  # a result and its evidence
     runs: Runs
     pool: Any  # good points that have not been parents
     merits: jax.Array
-    seen: jax.Array  # the marks of recent starts and answers, a row a generation
+    seen: jax.Array  # the hashes of recent starts and answers, a row a generation
+
+
+def best_of(runs: Result, evidence: Any, problem: Problem) -> tuple[Result, Any]:
+    """The best of a batch, with `runs` filled in, and its evidence."""
+    result, evidence = _row((runs, evidence), best_index(runs, problem))
+    return result._replace(runs=Runs(runs.x, runs.value, runs.status, runs.num_steps)), evidence
 
 
 def searched(
-    solve: Callable[[Any, Options], Any],
+    solve_each: Callable[[Any, Options], Any],
     problem: Problem,
     starts: Any,
     options: Options,
     max_steps: jax.Array,
 ) -> Any:
-    """The best of `solve(start, options)`, a result and its certificate, with the `runs` added."""
-    count, like = len(jax.tree.leaves(starts)[0]), _row(starts, 0)
-    movers = _movers(problem, like)
+    """`best_of` the runs that `solve_each(starts, options)` makes, in every generation."""
+    count, numbers = len(jax.tree.leaves(starts)[0]), searchable(problem, _row(starts, 0))
 
-    def solve_all(starts: Any, max_steps: jax.Array) -> tuple[Result, Any, Runs]:
-        runs, proofs = jax.vmap(lambda start: solve(start, options._replace(max_steps=max_steps)))(
-            starts
-        )
-        best = _row((runs, proofs), best_index(runs, problem))
-        return runs, best, Runs(runs.x, runs.value, runs.status, runs.num_steps)
+    @jax.jit  # so that it is traced once
+    def solve_all(starts: Any, max_steps: jax.Array) -> tuple[Result, Any, Any]:
+        runs, evidence = solve_each(starts, options._replace(max_steps=max_steps))
+        best, evidence = best_of(runs, evidence, problem)
+        return runs, (best._replace(runs=None), evidence), best.runs
 
-    if not movers:
-        _, (result, proof), table = solve_all(starts, max_steps)
-        return result._replace(runs=table), proof
-    solve_all = jax.jit(solve_all)  # so that it is traced once
-    patience = max(problem._blocks[number].constraint._patience for number in movers)
-    marks = jax.vmap(lambda x: _mark(problem, movers, x))
+    patience = max(problem._blocks[number].constraint._patience for number in numbers)
+    hashes = jax.vmap(lambda x: _hash(problem, numbers, x))
 
     def advance(old: _Generation) -> _Generation:
         # In a batch, a trial that is done sits out the others' generations.
@@ -75,20 +75,20 @@ def searched(
         gains = is_first | (after > before + jnp.where(jnp.isfinite(margin), margin, 0))
         best, idle = select(gains, found, old.best), jnp.where(gains, 0, old.idle + 1)
 
-        answers = marks(runs.x)
+        answers = hashes(runs.x)
         is_new = _is_first_of_its_kind(answers, merits := scores(runs, problem))
         is_new &= ~jnp.isin(answers, old.seen[:, count:])
-        seen = old.seen.at[old.number % _REMEMBERED].set(jnp.append(marks(old.starts), answers))
+        seen = old.seen.at[old.number % _REMEMBERED].set(jnp.append(hashes(old.starts), answers))
         pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.pool, runs.x)
         merits = jnp.append(old.merits, jnp.where(is_new, merits, -jnp.inf))
         order = jnp.argsort(-merits)
         parents = order[: min(_PARENTS, count)]
         rest = order[parents.size : parents.size + count]
-        starts, promise = _children(
-            problem, movers, _row(pool, parents), merits[parents] > -jnp.inf, seen, count
+        starts, score = _children(
+            problem, numbers, _row(pool, parents), merits[parents] > -jnp.inf, seen, count
         )
         top = scores(best[0], problem)
-        is_worth_it = (promise > -jnp.inf) & (idle < patience)
+        is_worth_it = (score > -jnp.inf) & (idle < patience)
         is_worth_it &= (top > -jnp.inf) & (max_steps > 0) & (old.number < _MOST_GENERATIONS)
         table = select(is_first, table, old.runs)
         return _Generation(
@@ -109,15 +109,15 @@ def searched(
         starts, jnp.asarray(True), zero, zero, best, table, starts, table.value - jnp.inf, seen
     )
     last = while_loop(lambda now: now.is_worth_it, advance, first)
-    result, proof = last.best
-    return result._replace(runs=_with_the_best(last.runs, result, problem)), proof
+    result, evidence = last.best
+    return result._replace(runs=_with_the_best(last.runs, result, problem)), evidence
 
 
 def _row(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda rows: rows[index], tree)
 
 
-def _movers(problem: Problem, x: Any) -> list[int]:
+def searchable(problem: Problem, x: Any) -> list[int]:
     """The blocks that have moves."""
     return [
         number
@@ -126,23 +126,23 @@ def _movers(problem: Problem, x: Any) -> list[int]:
     ]
 
 
-def _mark(problem: Problem, movers: list[int], x: Any) -> jax.Array:
+def _hash(problem: Problem, blocks: list[int], x: Any) -> jax.Array:
     """A hash of the entries' signs."""
-    signs = jnp.sign(ravel_pytree([problem._split(x)[number] for number in movers])[0])
+    signs = jnp.sign(ravel_pytree([problem._split(x)[number] for number in blocks])[0])
     factors = np.random.default_rng(0).integers(2**32, size=signs.size, dtype=np.uint32)
     return jnp.sum((signs + 2).astype(jnp.uint32) * factors, dtype=jnp.uint32)
 
 
-def _is_first_of_its_kind(marks: jax.Array, merits: jax.Array) -> jax.Array:
-    places = jnp.arange(marks.size)
+def _is_first_of_its_kind(hashes: jax.Array, merits: jax.Array) -> jax.Array:
+    places = jnp.arange(hashes.size)
     is_tied = (merits[None, :] == merits[:, None]) & (places[None, :] < places[:, None])
     is_ahead = (merits[None, :] > merits[:, None]) | is_tied
-    return ~jnp.any(is_ahead & (marks[None, :] == marks[:, None]), axis=1)
+    return ~jnp.any(is_ahead & (hashes[None, :] == hashes[:, None]), axis=1)
 
 
 def _children(
     problem: Problem,
-    movers: list[int],
+    blocks: list[int],
     parents: Any,
     is_parent: jax.Array,
     seen: jax.Array,
@@ -185,14 +185,14 @@ def _children(
         x, is_real = parent
         slope = slopes(problem, x)
         points, merits = jax.tree.map(
-            lambda *rows: jnp.concatenate(rows), *(family(x, slope, number) for number in movers)
+            lambda *rows: jnp.concatenate(rows), *(family(x, slope, number) for number in blocks)
         )
         return points, jnp.where(is_real, merits, -jnp.inf)
 
     found = jax.lax.map(families, (parents, is_parent))
     points, merits = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)
-    marks = jax.vmap(lambda x: _mark(problem, movers, x))(points)
-    is_new = _is_first_of_its_kind(marks, merits) & ~jnp.isin(marks, seen)
+    hashes = jax.vmap(lambda x: _hash(problem, blocks, x))(points)
+    is_new = _is_first_of_its_kind(hashes, merits) & ~jnp.isin(hashes, seen)
     order = top_k_indices(merits := jnp.where(is_new, merits, -jnp.inf), count)
     order = jnp.where(merits[order] > -jnp.inf, order, jnp.argmax(merits).astype(order.dtype))
     return _row(points, order), jnp.max(merits)

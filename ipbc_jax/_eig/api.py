@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipbc_jax._driver.derivatives import is_near_stationary
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.directions import differentiable_directions
@@ -38,6 +37,7 @@ from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import conj, divide, full_precision, reduce_together, squared, where
 from ipbc_jax._linalg.vectors import with_derivative_of
 from ipbc_jax._methods.base import Method
+from ipbc_jax._methods.optimality import is_near_stationary
 from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running

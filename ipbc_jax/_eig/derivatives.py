@@ -14,7 +14,7 @@ from ipbc_jax._linalg.numerics import length, real_product, squared
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
-from ipbc_jax._methods.base import Certificate
+from ipbc_jax._methods.optimality import FixedPoint
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L0, L1
@@ -54,9 +54,10 @@ def differentiable(
     tau = (length(split(posed.A._times(z) / g)) + jnp.abs(value) + 2 * cost) + jnp.sum(
         squared(z) * jnp.abs(posed.a_diagonal)
     ) / g
-    tau = lax.stop_gradient(jnp.where(is_stationary, jnp.where(tau > 0, tau, 1.0), jnp.nan))
+    tau = lax.stop_gradient(jnp.where(tau > 0, tau, 1.0))
 
-    z, twin = joined(with_derivatives(Problem(block), split(z), value, Certificate([tau])))
+    evidence: Any = [(jnp.asarray(True), FixedPoint([tau], is_stationary))]
+    z, twin = joined(with_derivatives(Problem(block), split(z), value, evidence))
     if isinstance(penalty, L0):
         twin = with_derivative_of(value, twin - cost)
     return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), twin

@@ -16,9 +16,9 @@ _KRYLOV_SIZE = 60
 _MAX_RESTARTS = 200
 
 
-def solve_linear(apply: Linear, rhs: jax.Array, like: jax.Array, is_dense: bool) -> jax.Array:
+def solve_linear(apply: Linear, rhs: jax.Array, like: jax.Array) -> jax.Array:
     """The y with apply(y) = rhs; the shortest one if there are many. Transposable."""
-    if like.size > _LARGEST_DIRECT and not is_dense:
+    if like.size > _LARGEST_DIRECT:
         return lax.custom_linear_solve(apply, rhs, _gmres, transpose_solve=_gmres)
     identity = jnp.diag(jnp.ones_like(like))
     matrix = jax.vmap(apply, out_axes=1)(identity)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from optax import tree
 
 from ipbc_jax._linalg.numerics import all_finite, inner, largest_magnitude, length, select
-from ipbc_jax._methods import curvature, dilation, newton
-from ipbc_jax._methods.base import Certificate, Heir, Method, State, no_worse
-from ipbc_jax._methods.interior.method import LONGEST_RUN, InteriorPoint
-from ipbc_jax._methods.interior.routes import newton_heirs, newton_starts
+from ipbc_jax._methods import curvature
+from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
-from ipbc_jax._methods.stationarity import Progress, relative_stride, rounding_noise
+from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
+from ipbc_jax._methods.solver import no_worse
+from ipbc_jax._methods.stationarity import Progress, relative_step, rounding_noise
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
@@ -32,9 +32,9 @@ class _Memory(NamedTuple):
     nu: jax.Array
     last_step: Any
     slack: jax.Array
-    stretch: curvature.Stretch | None
+    scaling: curvature.Scaling | None
     progress: Progress
-    prices: Any  # the multipliers of the last projection, times tau
+    multipliers: Any  # the multipliers of the last projection, times tau
 
 
 class AdaptiveIPBC(Method):
@@ -58,7 +58,6 @@ class AdaptiveIPBC(Method):
 
     _default_max_steps: ClassVar[int] = 10_000
     _follows_changes: ClassVar[bool] = True
-    _may_restate: ClassVar[bool] = True
 
     def _step(self, problem: Problem, state: State) -> State:
         blocks = sum(count for count, _ in problem._layout(state.x))
@@ -89,34 +88,19 @@ class AdaptiveIPBC(Method):
         memories, statuses = map(list, zip(*outputs, strict=True))
         return _summarized(problem, state, memories)._replace(status=worst(statuses))
 
-    def _finish(self, problem: Problem, first: State, last: State) -> State:
+    def _finish(self, problem: Problem, first: State, last: State, tol: jax.Array) -> State:
         # The test allows for rounding, so a run from an optimum may end a hair below it.
         return no_worse(problem, first, last, True, True, jnp.inf)
 
     def _stepper(self, problem: Problem) -> Method:
         return Multipliers(self) if problem.subject_to else self
 
-    def _stand_in(self, problem: Problem, x: Any, tol: jax.Array) -> Method:
-        return InteriorPoint(tol) if newton_starts(problem, x) else self._stepper(problem)
-
-    def _successors(self, problem: Problem, x: Any) -> list[Heir]:
-        if newton.applies(problem, x):
-            return [Heir(lambda _, tol: newton.TrustRegion(tol), newton.FIRST_STEP, is_usual=True)]
-
-        def sizes(state: State) -> tuple[jax.Array, Any]:
-            parts = list(zip(state._memory, problem._split(state.x), strict=True))
-            floors = [m.progress.magnitude_floor(m.at.magnitude) for m, _ in parts]
-            return length([m.progress.extent(x) for m, x in parts]), sum(map(jnp.sum, floors))
-
-        heirs = newton_heirs(problem, x)
-        return heirs + dilation.as_heirs(problem, x, sizes, LONGEST_RUN if heirs else 1000)
-
-    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
+    def _optimality(self, problem: Problem, state: State) -> FixedPoint:
         def stiffest(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
-            stretch = largest_magnitude(memory.stretch.factor) if memory.stretch else 1.0
-            return memory.accepted_tau * stretch**2
+            scaling = largest_magnitude(memory.scaling.factor) if memory.scaling else 1.0
+            return memory.accepted_tau * scaling**2
 
-        return Certificate(problem._map(stiffest, state.x, state._memory))
+        return FixedPoint(problem._map(stiffest, state.x, state._memory), is_near_stationary(state))
 
     def _default_tol(self, dtype: Any) -> float:
         return 1e-8 if dtype == jnp.float64 else 1e-4
@@ -126,27 +110,27 @@ def _step_block(
     view: BlockView, x: Any, memory: _Memory, n: jax.Array, others_moved: bool
 ) -> tuple[Any, tuple[_Memory, Status]]:
     at = view.evaluate_along_set(x) if others_moved else memory.at
-    # Lengths are measured in stretched coordinates, where a single tau suits every entry.
-    by = memory.stretch.factor if memory.stretch else jax.tree.map(lambda _: 1.0, x)
+    # Lengths are measured in scaled coordinates, where a single tau suits every entry.
+    by = memory.scaling.factor if memory.scaling else jax.tree.map(lambda _: 1.0, x)
     progress = memory.progress.scaled_to(x, by, at.magnitude)
     tau = curvature.usable_tau(memory.tau, tree.div(at.w, by), progress.size)
 
-    def pull(point: Evaluation) -> Any:
+    def gradient_step(point: Evaluation) -> Any:
         return jax.tree.map(lambda w, factor: w / (2 * tau) / factor, point.w, by)
 
     inertia = tree.scale(memory.nu, memory.last_step)
     z = tree.add(x, inertia)
-    target = tree.add(z, tree.div(pull(at), by))
-    prices = memory.prices
-    if memory.stretch:
-        trial, prices = view.block.constraint._project_warm(target, by, tree.scale(1 / tau, prices))
-        prices = tree.scale(tau, prices)
+    target = tree.add(z, tree.div(gradient_step(at), by))
+    multipliers = memory.multipliers
+    if memory.scaling:
+        trial, multipliers = view.block.constraint._project_warm(target, by, tree.scale(1 / tau, multipliers))
+        multipliers = tree.scale(tau, multipliers)
     else:
         trial = view.prox(target, tau)
     there = view.evaluate_along_set(trial)
 
     step = tree.sub(trial, x)
-    secant = curvature.Secant.between(tree.mul(step, by), pull(at), pull(there))
+    secant = curvature.Secant.between(tree.mul(step, by), gradient_step(at), gradient_step(there))
     gain = there.value - at.value
     noise = rounding_noise(at)
     increased = gain + memory.slack + noise >= SIGMA * tau * secant.ss
@@ -158,15 +142,15 @@ def _step_block(
     drifting = secant.sy <= 0
     if others_moved:
         drifting = inner(step, memory.last_step) > 0.5 * length(step) * length(memory.last_step)
-    reach = relative_stride(
-        tree.mul(x, by), secant.step, tree.mul(inertia, by), pull(at), progress.size
+    reach = relative_step(
+        tree.mul(x, by), secant.step, tree.mul(inertia, by), gradient_step(at), progress.size
     )
     progress = progress.after(reach, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
-    stretch = memory.stretch
-    if stretch and (stated := _stated_stretch(view, trial)):
-        stretch = select(accepted, stated, stretch)
-    elif stretch:
-        stretch = stretch.after(secant, n, view.scaling_range)
+    scaling = memory.scaling
+    if scaling and (stated := _stated_scaling(view, trial)):
+        scaling = select(accepted, stated, scaling)
+    elif scaling:
+        scaling = scaling.after(secant, n, view.scaling_range)
     x, at, step, accepted_tau = select(
         accepted, (trial, there, step, tau), (x, at, tree.zeros_like(x), memory.accepted_tau)
     )
@@ -177,23 +161,23 @@ def _step_block(
         nu=jnp.where(drifting, jnp.full_like(tau, NU), 0.0),
         last_step=step,
         slack=KEPT_SLACK * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
-        stretch=stretch,
+        scaling=scaling,
         progress=progress,
-        prices=prices,
+        multipliers=multipliers,
     )
     return x, (memory, progress.fault(at, there, n))
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
     progress, w = Progress.start(x, at), at.w
-    stretch = _stated_stretch(view, x) if view.scaling_range else None
-    if stretch:
+    scaling = _stated_scaling(view, x) if view.scaling_range else None
+    if scaling:
         tau = jnp.full_like(progress.size, 0.5)  # Newton's step, were the Hessian diagonal
     else:
         if view.scaling_range:
-            stretch = curvature.Stretch.start(x, view.block.constraint._bounds(x), at.w)
-            w = tree.div(w, stretch.factor)
-            progress = Progress.start(tree.mul(x, stretch.factor), at._replace(w=w))
+            scaling = curvature.Scaling.start(x, view.block.constraint._bounds(x), at.w)
+            w = tree.div(w, scaling.factor)
+            progress = Progress.start(tree.mul(x, scaling.factor), at._replace(w=w))
         tau = curvature.first_tau(w, at.magnitude, progress.size)
     zero = jnp.zeros_like(tau)
     return _Memory(
@@ -203,15 +187,15 @@ def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
         zero,
         tree.zeros_like(x),
         zero,
-        stretch,
+        scaling,
         progress,
         view.block.constraint._zero_multipliers(x),
     )
 
 
-def _stated_stretch(view: BlockView, x: Any) -> curvature.Stretch | None:
+def _stated_scaling(view: BlockView, x: Any) -> curvature.Scaling | None:
     stated = view.block._curvature(x)
-    return None if stated is None else curvature.Stretch.known(stated, view.scaling_range)
+    return None if stated is None else curvature.Scaling.known(stated, view.scaling_range)
 
 
 def _summarized(problem: Problem, state: State, memories: list[_Memory]) -> State:

@@ -1,7 +1,7 @@
 """What every method offers, and the state that it advances."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._linalg.numerics import full_precision, select
+from ipbc_jax._methods.optimality import FixedPoint, Optimality, is_near_stationary
 from ipbc_jax._methods.starts import usable_start
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
@@ -45,62 +46,12 @@ class State(PyTree):
         return self._replace(x=convert(self.x), x_prev=convert(self.x_prev))
 
 
-class FixedPoint(NamedTuple):
-    """A solution as unknowns that a step leaves in place. The step also gives the value there."""
-
-    unknowns: jax.Array
-    step_and_value: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
-    x_of: Callable[[jax.Array], Any]
-    is_dense: bool = False  # whether its method could afford a matrix of that size
-
-
-class Certificate(NamedTuple):
-    """Why a point is stationary, which is what its derivatives follow from.
-
-    Attributes:
-        taus: For each block, a tau at which the point is a fixed point; NaN if there is none.
-            None if proximal steps alone never decide.
-        pieces: On a kink, a mix of the pieces that meet there, with a flag `is_stationary` and
-            methods `meet_at` and `value` of the problem and x. None if there can be no kink.
-        conditions: Those of methods with multipliers. Each has flags `is_used` and `holds`, and
-            a method `fixed_point` of the problem and x. One that is used overrides all else.
-    """
-
-    taus: list[jax.Array] | None
-    pieces: Any = None
-    conditions: tuple[Any, ...] = ()
-
-    def followed_by(self, later: "Certificate", took_over: jax.Array) -> "Certificate":
-        """`later` is all zeros unless its method took over."""
-        taus = self.taus
-        if later.taus is not None:
-            taus = later.taus if taus is None else select(took_over, later.taus, taus)
-        earlier = [each._replace(is_used=each.is_used & ~took_over) for each in self.conditions]
-        return Certificate(taus, later.pieces or self.pieces, (*earlier, *later.conditions))
-
-
-class Heir(NamedTuple):
-    """A method that carries on where another stalls, or has had its steps.
-
-    Attributes:
-        build: Makes it from the state in which the first method ended, and the tolerance.
-        after: How many steps it leaves to the method before it.
-        is_usual: Whether most runs need it. If not, compiling it can wait.
-    """
-
-    build: Callable[[State, jax.Array], "Method"]
-    after: int
-    is_usual: bool = False
-
-
 class Method(PyTree):
     """The base of `AdaptiveIPBC`, `IPBC` and `TRFM`: two pure functions, `init` and `step`."""
 
     _default_max_steps: ClassVar[int] = 6000
     # Whether `_evaluate` keeps nothing that another problem would make wrong.
     _follows_changes: ClassVar[bool] = False
-    # Whether `solve` may take its steps on a piece of a set, or on a problem's `Reduction`.
-    _may_restate: ClassVar[bool] = False
 
     def init(self, problem: Problem, x0: Any) -> State:
         """The state at x0, projected on the feasible set.
@@ -158,27 +109,25 @@ class Method(PyTree):
             )
         return self
 
-    def _stand_in(self, problem: Problem, x: Any, tol: jax.Array) -> "Method":
-        """The method that `solve` starts with."""
-        return self._stepper(problem)
-
-    def _start(self, problem: Problem, x0: Any) -> State:
-        """`init` for arrays already in the working precision."""
-        x = usable_start(problem, x0)
+    def _blank_state(self, problem: Problem, x0: Any, projects: bool = True) -> State:
+        """The state at x0, in the working precision, before anything is evaluated."""
+        x = usable_start(problem, x0) if projects else x0
         zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
         blank = State(x, x, zero, zero, zero + jnp.inf, jnp.int32(0), first_of(), None, type(self))
-        return self._checked_evaluate(problem, blank, x0)
+        return self._varying(problem, blank)
 
-    def _checked_evaluate(self, problem: Problem, state: State, x0: Any) -> State:
-        """`_evaluate`, with any fault in the input named first. `state.x` is x0 projected."""
+    def _varying(self, problem: Problem, state: State) -> State:
         x = varying_like(state.x, lambda: (self, problem, problem._objective(state.x)))
-        refreshed = self._evaluate(problem, state._replace(x=x))
+        return state._replace(x=x)
+
+    def _checked(self, problem: Problem, state: State, x0: Any, tests_sets: bool = True) -> State:
+        """An evaluated state, with any fault in the input named first."""
         status = first_of(
             (self._is_invalid(), Status.INVALID_PARAMETER),
-            unless_running(input_status(problem, x0)),
-            default=refreshed.status,
+            unless_running(input_status(problem, x0, tests_sets)),
+            default=state.status,
         )
-        return refreshed._replace(status=status)
+        return state._replace(status=status)
 
     def _evaluate(self, problem: Problem, state: State) -> State:
         """Evaluate the problem at `state.x`, filling in the value, tau, status and memory."""
@@ -192,16 +141,12 @@ class Method(PyTree):
         """One step."""
         raise NotImplementedError
 
-    def _finish(self, problem: Problem, first: State, last: State) -> State:
+    def _finish(self, problem: Problem, first: State, last: State, tol: jax.Array) -> State:
         """The state to report."""
         return last
 
-    def _successors(self, problem: Problem, x: Any) -> list[Heir]:
-        """The methods that carry on, in turn."""
-        return []
-
-    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
-        return Certificate(problem._map(lambda *_: state.tau, state.x))
+    def _optimality(self, problem: Problem, state: State) -> Optimality:
+        return FixedPoint(problem._map(lambda *_: state.tau, state.x), is_near_stationary(state))
 
     def _is_invalid(self) -> Any:
         """Whether a traced parameter is out of range."""
@@ -209,29 +154,6 @@ class Method(PyTree):
 
     def _default_tol(self, dtype: Any) -> float:
         return 1e-6 if dtype == jnp.float64 else 1e-5
-
-
-def no_worse(
-    problem: Problem, first: State, last: State, began_feasible: Any, is_feasible: Any, slack: Any
-) -> State:
-    """The last state, or a feasible first point that beats it. Beyond `slack`, that is a stall."""
-    loss = problem._sign * (first.value - last.value)
-    fell = began_feasible & ((loss > 0) | ~jnp.asarray(is_feasible))
-    x, value = select(fell, (first.x, first.value), (last.x, last.value))
-    is_lost = fell & ((loss > slack) | ~jnp.asarray(is_feasible))
-    is_over = (last.status == Status.INFEASIBLE) | (
-        last.residual < jnp.finfo(loss.dtype).eps ** 0.5
-    )
-    status = first_of(
-        (
-            is_lost & is_over & (~is_error(last.status) | (last.status == Status.INFEASIBLE)),
-            Status.STALLED,
-        ),
-        default=last.status,
-    )
-    return last._replace(
-        x=x, value=value, status=status, residual=jnp.where(is_lost, jnp.inf, last.residual)
-    )
 
 
 def checked_problem(problem: Any) -> Problem:
@@ -259,7 +181,8 @@ def in_working_precision(method: Method, problem: Problem, x: Any) -> tuple[Meth
 @full_precision
 def _init(method: Method, problem: Problem, x0: Any) -> State:
     method, problem, x0 = in_working_precision(method, problem, x0)
-    return method._start(problem, x0)._with_points(joined)
+    state = method._evaluate(problem, method._blank_state(problem, x0))
+    return method._checked(problem, state, x0)._with_points(joined)
 
 
 @jax.jit

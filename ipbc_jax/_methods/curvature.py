@@ -12,28 +12,28 @@ from ipbc_jax._linalg.numerics import divide, inner, largest_magnitude
 _AGREEMENT = 0.7  # below this ratio of the two Barzilai-Borwein steps, take the shorter
 _LARGEST_OVERESTIMATE = 10  # of the curvature, against the gradient's observed rate of change
 _UNLIKE_DECADES = 4.0  # units closer than this are learnt from the steps
-_LEARNING_STEPS = 40  # after these the stretch settles, which Barzilai-Borwein steps need
+_LEARNING_STEPS = 40  # after these the scaling settles, which Barzilai-Borwein steps need
 
 
 class Secant(NamedTuple):
-    """A step and the fall in the gradient along it, in stretched coordinates.
+    """A step and the fall in the gradient along it, in scaled coordinates.
 
     The fall is in units of 2 tau, where nothing overflows. Coordinates that stayed put count
     for nothing, since a bound held them.
     """
 
     step: Any
-    bend: Any
+    change: Any
     ss: jax.Array
     sy: jax.Array
     yy: jax.Array
 
     @staticmethod
-    def between(step: Any, pull_before: Any, pull_after: Any) -> "Secant":
-        bend = jax.tree.map(
-            lambda s, a, b: jnp.where(s != 0, a - b, 0.0), step, pull_before, pull_after
+    def between(step: Any, before: Any, after: Any) -> "Secant":
+        change = jax.tree.map(
+            lambda s, a, b: jnp.where(s != 0, a - b, 0.0), step, before, after
         )
-        return Secant(step, bend, inner(step, step), inner(step, bend), inner(bend, bend))
+        return Secant(step, change, inner(step, step), inner(step, change), inner(change, change))
 
     def tau_factor(self, accepted: jax.Array) -> jax.Array:
         """What to multiply tau by."""
@@ -45,7 +45,7 @@ class Secant(NamedTuple):
         return jnp.where(accepted, jnp.clip(fitted, 1e-4, 1e4), retreat)
 
 
-class Stretch(NamedTuple):
+class Scaling(NamedTuple):
     """Coordinate j has the weight tau * factor_j**2, where the set allows unequal weights."""
 
     factor: Any
@@ -53,7 +53,7 @@ class Stretch(NamedTuple):
     first_factor: Any = None
 
     @staticmethod
-    def start(x: Any, bounds: tuple[Any, Any], w: Any) -> "Stretch":
+    def start(x: Any, bounds: tuple[Any, Any], w: Any) -> "Scaling":
         """All 1, except where an entry's size and its slope agree that its unit is far out."""
         (point, unravel), slopes = ravel_pytree(x), jnp.abs(ravel_pytree(w)[0])
         widths = ravel_pytree(tree.sub(bounds[1], bounds[0]))[0]
@@ -63,17 +63,17 @@ class Stretch(NamedTuple):
         decades = jnp.where(has_size & has_slope, agreed, by_size + by_slope)
         is_mixed = jnp.max(decades) - jnp.min(decades) > _UNLIKE_DECADES
         factor = unravel(jnp.where(is_mixed, 10**-decades, 1.0))
-        return Stretch(factor, tree.zeros_like(x), factor)
+        return Scaling(factor, tree.zeros_like(x), factor)
 
     @staticmethod
-    def known(curvature: Any, freedom: float) -> "Stretch":
-        """The stretch for a block that states its curvature, which leaves nothing to learn."""
+    def known(curvature: Any, freedom: float) -> "Scaling":
+        """The scaling for a block that states its curvature, which leaves nothing to learn."""
         peak = largest_magnitude(curvature)
         least = jnp.where(peak > 0, peak * float(jnp.finfo(peak.dtype).eps) ** (4 * freedom), 1.0)
-        return Stretch(jax.tree.map(lambda c: jnp.sqrt(jnp.maximum(c, least)), curvature), None)
+        return Scaling(jax.tree.map(lambda c: jnp.sqrt(jnp.maximum(c, least)), curvature), None)
 
-    def after(self, secant: Secant, num_steps: jax.Array, freedom: float) -> "Stretch":
-        """Stretch the coordinates that have more than their share of the gradient's change."""
+    def after(self, secant: Secant, num_steps: jax.Array, freedom: float) -> "Scaling":
+        """Scale up the coordinates that have more than their share of the gradient's change."""
         dtype = secant.ss.dtype
         limit = float(jnp.finfo(dtype).eps) ** -freedom
         kept = 1 - jnp.minimum((_LEARNING_STEPS / (num_steps.astype(dtype) + 1)) ** 3, 0.5)
@@ -83,17 +83,20 @@ class Stretch(NamedTuple):
             factor: jax.Array, evidence: jax.Array, first: jax.Array, s: jax.Array, y: jax.Array
         ) -> Any:
             moved = kept * evidence + s**2 / secant.ss
-            bent = kept * evidence + y**2 / secant.yy
+            changed = kept * evidence + y**2 / secant.yy
             seen = usable & (s != 0) & (moved > 0)
-            change = jnp.sqrt(jnp.clip(bent / moved, 0.01, 100.0))
-            stretched = jnp.clip(factor * jnp.sqrt(change), first / limit, first * limit)
-            return jnp.where(seen, stretched, factor), jnp.where(seen, moved * change, evidence)
+            ratio = jnp.sqrt(jnp.clip(changed / moved, 0.01, 100.0))
+            scaled = jnp.clip(factor * jnp.sqrt(ratio), first / limit, first * limit)
+            return jnp.where(seen, scaled, factor), jnp.where(seen, moved * ratio, evidence)
 
         learnt = jax.tree.map(
-            learn, self.factor, self.evidence, self.first_factor, secant.step, secant.bend
+            learn, self.factor, self.evidence, self.first_factor, secant.step, secant.change
         )
         factor, evidence = jax.tree.transpose(jax.tree.structure(self.factor), None, learnt)
-        return Stretch(factor, evidence, self.first_factor)
+        return Scaling(factor, evidence, self.first_factor)
+
+
+Stretch = Scaling  # its name in stored states
 
 
 def _decades(values: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import run_if
 from ipbc_jax._linalg.numerics import irregular, where
-from ipbc_jax._methods.base import Certificate, FixedPoint, Heir, Method, State, no_worse
-from ipbc_jax._methods.interior.method import InteriorPoint
-from ipbc_jax._methods.interior.routes import suits_newton
+from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.optimality import Perturbation, Tangents, fixed_point_tangents
+from ipbc_jax._methods.solver import no_worse
 from ipbc_jax._problem.gauss_seidel import proximal_pass
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of, is_error
@@ -58,24 +58,28 @@ class _Memory(NamedTuple):
 
 
 class _Conditions(NamedTuple):
-    is_used: jax.Array
+    """x and the scaled multipliers, `unknowns`, are a fixed point of one step in both."""
+
     holds: jax.Array
-    shifts: jax.Array
+    unknowns: jax.Array
     give: jax.Array
     units: jax.Array
     taus: Any
 
-    def fixed_point(self, problem: Problem, x: Any) -> FixedPoint:
-        flat, unravel = ravel_pytree((x, self.shifts))
+    def _step(self, problem: Problem, point: Any) -> tuple[Any, jax.Array]:
+        x, shifts = point
+        charged = _Charged(problem, shifts * self.units / self.give, self.give)
+        moved = proximal_pass(charged.relaxed(), x, self.taus)
+        shifts = charged.next_prices(x) * self.give / self.units
+        return (moved, shifts), charged.relaxed()._objective(moved)
 
-        def step_and_value(unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
-            x, shifts = unravel(unknowns)
-            charged = _Charged(problem, shifts * self.units / self.give, self.give)
-            moved = proximal_pass(charged.relaxed(), x, self.taus)
-            shifts = charged.next_prices(x) * self.give / self.units
-            return ravel_pytree((moved, shifts))[0], charged.relaxed()._objective(moved)
+    def envelope(self, problem: Problem, x: Any) -> jax.Array:
+        return self._step(problem, (x, self.unknowns))[1]
 
-        return FixedPoint(flat, step_and_value, lambda found: unravel(found)[0])
+    def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
+        exists = is_used & self.holds
+        (dx, shifts), value = fixed_point_tangents(self._step, change, (x, unknowns), exists)
+        return Tangents(dx, shifts, value, exists, exists)
 
 
 class Multipliers(Method):
@@ -151,7 +155,7 @@ class Multipliers(Method):
             _memory=memory,
         )
 
-    def _finish(self, problem: Problem, first: State, last: State) -> State:
+    def _finish(self, problem: Problem, first: State, last: State, tol: jax.Array) -> State:
         def violation(state: State) -> jax.Array:
             return jnp.max(
                 jnp.abs(problem._constraints(state.x).excess()) / state._memory.units, initial=0.0
@@ -163,23 +167,15 @@ class Multipliers(Method):
             problem, first, last, violation(first) <= 8 * eps, violation(last) <= eps**0.5, slack
         )
 
-    def _successors(self, problem: Problem, x: Any) -> list[Heir]:
-        if not suits_newton(problem, x, "piece"):
-            return []
-        return [Heir(lambda _, tol: InteriorPoint(tol), 2000)]
-
-    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
+    def _optimality(self, problem: Problem, state: State) -> _Conditions:
         memory = state._memory
         # A stiff charge would magnify the solution's error, so this one is soft.
-        units, give = _units_and_give(problem, state.x, jnp.ones_like(tol))
+        units, give = _units_and_give(problem, state.x, jnp.ones_like(state.value))
         relaxed = _Charged(problem, memory.latest, give).relaxed()
         fresh = self.steps._evaluate(relaxed, state._replace(_memory=None))
-        taus, shifts = (
-            self.steps._certificate(relaxed, fresh, tol).taus,
-            memory.latest * give / units,
-        )
-        conditions = _Conditions(jnp.asarray(True), state.residual < tol, shifts, give, units, taus)
-        return Certificate(None, conditions=(conditions,))
+        optimality: Any = self.steps._optimality(relaxed, fresh)
+        holds, shifts = state.status == Status.CONVERGED, memory.latest * give / units
+        return _Conditions(holds, shifts, give, units, optimality.taus)
 
 
 def _units_and_give(problem: Problem, x: Any, softness: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ from ipbc_jax._status import Status, first_of
 
 _SETTLED = 20  # steps without progress, after which only the slope is asked to be small
 _PATIENCE = 100  # steps without progress, at least, before giving up
-_FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
+FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
 
 
 class Progress(NamedTuple):
@@ -41,10 +41,10 @@ class Progress(NamedTuple):
         unknown, none = jnp.full_like(size, jnp.inf), jnp.int32(0)
         return Progress(unknown, size, tree.zeros_like(x), at.magnitude, none, unknown, none, at.g)
 
-    def scaled_to(self, x: Any, stretch: Any, magnitude: jax.Array) -> "Progress":
+    def scaled_to(self, x: Any, scaling: Any, magnitude: jax.Array) -> "Progress":
         """The scales at x."""
         peak = jax.tree.map(lambda top, entry: jnp.maximum(top, jnp.abs(entry)), self.peak, x)
-        size = length(tree.mul(self.extent(x), stretch))
+        size = length(tree.mul(self.extent(x), scaling))
         return self._replace(
             size=jnp.where(size > 0, size, self.size),
             peak=peak,
@@ -59,7 +59,7 @@ class Progress(NamedTuple):
         magnitude: jax.Array,
         changed: jax.Array,
     ) -> "Progress":
-        """The progress, given the `relative_stride` of the plain proximal step."""
+        """The progress, given the `relative_step` of the plain proximal step."""
         idle_steps = jnp.where(
             changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
         )
@@ -84,10 +84,10 @@ class Progress(NamedTuple):
         )
 
     def extent(self, x: Any) -> Any:
-        return jax.tree.map(lambda top, now: jnp.maximum(jnp.abs(now), _FLOOR * top), self.peak, x)
+        return jax.tree.map(lambda top, now: jnp.maximum(jnp.abs(now), FLOOR * top), self.peak, x)
 
     def magnitude_floor(self, magnitude: jax.Array) -> jax.Array:
-        return jnp.maximum(magnitude, _FLOOR * self.peak_magnitude)
+        return jnp.maximum(magnitude, FLOOR * self.peak_magnitude)
 
     def is_stuck(self, num_steps: jax.Array) -> jax.Array:
         """Whether progress ended long ago. A slow run has earned more patience."""
@@ -109,12 +109,12 @@ def rounding_noise(at: Evaluation) -> jax.Array:
     return 64 * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
 
 
-def relative_stride(x: Any, step: Any, inertia: Any, pull: Any, size: jax.Array) -> jax.Array:
+def relative_step(x: Any, step: Any, inertia: Any, gradient_step: Any, size: jax.Array) -> jax.Array:
     """The step's length over `size`, without inertia and with what rounding x would swallow."""
 
-    def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, pulled: jax.Array) -> Any:
-        swallowed = jnp.minimum(jnp.abs(pulled), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
+    def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, proposed: jax.Array) -> Any:
+        swallowed = jnp.minimum(jnp.abs(proposed), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
         # Dividing first keeps the square of a tiny step from passing for no step.
         return (jnp.abs(moved) + jnp.abs(carried) + swallowed) / size
 
-    return length(jax.tree.map(bound, x, step, inertia, pull))
+    return length(jax.tree.map(bound, x, step, inertia, gradient_step))

@@ -27,6 +27,10 @@ _ONE_SET = (
 )
 
 
+def no_ratios(x: Any, args: Any) -> tuple[float, float]:
+    return 0.0, 1.0
+
+
 class Block(PyTree):
     r"""A variable, its set and its weighted ratios.
 
@@ -34,6 +38,7 @@ class Block(PyTree):
 
     Attributes:
         ratios: `ratios(x_i, args) -> (f, g)`: scalars, or arrays with an entry a ratio.
+            None for a block that appears only in the coupling or the constraints.
         constraint: A set from `ipbc_jax.sets`; None for the whole space.
         args: Data for `ratios`. Pass arrays here, so that new numbers do not recompile.
         weights: One weight a ratio, of either sign.
@@ -53,7 +58,7 @@ class Block(PyTree):
     1.0
     """
 
-    ratios: Callable[[Any, Any], tuple[Any, Any]]
+    ratios: Callable[[Any, Any], tuple[Any, Any]] | None
     constraint: Any = None
     args: Any = None
     weights: Any = None
@@ -76,7 +81,7 @@ class Block(PyTree):
                 raise TypeError(f"penalty must come from ipbc_jax.penalties, got {self.penalty!r}.")
             self.penalty._check_supported(constraint)
         self._set(
-            ratios=as_pytree_function(self.ratios, "ratios"),
+            ratios=as_pytree_function(no_ratios if self.ratios is None else self.ratios, "ratios"),
             constraint=constraint,
             args=as_args(self.args),
         )
@@ -122,10 +127,6 @@ class Block(PyTree):
             )
         return varying_like(tuple(jnp.broadcast_arrays(f, g)), lambda: (f, g, x))
 
-    def _suspect_terms(self, x: Any) -> Any:
-        """The terms that may have kinks."""
-        return self._terms(x)
-
     def _linearize(self, x: Any) -> tuple[tuple[jax.Array, jax.Array], Callable[[Any], Any]]:
         """`_terms` at a feasible point, and its pullback."""
         return jax.vjp(self._terms, x)
@@ -136,10 +137,6 @@ class Block(PyTree):
 
     def _dense_pencil(self) -> Any:
         """A and B, if the block is just x'Ax / x'Bx on a sphere and they are held in full."""
-        return None
-
-    def _candidates(self, x: Any, sign: int) -> Any:
-        """Several weighted numerators and denominators, if `_terms` is the worst of them."""
         return None
 
     def _constants(self, x: Any) -> tuple[Any, Any]:
@@ -173,10 +170,7 @@ def shaped_like(x: Any, returned: Any, name: str) -> Any:
 
 
 class SmoothBlock(Block):
-    """A block known to be differentiable, which spares compiling the handling of kinks."""
-
-    def _suspect_terms(self, x: Any) -> Any:
-        return None
+    """A block known to be differentiable, whatever operations it uses."""
 
 
 class Stack(PyTree):

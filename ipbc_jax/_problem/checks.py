@@ -12,6 +12,7 @@ from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Checked, Status, first_of, has_failed, worst
+from ipbc_jax.sets import Polyhedron
 
 _BOUND = re.compile(r"\.subject_to\[\d+\]\.(lower|upper)$")
 
@@ -37,17 +38,23 @@ def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
     return found
 
 
-def input_status(problem: Problem, x0: Any) -> Status:
-    """What is wrong with the numbers that state the problem, if anything."""
+def input_status(problem: Problem, x0: Any, tests_sets: bool = True) -> Status:
+    """What is wrong with the numbers that state the problem, if anything.
+
+    Without `tests_sets`, a polyhedron is only checked for its bounds, which needs no projection.
+    """
 
     def block_status(view: BlockView, x: Any, _: None) -> Status:
         block = view.block
         invalid = block._is_invalid()
         if block.penalty is not None:
             invalid |= block.penalty._is_invalid(block.constraint)
+        constraint = block.constraint
+        if isinstance(constraint, Polyhedron) and not tests_sets:
+            constraint = constraint._replace(A_ub=None, b_ub=None, A_eq=None, b_eq=None)
         return first_of(
             (invalid, Status.INVALID_PARAMETER),
-            (block.constraint._is_empty(x), Status.EMPTY_SET),
+            (constraint._is_empty(x), Status.EMPTY_SET),
         )
 
     flags = [bad for _, bad in _bad_leaves({"problem": problem, "x0": x0})]

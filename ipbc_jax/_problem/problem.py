@@ -16,7 +16,7 @@ from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import divide, full_precision, irregular
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.constraint import as_constraints
-from ipbc_jax._problem.kinks import may_have_kinks
+from ipbc_jax._problem.smoothness import Smoothness, smoothness
 from ipbc_jax._problem.view import BlockView, Tilt
 from ipbc_jax.couplings._base import Coupling, Smooth
 from ipbc_jax.sets._base import ConstraintValues
@@ -188,16 +188,26 @@ class Problem(PyTree):
     def _objective(self, x: Any) -> jax.Array:
         return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))
 
+    def _magnitude(self, x: Any) -> jax.Array:
+        """The absolute sum of the objective's terms."""
+
+        def own(view: BlockView, part: Any, _: None) -> jax.Array:
+            f, g = view.block._terms(part)
+            return jnp.sum(jnp.abs(view.weights(f) * (f / g))) + view.penalty(part)
+
+        return sum(map(jnp.sum, self._map(own, x)), jnp.abs(self._h(x)))
+
     def _constraints(self, x: Any) -> ConstraintValues:
         """The constraints of `subject_to`, end to end."""
         parts = [constraint._constraints(x, self.args) for constraint in self.subject_to]
         return ConstraintValues.joined(parts, jax.tree.leaves(x)[0].dtype)
 
-    def _ratios_to_level(self, x: Any) -> Any:
-        """Their numerators and denominators, if the objective is just the worst of some ratios."""
+    @property
+    def _is_worst_of_ratios(self) -> bool:
+        """Whether the objective is just that. Its function of the ratios then lists `candidates`."""
         block, *others = self._groups
         is_alone = not others and isinstance(block, Block) and self.coupling is None
-        return block._candidates(self._split(x)[0], self._sign) if is_alone else None
+        return is_alone and getattr(block.ratios, "sign_of_worst", None) == self._sign
 
     def _violation(self, x: Any) -> jax.Array:
         """How far `subject_to` is broken, beyond rounding and as a share of its terms' size."""
@@ -234,19 +244,24 @@ class Problem(PyTree):
         return all(block.constraint._is_discrete for block in self._blocks)
 
     def _restricted(self, x: Any) -> "Problem":
-        """With each set of subsets replaced by its convex piece nearest x."""
+        """With each set of subsets restricted to the support nearest x."""
 
-        def piece(view: BlockView, part: Any, _: None) -> Any:
+        def restriction(view: BlockView, part: Any, _: None) -> Any:
             constraint = view.block.constraint
             return constraint._restriction(part) if constraint._has_restrictions else None
 
-        def narrowed(group: Any, piece: Any) -> Any:
-            if piece is None or isinstance(group, Block):
-                return group if piece is None else group._replace(constraint=piece)
-            varying = tuple(dict.fromkeys((*group.varying, "constraint")))
-            return group._replace(block=narrowed(group.block, piece), varying=varying)
+        return self._with_sets(self._map(restriction, x))
 
-        return self._replace(blocks=self._join([*map(narrowed, self._groups, self._map(piece, x))]))
+    def _with_sets(self, sets: list[Any]) -> "Problem":
+        """With each group's set replaced, unless by None. A stack's has a row for each block."""
+
+        def replaced(group: Any, new: Any) -> Any:
+            if new is None or isinstance(group, Block):
+                return group if new is None else group._replace(constraint=new)
+            varying = tuple(dict.fromkeys((*group.varying, "constraint")))
+            return group._replace(block=replaced(group.block, new), varying=varying)
+
+        return self._replace(blocks=self._join([*map(replaced, self._groups, sets)]))
 
     @property
     def _has_reduction(self) -> bool:
@@ -256,12 +271,12 @@ class Problem(PyTree):
         """The smaller problem, started from the feasible point x."""
         raise NotImplementedError
 
-    def _may_have_kinks(self, x: Any) -> bool:
+    def _smoothness(self, x: Any) -> Smoothness:
         def terms(point: Any) -> Any:
-            own = self._map(lambda view, part, _: view.block._suspect_terms(part), point)
-            return own, self._h(point), self._constraints(point).values
+            f, g = zip(*self._map(lambda view, part, _: view.doubtful_terms(part), point), strict=True)
+            return g, (f, self._h(point), self._constraints(point).values)
 
-        return may_have_kinks(terms, x)
+        return smoothness(terms, x)
 
     def _project(self, x: Any) -> Any:
         return self._join(self._map(lambda view, part, _: view.block.constraint.project(part), x))

@@ -1,14 +1,17 @@
-"""A problem as a nonlinear programme in one vector."""
+"""A problem as a nonlinear programme in one vector, with its values and derivatives."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from ipbc_jax._jax.batching import images_of_axes
+from ipbc_jax._jax.sharding import varying_like
+from ipbc_jax._linalg.numerics import where
+from ipbc_jax._problem.piecewise import Pieces, Piecewise
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.smoothing import Rounding, Smoothable
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax.sets._base import ConstraintValues
 
@@ -18,97 +21,130 @@ class Point(NamedTuple):
 
     v: jax.Array
     cost: jax.Array
-    rows: jax.Array
+    constraints: jax.Array
     value: jax.Array  # F(x), in the user's sign
     magnitude: jax.Array  # the terms' absolute sum, which sets the rounding error
     least_g: jax.Array
+    switches: Any = None
 
     @property
     def values(self) -> jax.Array:
-        return jnp.concatenate([self.v, self.rows])
+        """All that `lower` and `upper` bound."""
+        return jnp.concatenate([self.v, self.constraints])
+
+    @property
+    def outputs(self) -> jax.Array:
+        """All that the Jacobian has rows for."""
+        return jnp.concatenate([self.constraints, self.switches.z])
 
     @property
     def is_defined(self) -> jax.Array:
         return jnp.isfinite(self.value) & (self.least_g > 0)
 
 
-class Program:
-    """Minimise the cost, with v and the rows, laid end to end, between `lower` and `upper`.
+class Derivatives(NamedTuple):
+    """Those of a programme at one point.
 
-    v is x flattened. For the worst of several ratios, it ends in a level that each must reach.
-    A sparse set is described on the support of `like`.
+    Attributes:
+        g: The cost's gradient.
+        J: The Jacobian of the constraints, then of the switching variables.
+        H: The Lagrangian's Hessian.
+        weights: The Lagrangian's derivative in each maximum. It is convex in those with a
+            positive weight.
+    """
+
+    g: jax.Array
+    J: jax.Array
+    H: jax.Array
+    weights: jax.Array
+
+
+class Program:
+    """Minimise the cost, with v and the constraints, end to end, between `lower` and `upper`.
+
+    v is x flattened. The worst of several ratios is in epigraph form: v ends in a level that each
+    must reach. A sparse set is described on the support of `like`.
     """
 
     def __init__(self, problem: Problem, like: Any) -> None:
         self._problem, (flat, self._unravel) = problem, ravel_pytree(like)
-        self._own_size, self._has_level = flat.size, problem._ratios_to_level(like) is not None
+        self._own_size, self._has_level = flat.size, problem._is_worst_of_ratios
         self.size = flat.size + self._has_level
-        bounds = problem._map(lambda view, x, _: view.block.constraint._bounds(x), like)
-        lower, upper = (
-            ravel_pytree(problem._join([*side]))[0] for side in zip(*bounds, strict=True)
-        )
-        free = jnp.full(int(self._has_level), jnp.inf, flat.dtype)
-        rows = self._constraints(v := self.vector(like))
-        self.lower = jnp.concatenate([lower, -free, rows.lower])
-        self.upper = jnp.concatenate([upper, free, rows.upper])
+        v = jnp.pad(flat, (0, int(self._has_level)))
+        self.functions = Piecewise(self._evaluate, v)
+        first, (self.lower, self.upper) = self.functions.exact(v)
         self.is_free = (self.lower < self.upper)[: self.size]
-        self.may_cross_zero = ((self.lower < 0) & (self.upper > 0))[: self.size]
-        self.functions = Smoothable(self._point, v)
-
-    def at(self, v: jax.Array, roundings: Sequence[Rounding] | None = None) -> Point:
-        return self.functions(v, roundings)
+        self.is_constraint = jnp.arange(self.lower.size) >= self.size
+        self.start, self.first_value = v, first.value
+        if self._has_level:
+            level = problem._sign * first.value
+            self.start = v.at[-1].set(where(jnp.isfinite(level), level, 0.0))
 
     def x_of(self, v: jax.Array) -> Any:
         return self._unravel(v[: self._own_size])
 
-    def vector(self, x: Any) -> jax.Array:
-        flat = ravel_pytree(x)[0]
-        if not self._has_level:
-            return flat
-        worst = self._problem._sign * self._problem._objective(x)
-        return jnp.append(flat, jnp.where(jnp.isfinite(worst), worst, 0.0))
+    def exactly_at(self, v: jax.Array) -> Point:
+        return self.functions.exact(v)[0]
 
-    def towards_bounds(self, v: jax.Array, kept: float) -> tuple[jax.Array, jax.Array]:
-        """Limits that keep this share of v's distance from its bounds, and never round onto one."""
-        info = jnp.finfo(self.lower.dtype)
+    def at(self, v: jax.Array, pieces: Pieces, counts: list[jax.Array]) -> Point:
+        (point, _), switches = self.functions(v, pieces, counts)
+        return point._replace(switches=switches)
 
-        def margin(edge: jax.Array) -> jax.Array:
-            least = kept * jnp.abs(v - edge) + info.eps * jnp.abs(edge) + info.tiny / info.eps
-            return jnp.where(jnp.isfinite(edge) & self.is_free, least, 0.0)
+    def jumps(self, v: jax.Array) -> list[jax.Array]:
+        """The `counts` for `at`."""
+        return self.functions.jumps(v, lambda found: found[0].cost + jnp.sum(found[0].constraints))
 
-        lower, upper = self.lower[: self.size], self.upper[: self.size]
-        return lower + margin(lower), upper - margin(upper)
+    def differentiate(
+        self, v: jax.Array, pieces: Pieces, counts: list[jax.Array], lagrangian: Any
+    ) -> tuple[Point, Derivatives]:
+        """Where the objective is undefined it is left out, so that steps seek the constraints."""
 
-    def _point(self, v: jax.Array) -> Point:
-        def visit(view: BlockView, x: Any, _: None) -> tuple[jax.Array, ...]:
-            f, g = view.block._terms(x)
-            terms, penalty = view.weights(f) * (f / g), view.penalty(x)
-            sizes = jax.lax.stop_gradient((terms, penalty, g))
-            return (
-                jnp.sum(terms) - penalty,
-                jnp.sum(jnp.abs(sizes[0])) + sizes[1],
-                jnp.min(sizes[2]),
-            )
+        def first_order(v: jax.Array) -> tuple[Any, Any]:
+            def tapped(v: jax.Array, tap: jax.Array) -> tuple[jax.Array, Point]:
+                at = self.at(v, pieces._replace(tap=tap), counts)
+                return lagrangian(at), at
 
-        problem, x = self._problem, self.x_of(v)
-        own, sizes, least = zip(*problem._map(visit, x), strict=True)
-        value = problem._total(x, list(own), h := problem._h(x))
-        magnitude = sum(map(jnp.sum, sizes), jnp.abs(jax.lax.stop_gradient(h)))
-        cost = -v[-1] if self._has_level else -problem._sign * value
-        return Point(
-            v,
-            cost,
-            self._constraints(v).values,
-            value,
-            magnitude,
-            jnp.stack([*map(jnp.min, least)]).min(),
-        )
+            tap = varying_like(pieces.tap, lambda: v)
+            (slope, weights), at = jax.grad(tapped, (0, 1), has_aux=True)(v, tap)
+            return (at.cost, at.outputs, slope), (at, weights)
 
-    def _constraints(self, v: jax.Array) -> ConstraintValues:
+        _, along, (at, weights) = jax.linearize(first_order, v, has_aux=True)
+        g, J, H = images_of_axes(lambda axis: along(varying_like(axis, lambda: v)), v)
+        g, H, weights = (where(at.is_defined, each, 0.0) for each in (g, H, weights))
+        found = (where(jnp.isfinite(each), each, 0.0) for each in (g, J.T, H, weights))
+        return at, Derivatives(*found)
+
+    def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
         problem, x = self._problem, self.x_of(v)
         parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
         parts.append(problem._constraints(x))
         if self._has_level:
-            f, g = problem._ratios_to_level(x)
-            parts.append(ConstraintValues.between(problem._sign * f / g - v[-1], 0.0, jnp.inf))
-        return ConstraintValues.joined(parts, v.dtype)
+            (block,) = problem._groups
+            f, g = block.ratios.candidates(problem._split(x)[0], block.args)
+            ratios = problem._sign * f / g
+            parts.append(ConstraintValues.between(ratios - v[-1], 0.0, jnp.inf))
+            worst = jnp.min(lax.stop_gradient(ratios))
+            summary = problem._sign * worst, jnp.abs(worst), jnp.min(lax.stop_gradient(g))
+        else:
+            summary = self._objective(x)
+        constraints = ConstraintValues.joined(parts, v.dtype)
+        bounds = problem._map(lambda view, x, _: view.block.constraint._bounds(x), x)
+        lower, upper = (ravel_pytree(problem._join([*b]))[0] for b in zip(*bounds, strict=True))
+        free = jnp.full(int(self._has_level), jnp.inf, v.dtype)
+        lower = jnp.concatenate([lower, -free, constraints.lower])
+        upper = jnp.concatenate([upper, free, constraints.upper])
+        cost = -v[-1] if self._has_level else -problem._sign * summary[0]
+        return Point(v, cost, constraints.values, *summary), (lower, upper)
+
+    def _objective(self, x: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        def visit(view: BlockView, x: Any, _: None) -> tuple[jax.Array, ...]:
+            f, g = view.block._terms(x)
+            terms = view.weights(f) * (f / g)
+            sizes = lax.stop_gradient((terms, g))
+            return jnp.sum(terms), jnp.sum(jnp.abs(sizes[0])), jnp.min(sizes[1])
+
+        problem = self._problem
+        own, sizes, least = zip(*problem._map(visit, x), strict=True)
+        value = problem._total(x, list(own), h := problem._h(x))
+        magnitude = sum(map(jnp.sum, sizes), jnp.abs(lax.stop_gradient(h)))
+        return value, magnitude, jnp.stack([*map(jnp.min, least)]).min()

@@ -13,8 +13,8 @@ from ipbc_jax._jax.complex_parts import conjugate
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import all_finite, inner, irregular
 from ipbc_jax._linalg.vectors import scale_of
-from ipbc_jax._problem.block import Block, per_ratio, shaped_like
-from ipbc_jax._problem.kinks import may_have_kinks
+from ipbc_jax._problem.block import Block, SmoothBlock, per_ratio, shaped_like
+from ipbc_jax._problem.smoothness import smoothness
 from ipbc_jax._status import Status, first_of
 
 
@@ -77,27 +77,36 @@ class BlockView(NamedTuple):
     def own_value(self, x: Any) -> jax.Array:
         return self.ratios_value(x) - self.penalty(x)
 
+    def doubtful_terms(self, x: Any) -> tuple[Any, Any]:
+        """The numerators and denominators, unless they are known to be smooth."""
+        return (None, None) if isinstance(self.block, SmoothBlock) else self.block._terms(x)
+
     def evaluate(self, x: Any) -> Evaluation:
         """The value and a subgradient."""
-        found = self.differentiate(x)
-        if not may_have_kinks(lambda p: (self.block._suspect_terms(p), self.h and self.h(p)), x):
+
+        def terms(point: Any) -> tuple[Any, Any]:
+            f, g = self.doubtful_terms(point)
+            return g, (f, self.h and self.h(point))
+
+        found, kind = self.differentiate(x), smoothness(terms, x)
+        if not (kind.has_roots or kind.is_opaque):
             return found
 
-        # Autodiff gives NaN for a norm at zero. A gradient next door is a limiting subgradient.
+        # Autodiff gives NaN for a norm at zero. A gradient nearby is a limiting subgradient.
         flat, unravel = ravel_pytree(x)
 
-        def try_next_door(carry: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, ...]:
+        def try_nearby(carry: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, ...]:
             _, side, tries = carry
             reach = jnp.finfo(flat.dtype).eps * scale_of(flat)
             w = self.differentiate(unravel(flat + reach * side)).w
             # That side may be outside the function's domain, as above 1 for sqrt(1 - x).
             return w, jnp.where(jnp.isfinite(ravel_pytree(w)[0]), side, -side), tries + 1
 
-        def at_kink(carry: tuple[Any, jax.Array, jax.Array]) -> jax.Array:
+        def has_no_gradient(carry: tuple[Any, jax.Array, jax.Array]) -> jax.Array:
             return jnp.isfinite(found.value) & ~all_finite(carry[0]) & (carry[2] < 2)
 
         start = (found.w, 3 + irregular(flat.size, flat.dtype), jnp.int32(0))
-        return found._replace(w=while_loop(at_kink, try_next_door, start)[0])
+        return found._replace(w=while_loop(has_no_gradient, try_nearby, start)[0])
 
     def evaluate_along_set(self, x: Any) -> Evaluation:
         """`evaluate`, keeping the `tangent` part of the subgradient."""

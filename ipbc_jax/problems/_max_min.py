@@ -18,6 +18,10 @@ class _Worst(PyTree):
     whole: Block
     sign: int = static()
 
+    @property
+    def sign_of_worst(self) -> int:
+        return self.sign
+
     def candidates(self, x: Any, args: Any) -> tuple[jax.Array, jax.Array]:
         f, g = self.whole._replace(args=args)._terms(x)
         if f.size == 0:
@@ -38,10 +42,6 @@ class _WorstBlock(Block):
         worst: Any = self.ratios
         stated = {"worst_of": worst.whole.ratios, "constraint": self.constraint}
         return stated | {"weights": worst.whole.weights, "args": self.args}
-
-    def _candidates(self, x: Any, sign: int) -> Any:
-        worst: Any = self.ratios
-        return worst.candidates(x, self.args) if sign == worst.sign else None
 
 
 def max_min_of_ratios(

@@ -1,16 +1,13 @@
-"""The smooth charge for nearing or crossing a bound, on a variable or a row.
+"""The penalty-barrier function, in the manner of Forsgren and Gill (1998).
 
-Each finite side is a condition h <= 0. It gets a slack s and a price y, with
+Each side h <= 0 gets a slack s and a multiplier y, with
 
-    h + s = softness (y - anchor),    s y = mu.
+    h + s = delta (y - estimate),    s y = mu.
 
-A variable's bound has no softness, so it is never crossed. A row's may be, at a quadratic cost:
-that copes with infeasible starts, dependent rows and empty interiors, and bounds the condition
-of the Newton system however small mu is. Moving the anchor to y removes the violation, as in the
-method of multipliers. An equality is one side with no slack and a price of either sign.
-
-Arrays have a row for upper sides and one for lower, and a column for each variable, then each
-row of the programme. All are in the units of `Scales`.
+A variable's bound has delta = 0, so it is never crossed. A constraint may be, at a quadratic cost:
+that copes with infeasible starts, dependent constraints and empty interiors, and bounds the
+condition of the Newton system however small mu is. Moving the estimate to y removes the violation,
+as in the method of multipliers. An equality has no slack, and a multiplier of either sign.
 """
 
 from typing import NamedTuple
@@ -19,103 +16,48 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._linalg.numerics import where
-
-_KEPT = 0.005  # the share of a slack or a price that one step must leave
-_LEEWAY = 1e10  # how far a price may stray from mu / s
-
-
-class Sides(NamedTuple):
-    """Where each condition stands at one point."""
-
-    h: jax.Array
-    is_inequality: jax.Array
-    is_equality: jax.Array
-
-    @staticmethod
-    def at(
-        values: jax.Array, lower: jax.Array, upper: jax.Array, units: jax.Array, size: int
-    ) -> "Sides":
-        is_pinned = lower == upper
-        is_inequality = jnp.stack([upper < jnp.inf, lower > -jnp.inf]) & ~is_pinned[None, :]
-        is_equality = is_pinned & (jnp.arange(values.size) >= size)
-        is_equality = jnp.stack([is_equality, jnp.zeros_like(is_equality)])
-        h = jnp.stack([values - upper, lower - values]) / units[None, :]
-        h = jnp.maximum(h, -(float(jnp.finfo(h.dtype).max) ** 0.45))  # its square must be finite
-        return Sides(where(is_inequality | is_equality, h, -1.0), is_inequality, is_equality)
-
-    @property
-    def exists(self) -> jax.Array:
-        return self.is_inequality | self.is_equality
-
-    @property
-    def excess(self) -> jax.Array:
-        return where(self.is_equality, jnp.abs(self.h), jnp.maximum(self.h, 0.0))
-
-    def relative_violation(self, sizes: jax.Array) -> jax.Array:
-        """Given the size of each row's terms. Users read it directly, so it counts for more."""
-        excess, eps = (
-            jnp.max(self.excess, axis=0)[self.h.shape[1] - sizes.size :],
-            float(jnp.finfo(sizes.dtype).eps),
-        )
-        worst = jnp.max(where(excess == 0, 0.0, excess / sizes), initial=0.0)
-        return jnp.maximum(worst - 8 * eps, 0.0) * eps**-0.125
-
-    @property
-    def distance(self) -> jax.Array:
-        """To the nearer bound, from either side; 0 if there is none."""
-        least = jnp.min(where(self.exists, jnp.abs(self.h), jnp.inf), axis=0)
-        return where(least < jnp.inf, least, 0.0)
-
-
-def both_sides(change: jax.Array) -> jax.Array:
-    """What a change in the values does to h."""
-    return jnp.stack([change, -change])
-
-
-def net(prices: jax.Array) -> jax.Array:
-    """One multiplier for each variable and row."""
-    return prices[0] - prices[1]
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Sides
 
 
 class Barrier(NamedTuple):
     """The numbers that stay fixed while one merit function is minimised."""
 
     mu: jax.Array
-    softness: jax.Array
-    anchors: jax.Array
+    delta: jax.Array
+    estimates: jax.Array
 
     def _shifted(self, sides: Sides) -> jax.Array:
-        return sides.h + self.softness * self.anchors
+        return sides.h + self.delta * self.estimates
 
-    def slacks_and_prices(self, sides: Sides) -> tuple[jax.Array, jax.Array]:
+    def slacks_and_multipliers(self, sides: Sides) -> tuple[jax.Array, jax.Array]:
         """The two equations solved at a fixed h, in a form that never cancels."""
-        h, product = self._shifted(sides), self.softness * self.mu
+        h, product = self._shifted(sides), self.delta * self.mu
         larger = (jnp.sqrt(h**2 + 4 * product) + jnp.abs(h)) / 2
-        slacks = where(h < 0, larger, product / larger)
-        prices = where(sides.is_inequality & (h < 0), self.mu / larger, larger / self.softness)
-        prices = where(sides.is_equality, h / self.softness, prices)
-        return where(sides.is_inequality, slacks, 1.0), where(sides.exists, prices, 0.0)
+        s = where(h < 0, larger, product / larger)
+        y = where(sides.is_inequality & (h < 0), self.mu / larger, larger / self.delta)
+        y = where(sides.is_equality, h / self.delta, y)
+        return where(sides.is_inequality, s, 1.0), where(sides.exists, y, 0.0)
 
     def rise(self, old: Sides, new: Sides) -> jax.Array:
-        """The change in the charge, whose derivative in h is the price."""
-        (s, y), (new_s, new_y) = self.slacks_and_prices(old), self.slacks_and_prices(new)
-        quadratic = self.softness * (new_y - y) * (new_y + y) / 2
-        return jnp.sum(quadratic - self.mu * jnp.log(new_s / s))
+        """The change in the function, whose derivative in h is the multiplier."""
+        (s, y), (new_s, new_y) = map(self.slacks_and_multipliers, (old, new))
+        return jnp.sum(self.delta * (new_y - y) * (new_y + y) / 2 - self.mu * jnp.log(new_s / s))
 
-    def stiffness(self, sides: Sides, duals: jax.Array) -> jax.Array:
-        """How fast Newton's method expects each price to rise with h."""
-        give = where(sides.is_inequality, self.slacks_and_prices(sides)[0] / duals, 0.0)
-        return where(sides.exists, 1 / (self.softness + give), 0.0)
+    def curvature(self, sides: Sides, y: jax.Array) -> jax.Array:
+        """How fast the primal-dual Newton step expects each multiplier to rise with h."""
+        ratio = where(sides.is_inequality, self.slacks_and_multipliers(sides)[0] / y, 0.0)
+        return where(sides.exists, 1 / (self.delta + ratio), 0.0)
 
-    def longest_step(self, sides: Sides, change: jax.Array, duals: jax.Array) -> jax.Array:
-        """The share of a step that takes no side further than its price can pay for."""
-        h, rate = self._shifted(sides), both_sides(change)
-        room = self.softness * 2 * jnp.abs(duals) - (1 - _KEPT) * h
-        blocks = sides.is_inequality & (h < 0) & (rate > room)
-        return jnp.min(where(blocks, room / rate, 1.0))
+    def longest_step(self, sides: Sides, change: jax.Array, y: jax.Array) -> jax.Array:
+        """The fraction-to-the-boundary rule. A constraint yields as far as its multiplier pays."""
+        h = self._shifted(sides)
+        room = self.delta * 2 * jnp.abs(y) - (1 - CONSTANTS.to_boundary) * h
+        return jnp.min(where(sides.is_inequality & (h < 0) & (change > room), room / change, 1.0))
 
-    def trusted(self, sides: Sides, proposed: jax.Array, old: jax.Array) -> jax.Array:
-        """Newton's prices, kept positive and not too far from what the slacks imply."""
-        implied = self.slacks_and_prices(sides)[1]
-        kept = jnp.maximum(proposed, jnp.minimum(_KEPT * old, implied))
-        return where(sides.is_inequality, jnp.minimum(kept, _LEEWAY * implied), proposed)
+    def safeguarded(self, sides: Sides, proposed: jax.Array, old: jax.Array) -> jax.Array:
+        """Newton's multipliers, kept positive and not too far from what the slacks imply."""
+        implied = self.slacks_and_multipliers(sides)[1]
+        kept = jnp.maximum(proposed, jnp.minimum(CONSTANTS.to_boundary * old, implied))
+        kept = jnp.minimum(kept, CONSTANTS.dual_leeway * implied)
+        return where(sides.is_inequality, kept, proposed)

@@ -1,4 +1,11 @@
-"""The optimality conditions that hold at the end, as a fixed point to differentiate."""
+"""The derivatives of a solution, from the Karush-Kuhn-Tucker conditions on its active set.
+
+    [ H  J' ] [ dv ]     [ d(gradient of the Lagrangian) ]
+    [ J  0  ] [ dy ] = - [ d(constraints and ties)       ]
+
+The regularised matrix of the finish solves these by iterative refinement, also where the rows of J
+depend on each other. What it cannot solve has no derivative.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,52 +13,124 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._methods.base import FixedPoint
-from ipbc_jax._methods.interior.model import Scales
+from ipbc_jax._jax.loops import scan
+from ipbc_jax._linalg.numerics import irregular, largest_magnitude, where
+from ipbc_jax._linalg.undefined import nan_if_used
+from ipbc_jax._methods.interior.active_set import Iterate, curvatures
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import modelled, net
+from ipbc_jax._methods.interior.system import System
+from ipbc_jax._methods.optimality import Perturbation, Tangents
+from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.program import Program
-from ipbc_jax._problem.smoothing import Rounding
+from ipbc_jax._problem.program import Point, Program
 
 
 class Conditions(NamedTuple):
-    """Those of Karush, Kuhn and Tucker, on the sides that bind and in the units of `scales`."""
+    """The last iterate. The value has a derivative if `holds`, and x if the set `is_known` too."""
 
-    is_used: jax.Array
+    iterate: Iterate
+    counts: list[jax.Array]
+    peaks: jax.Array
     holds: jax.Array
-    v: jax.Array
-    multipliers: jax.Array
-    is_binding: jax.Array
-    scales: Scales
-    roundings: list[Rounding]
+    is_known: jax.Array
 
-    def fixed_point(self, problem: Problem, x: Any) -> FixedPoint:
+    @property
+    def unknowns(self) -> tuple[jax.Array, jax.Array]:
+        """v, and the multipliers of the constraints and the ties. A slope holds that of a tie."""
+        v, y = self.iterate.v, net(self.iterate.y)
+        return v, jnp.concatenate([y[v.size :], jnp.zeros_like(self.iterate.slope)])
+
+    @property
+    def _pieces(self) -> Pieces:
+        at, zeros = self.iterate, jnp.zeros_like(self.iterate.slope)
+        return Pieces(zeros, at.slope, at.has_slope, at.is_tied, zeros)
+
+    def _binding_bounds(self, program: Program) -> jax.Array:
+        """A variable that is pinned follows the bound that it presses on."""
+        is_upper, is_lower = self.iterate.is_active
+        is_pinned = program.lower == program.upper
+        is_upper = where(is_pinned, net(self.iterate.y) > 0, is_upper)
+        return where(is_upper, program.upper, where(is_lower | is_pinned, program.lower, 0.0))
+
+    def _residuals(self, problem: Problem, x: Any, v: jax.Array, y: jax.Array) -> Any:
+        """The Lagrangian's gradient, each condition less its bound, and the envelope."""
         program = Program(problem, x)
-        size, units = program.size, self.scales.units
-        multipliers = jnp.where(self.is_binding, self.multipliers, 0.0)
-        # Of many rows, only so many can bind independently.
-        rows = size + lax.top_k(jnp.abs(multipliers[size:]), min(units.size - size, 2 * size))[1]
+        bounds = jnp.pad(self._binding_bounds(program), (0, self.iterate.slope.size))
 
-        def excess(values: jax.Array, multipliers: jax.Array) -> jax.Array:
-            bounds = jnp.where(multipliers > 0, program.upper, program.lower)
-            return jnp.where(self.is_binding & jnp.isfinite(bounds), values - bounds, 0.0) / units
+        def lagrangian(v: jax.Array) -> tuple[jax.Array, jax.Array]:
+            at = program.at(v, self._pieces, self.counts)
+            excess = jnp.concatenate([v, at.outputs]) - bounds
+            return at.cost + where(y != 0, excess[v.size :], _finite(excess[v.size :])) @ y, excess
 
-        def lagrangian(scaled: jax.Array, prices: jax.Array) -> tuple[jax.Array, jax.Array]:
-            at = program.at(scaled * units[:size], self.roundings)
-            charge = prices[size:] @ excess(at.values, multipliers)[size:]
-            return at.cost / self.scales.cost + charge, at.values
+        (value, excess), gradient = jax.value_and_grad(lagrangian, has_aux=True)(v)
+        is_fixed = jnp.any(self.iterate.is_active, axis=0)[: v.size] | ~program.is_free
+        pressure = where(is_fixed, gradient, 0.0)
+        value -= pressure @ (excess[: v.size] - lax.stop_gradient(excess[: v.size]))
+        return gradient, excess, -problem._sign * value
 
-        def step_and_value(unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
-            prices = multipliers.at[rows].set(unknowns[size:], unique_indices=True)
-            (level, values), slope = jax.value_and_grad(lagrangian, has_aux=True)(
-                unknowns[:size], prices
-            )
-            pushes = multipliers.at[:size].set(-lax.stop_gradient(slope))
-            gaps = excess(values, pushes)
-            misses = jnp.where(self.is_binding, gaps, jnp.concatenate([slope, prices[size:]]))
-            value = -problem._sign * self.scales.cost * (level + pushes[:size] @ gaps[:size])
-            return unknowns - jnp.concatenate([misses[:size], misses[rows]]), value
+    def envelope(self, problem: Problem, x: Any) -> jax.Array:
+        return self._residuals(problem, x, *self.unknowns)[2]
 
-        unknowns = jnp.concatenate([self.v / units[:size], multipliers[rows]])
-        return FixedPoint(
-            unknowns, step_and_value, lambda found: program.x_of(found[:size] * units[:size]), True
+    def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
+        (v, y), at, exists = unknowns, self.iterate, is_used & self.holds
+        program, size = Program(change.problem, x), v.size
+        eps = float(jnp.finfo(v.dtype).eps)
+
+        def lagrangian(point: Point) -> jax.Array:
+            return point.cost + _finite(point.outputs) @ y
+
+        point, found = program.differentiate(v, self._pieces, self.counts, lagrangian)
+        model = modelled(program, *lax.stop_gradient((point, found)), self.peaks)
+        is_free = program.is_free & ~jnp.any(at.is_active[:, :size], axis=0)
+        is_held = jnp.concatenate([jnp.any(at.is_active[:, size:], axis=0), at.is_tied])
+        lengths, cost = model.scales.values[:size], model.scales.cost
+        spans = jnp.concatenate([model.scales.values[size:], model.scales.switches])
+        H = found.H * (lengths / cost)[None, :] * lengths[:, None]
+        J = where(is_held[:, None], found.J * lengths[None, :] / spans[:, None], 0.0)
+        D, D_z = curvatures(model, at.is_active, at.is_tied)
+        system = System.of(model, D, D_z, is_free, jnp.full_like(cost, eps**0.6))
+        D = jnp.concatenate([(D[0] + D[1])[size:], D_z])
+
+        def times(pair: Any) -> Any:
+            p, w = where(is_free, pair[0], 0.0), pair[1]
+            return where(is_free, H @ p + w @ J, 0.0), J @ p
+
+        def refined(rhs: Any) -> tuple[Any, Any]:
+            def refine(carry: Any, _: None) -> tuple[Any, None]:
+                (p, w), (a, b) = carry
+                dp = -system.step(a + (D * b) @ J)
+                solution = p + dp, w + D * (J @ dp - b)
+                return (solution, jax.tree.map(jnp.subtract, rhs, times(solution))), None
+
+            start = jax.tree.map(jnp.zeros_like, rhs), rhs
+            return scan(refine, start, length=CONSTANTS.refinements)[0]
+
+        def solve(_: Any, rhs: Any) -> Any:
+            (p, w), residual = refined(rhs)
+            terms = largest_magnitude(rhs) + eps**0.6 * jnp.max(jnp.abs(H) @ jnp.abs(p))
+            is_solved = largest_magnitude(residual) <= eps**0.4 * terms
+            return jax.tree.map(lambda each: where(is_solved, each, jnp.nan), (p, w))
+
+        gradient, excess, value = change.of(lambda new: self._residuals(new, x, v, y), exists)
+        on_bounds = where(is_free, 0.0, -excess[:size] / lengths)
+        rhs = (
+            where(is_free, -gradient * lengths / cost - H @ on_bounds, 0.0),
+            where(is_held, -excess[size:] / spans - J @ on_bounds, 0.0),
         )
+        p, w = lax.custom_linear_solve(times, rhs, solve, symmetric=True)
+        dv, dy = where(is_free, p, on_bounds) * lengths, where(is_held, w, 0.0) * cost / spans
+
+        # Where inequalities depend on each other, moving one has two slopes, and so no derivative.
+        trial = where(is_held, 1.5 + irregular(spans.size, v.dtype), 0.0)
+        left = lax.stop_gradient(refined((jnp.zeros_like(v), trial))[1][1])
+        is_dependent = jnp.abs(jnp.concatenate([left @ lax.stop_gradient(J), left])) > eps**0.25
+        is_inequality = jnp.any(at.is_active & model.sides.is_inequality, axis=0)
+        is_dependent &= jnp.pad(is_inequality, (0, at.slope.size)) & self.is_known
+        dv_mark, value_mark = nan_if_used(is_dependent, excess, (dv, value))
+        dv += dv_mark
+        return Tangents(program.x_of(dv), (dv, dy), value + value_mark, exists & self.is_known, exists)
+
+
+def _finite(values: jax.Array) -> jax.Array:
+    return where(jnp.isfinite(values), values, 0.0)

@@ -1,157 +1,353 @@
-"""Newton steps on a barrier that tightens, for problems with constraints or kinks.
+"""A primal-dual interior-point method that finishes on the active set.
 
-Each step models the programme at the present point, solves one positive definite system, and
-searches along the answer. If little was left to gain, the barrier then tightens, and with it the
-rounding of any kinks.
+For min cost(v) subject to lower <= (v, c(v)) <= upper, each step forms the exact Hessian of the
+Lagrangian and solves one positive definite system. A run has three phases:
+
+1. One evaluation at the start, which gives the scales and the first interior point.
+2. Newton steps with a line search on the penalty-barrier function of `barrier`, with the maxima of
+   `piecewise` smoothed. Both tighten as `schedule` says.
+3. The steps of `active_set`. If those do not converge, phase 2 goes on from where it was.
+
+The phases share one evaluation of the derivatives and one factorisation, since each place that
+holds the user's function is compiled anew.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from ipbc_jax._jax.loops import run_if
-from ipbc_jax._linalg.numerics import all_finite, irregular, length, select, where
-from ipbc_jax._methods import dilation
-from ipbc_jax._methods.base import Certificate, Heir, Method, State, no_worse
-from ipbc_jax._methods.interior.barrier import net
+from ipbc_jax._linalg.numerics import all_finite, divide, irregular, select, where
+from ipbc_jax._linalg.smooth import Hinge
+from ipbc_jax._methods.base import State
+from ipbc_jax._methods.interior import active_set
+from ipbc_jax._methods.interior.active_set import Iterate
 from ipbc_jax._methods.interior.conditions import Conditions
-from ipbc_jax._methods.interior.model import modelled
-from ipbc_jax._methods.interior.residual import Errors, errors
-from ipbc_jax._methods.interior.start import first_walk
-from ipbc_jax._methods.interior.step import stepped
-from ipbc_jax._methods.interior.verdict import Memory, judged
-from ipbc_jax._methods.interior.walk import Walk
-from ipbc_jax._problem.problem import Problem
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.line_search import inside, line_search
+from ipbc_jax._methods.interior.model import Model, Sides, distances, modelled, net
+from ipbc_jax._methods.interior.schedule import Schedule
+from ipbc_jax._methods.interior.system import System
+from ipbc_jax._methods.solver import Solver, no_worse
+from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.program import Point, Program
-from ipbc_jax._problem.smoothing import Rounding
 from ipbc_jax._status import Status, first_of
 
-LONGEST_RUN = 500  # where another method can follow
+DEBUG = False
 
 
-class InteriorPoint(Method):
-    """Its residual is the least change in the data that would make x feasible and stationary."""
+class _Start(NamedTuple):
+    """What the first evaluation found."""
 
-    tol: jax.Array
+    value: jax.Array
+    least_g: jax.Array
+    is_feasible: jax.Array
 
-    def _evaluate(self, problem: Problem, state: State) -> State:
-        program = Program(problem, state.x)
-        walk, given, violation = first_walk(program, program.vector(state.x))
-        roundings = jax.tree.map(
-            jnp.ones_like, jax.eval_shape(lambda: _roundings(program, walk, self.tol))
+
+class _Finish(NamedTuple):
+    """An attempt on the active set."""
+
+    steps: jax.Array  # 0 while none is under way
+    interior: Iterate  # to go back to
+    gain: jax.Array  # the errors of its last step
+    violation: jax.Array
+    has_failed: jax.Array  # whether an earlier attempt did
+
+
+class _Memory(NamedTuple):
+    iterate: Iterate
+    schedule: Schedule
+    finish: _Finish
+    start: _Start
+    starts: jax.Array  # how many times the run has begun
+    is_first: jax.Array
+    is_centred: jax.Array  # whether the last step ended a barrier problem
+    damping: jax.Array
+    peaks: jax.Array
+    noise: jax.Array  # in the value
+    violation: jax.Array
+
+
+class InteriorPoint(Solver):
+    """Its residual is the larger of the relative gain that remains and the violation."""
+
+    def init(self, state: State) -> State:
+        self._program = program = Program(self.problem, state.x)
+        self._counts = program.jumps(program.start)
+        pieces, zero = program.functions.exact_pieces(), jnp.zeros_like(self.tol)
+        y, no, none = jnp.zeros((2, program.lower.size), zero.dtype), zero > 0, jnp.int32(0)
+        v = jnp.clip(program.start, program.lower[: program.size], program.upper[: program.size])
+        self._first = iterate = Iterate(v, y, pieces.slope, pieces.has_slope, pieces.is_tied, y > 0)
+        memory = _Memory(
+            iterate=iterate,
+            schedule=Schedule.first(zero, y, pieces.width),
+            finish=_Finish(none, iterate, zero, zero, no),
+            start=_Start(zero, zero, no),
+            starts=none,
+            is_first=~no,
+            is_centred=no,
+            damping=zero,
+            peaks=jnp.zeros_like(v),
+            noise=zero,
+            violation=zero,
         )
-        unknown = Errors(
-            state.residual, violation, state.residual, jnp.zeros_like(walk.duals, bool)
-        )
-        is_feasible = violation <= self.tol
-        memory = Memory(
-            walk, roundings, unknown, walk, given, is_feasible & given.is_defined, jnp.int32(0)
-        )
-        status = first_of(
-            (~all_finite(walk.at.rows), Status.NONFINITE_OBJECTIVE),
-            (is_feasible & (given.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
-            (is_feasible & ~jnp.isfinite(given.value), Status.NONFINITE_OBJECTIVE),
-        )
-        return state._replace(value=given.value, status=status, _memory=memory)
+        return state._replace(value=program.first_value, status=first_of(), _memory=memory)
 
-    def _step(self, problem: Problem, state: State) -> State:
-        program, memory = Program(problem, state.x), state._memory
-        walk, roundings = memory.walk, memory.roundings
-        if roundings:
-            roundings = run_if(
-                walk.is_fresh, lambda _: _roundings(program, walk, self.tol), roundings
+    def step(self, state: State) -> State:
+        program, memory, tol = self._program, state._memory, self.tol
+        old, schedule, finish = memory.iterate, memory.schedule, memory.finish
+        size, eps = program.size, float(jnp.finfo(tol.dtype).eps)
+        is_finishing = finish.steps > 0
+        is_interior = ~is_finishing & ~memory.is_first
+
+        widths = where(is_interior, schedule.widths, 0.0)
+        pieces = Pieces(widths, old.slope, old.has_slope, old.is_tied, jnp.zeros_like(widths))
+
+        def lagrangian(at: Point) -> jax.Array:
+            # At the start, any multipliers that make the units alike will do.
+            alike = divide(where(at.magnitude > 0, at.magnitude, 1.0), distances(program, at.constraints))
+            y = lax.stop_gradient(where(memory.is_first, alike, net(old.y)[size:]))
+            return at.cost + y @ at.constraints
+
+        at, found = program.differentiate(old.v, pieces, self._counts, lagrangian)
+        peaks = jnp.maximum(memory.peaks, jnp.abs(at.v))
+        model = modelled(program, at, found, peaks)
+        sides, y, slope = model.sides, model.scaled(old.y), at.switches.slope
+
+        # The multipliers that each phase starts from, and how fast they rise.
+        barrier = schedule.barrier(program, model, y)
+        hinge = Hinge.at(model.z, schedule.widths / model.scales.switches)
+        slacks, implied = barrier.slacks_and_multipliers(sides)
+        bend = hinge.curvature(slope)
+        interior = barrier.curvature(sides, y), jnp.maximum(model.weights, 0.0) * bend
+        held = active_set.curvatures(model, old.is_active, old.is_tied)
+        D, D_z = select(is_finishing, held, interior)
+        y_held = where(program.is_constraint[None, :], y, 0.0) + D * sides.h
+        y_0 = where(is_finishing, y_held, implied)
+        nu_0 = where(is_finishing, D_z * model.z, model.weights * (hinge.slope - slope))
+
+        # Without some damping, the barrier would push x along any ray that the cost ignores.
+        least = where(is_finishing, 0.0, 10 * schedule.mu(model))
+        damping = jnp.maximum(memory.damping, jnp.maximum(least, eps**0.9))
+        is_free = program.is_free & ~jnp.any(old.is_active[:, :size], axis=0)
+        system = System.of(model, D, D_z, is_free, damping)
+        gradient = model.gradient(y_0, nu_0)
+        p = system.step(gradient)
+        change, change_z = model.times(p)
+        new_y, new_nu, decrement = y_0 + D * change, nu_0 + D_z * change_z, -gradient @ p
+
+        # What is left to gain: Newton's decrement, and any slope that damping hides from it.
+        hidden = jnp.sum(jnp.maximum(system.damping * jnp.abs(p) - model.gradient_noise, 0.0))
+        noise = model.noise + 8 * eps * jnp.abs(net(y)[size:]) @ (model.rounding[size:] / (2 * eps))
+        outcome = active_set.stepped(program, model, at, found, old, system, p, new_y, new_nu)
+        duality_gap = jnp.sum(where(sides.exists, jnp.abs(new_y * sides.h), 0.0))
+        duality_gap += jnp.abs(model.weights) @ (jnp.maximum(model.z, 0.0) + hinge.excess - slope * model.z)
+        curved = jnp.abs(p @ (model.H @ p)) + system.damping * (p @ p)
+        gain = hidden + where(is_finishing, curved, decrement + duality_gap)
+        violation = where(is_finishing, outcome.violation, model.violation)
+        scale = jnp.minimum(model.magnitude, 1.0)
+        residual = jnp.maximum(where(gain <= noise, 0.0, gain / scale), violation)
+        residual = where(at.is_defined & ~memory.is_first & ~jnp.isnan(residual), residual, jnp.inf)
+
+        affine_y = y + D * (sides.h + barrier.delta * (barrier.estimates - y))
+        guess, undecided = active_set.identified(program, model, at, y, affine_y, hinge, system)
+        begins_finish = (
+            is_interior
+            & memory.is_centred
+            & at.is_defined
+            & (schedule.gap <= CONSTANTS.finishing_gap)
+            & (violation <= CONSTANTS.finishing_violation)
+            & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
+        )
+        is_last = (schedule.gap < CONSTANTS.last_gap * tol) | (schedule.repeats > 0)
+        stands = is_interior & finish.has_failed & is_last & (residual < tol)
+        begins_finish &= ~stands & (schedule.repeats < 2)
+
+        longest = barrier.longest_step(sides, change, jnp.maximum(y, new_y))
+        # Beside a bound, the slope of the barrier holds for no distance at all.
+        fall = jnp.minimum(longest * decrement, schedule.gap + jnp.abs(longest * model.g @ p))
+        trial = line_search(
+            program,
+            lambda v: program.at(v, pieces, self._counts),
+            model,
+            system,
+            barrier,
+            at,
+            longest * p,
+            fall,
+            noise,
+            is_interior & ~begins_finish & ~stands,
+        )
+        t = where(trial.is_accepted, trial.t, 0.0)
+        reached = select(trial.is_accepted, trial.at, at)
+        new_y = barrier.safeguarded(Sides.at(program, reached.values, model.scales.values), new_y, y)
+        new_y = where(all_finite(new_y), new_y, y)
+        moved = old._replace(
+            v=reached.v,
+            y=model.unscaled(new_y),
+            slope=jnp.clip(hinge.slope + bend * change_z, 0.0, 1.0),
+            has_slope=(model.weights > 0) & (t > 0),
+        )
+        enough = CONSTANTS.centred_on_pieces if model.z.size else CONSTANTS.centred
+        is_centred = (decrement <= enough * schedule.gap) & (longest * t > CONSTANTS.least_progress)
+        is_centred &= system.damping <= 1 + jnp.max(jnp.abs(barrier.estimates))
+        is_centred |= (decrement <= noise) | ((t == 0) & ~jnp.any(old.has_slope))
+        is_centred &= is_interior & ~begins_finish
+        new_schedule = select(is_centred, schedule.following(model, new_y, tol), schedule)
+        is_whole = where(is_finishing, ~outcome.has_changed, begins_finish | (t == 1))
+        damping = where(
+            is_whole | is_finishing,
+            jnp.maximum(damping / CONSTANTS.damping_fall, system.damping / CONSTANTS.damping_fall**2),
+            system.damping * where(t > 0.2, 1.0, CONSTANTS.damping_fall).astype(t.dtype),
+        )
+
+        # The finish goes on until its errors are below any use, or stop falling.
+        is_refined = (gain <= tol**2 * scale) | (gain > finish.gain / 2)
+        is_refined &= (violation == 0) | (violation > finish.violation / 2)
+        is_solved = is_finishing & ~outcome.has_changed & (residual < tol) & is_refined
+        is_solved &= finish.steps > 1
+        gives_up = is_finishing & ~is_solved
+        gives_up &= (finish.steps >= CONSTANTS.finishing_steps) | ~(residual < jnp.inf)
+        iterate = select(is_finishing, outcome.iterate, select(begins_finish, guess, moved))
+        iterate = select(gives_up, finish.interior, iterate)
+        standing = old._replace(y=where(guess.is_active, old.y, 0.0), is_active=guess.is_active)
+        iterate = select(stands, standing, iterate)._replace(v=where(is_solved | stands, at.v, iterate.v))
+        is_new_set = outcome.has_changed | begins_finish
+        finish = _Finish(
+            steps=where((is_finishing & ~gives_up) | begins_finish, finish.steps + 1, 0),
+            interior=select(begins_finish, old, finish.interior),
+            gain=where(is_new_set, jnp.inf, gain),
+            violation=where(is_new_set, jnp.inf, violation),
+            has_failed=finish.has_failed | gives_up,
+        )
+        has_converged = is_solved | stands
+
+        start = _Start(at.value, at.least_g, (model.violation <= tol) & jnp.all(at.v == program.start))
+        start = select(memory.is_first, start, memory.start)
+        new = memory._replace(
+            iterate=iterate,
+            schedule=new_schedule,
+            finish=finish,
+            start=start,
+            is_centred=is_centred,
+            damping=damping,
+            peaks=peaks,
+            noise=(noise + tol * scale) * model.scales.cost,
+            violation=violation,
+        )
+        new = select(memory.is_first, self._begun(new, model, at), new)
+        new, status = self._judged(new, memory.is_first, at, model, has_converged, gain <= tol * scale)
+        if DEBUG:
+            jax.debug.print(
+                "{n:3} fin {f:2} val {v:.7g} gap {g:.0e} del {d:.0e} dec {dec:.1e} gain {gain:.1e} noise {no:.0e} viol {vi:.1e} damp {da:.0e} long {l:.2f} t {t:.2g} cen {c:d} und {u} act {a} tied {ti} chg {ch:d} ymax {y:.0e} F {F:.1e}",
+                n=state.num_steps, f=memory.finish.steps, v=at.value, g=schedule.gap, d=schedule.delta, dec=decrement, gain=gain, no=noise, vi=violation,
+                da=system.damping, l=longest, t=t, c=is_centred.astype(int), u=undecided, a=old.is_active.sum(), ti=old.is_tied.sum(), ch=outcome.has_changed.astype(int), y=jnp.max(jnp.abs(y)), F=model.scales.cost, ordered=True,
             )
-        # A row that is far from met has a vast price, whose curvature would drown all else.
-        # It is let in by degrees, since it alone tells where a violation is least.
-        growth = 1.5 ** jnp.clip(walk.steps_on_course - 10, 0, 100).astype(self.tol.dtype)
-        most = 3 * growth * (1 + jnp.abs(net(walk.anchors)))
-        at, model = modelled(
-            program, walk.at, roundings, walk.scales, jnp.clip(net(walk.duals), -most, most)
-        )
-        walk = walk._replace(at=at).with_peaks(model)
-        found = errors(program, walk, model)
-        residual = where(at.is_defined, found.residual, jnp.inf)
-        if roundings:
-            residual = jnp.maximum(residual, 24 * walk.course.gap)
-        moved = stepped(program, walk, roundings, model, found.violation, self.tol)
-        memory = memory._replace(
-            walk=select(residual < self.tol, walk, moved), roundings=roundings, errors=found
-        )
-        memory, status, residual = judged(memory, residual, self.tol)
         return state._replace(
-            x=program.x_of(memory.walk.at.v),
+            x=program.x_of(new.iterate.v),
             x_prev=state.x,
-            value=memory.walk.at.value,
+            value=reached.value,
             residual=residual,
             num_steps=state.num_steps + 1,
             status=status,
-            _memory=memory,
+            _memory=new,
         )
 
-    def _finish(self, problem: Problem, first: State, last: State) -> State:
-        program, memory = Program(problem, last.x), last._memory
-        walk, has_passed = memory.walk, last.residual < self.tol
-        at = _landed(problem, program, walk, memory.errors.is_binding & has_passed)
-        violation = jnp.max(walk._replace(at=at).sides(program).excess)
-        is_pole = has_passed & ~at.is_defined
-        status = first_of((is_pole, Status.UNBOUNDED), default=last.status)
-        last = last._replace(x=program.x_of(at.v), value=at.value, status=status)
-        slack = (1e3 * self.tol + walk.noise) * walk.scales.cost
-        is_feasible = has_passed | (at.is_defined & (violation <= self.tol))
-        return no_worse(problem, first, last, memory.began_feasible, is_feasible, slack)
-
-    def _successors(self, problem: Problem, x: Any) -> list[Heir]:
-        def sizes(state: State) -> tuple[jax.Array, jax.Array]:
-            walk = state._memory.walk
-            return jnp.maximum(length(state.x), length(walk.peaks) / 1000), walk.at.magnitude
-
-        return dilation.as_heirs(problem, x, sizes, LONGEST_RUN)
-
-    def _certificate(self, problem: Problem, state: State, tol: jax.Array) -> Certificate:
-        memory, walk = state._memory, state._memory.walk
-        program = Program(problem, state.x)
-        is_binding = jnp.any(memory.errors.is_binding, axis=0) | (program.lower == program.upper)
-        holds = state.residual < jnp.maximum(tol, jnp.finfo(tol.dtype).eps ** 0.4)
-        conditions = Conditions(
-            jnp.asarray(True),
-            holds,
-            walk.at.v,
-            net(walk.duals),
-            is_binding,
-            walk.scales,
-            memory.roundings,
+    def _begun(self, memory: _Memory, model: Model, at: Point) -> _Memory:
+        """The first interior point, a little off the bounds and off any saddle."""
+        program, size = self._program, at.v.size
+        caution = CONSTANTS.caution ** memory.starts.astype(at.v.dtype)
+        lower, upper = program.lower[:size], program.upper[:size]
+        lengths = where(at.v == 0, model.scales.values[:size] / size**0.5, jnp.abs(at.v))
+        room = jnp.minimum(lengths, upper - lower)
+        v = at.v + CONSTANTS.perturbation * room * irregular(size, at.v.dtype)
+        push = CONSTANTS.bound_push * jnp.sqrt(caution) * room
+        v = jnp.clip(jnp.clip(v, lower + push, upper - push), *inside(program, at.v, 0.0))
+        schedule = Schedule.first(caution, memory.iterate.y, model.scales.switches)
+        sides = Sides.at(program, jnp.concatenate([v, at.constraints]), model.scales.values)
+        y = where(sides.is_inequality, schedule.mu(model) / jnp.maximum(-sides.h, 0.1), 0.0)
+        return memory._replace(
+            iterate=self._first._replace(v=v, y=model.unscaled(y)),
+            schedule=schedule,
+            finish=memory.finish._replace(steps=jnp.int32(0), has_failed=jnp.asarray(False)),
+            starts=memory.starts + 1,
+            is_first=jnp.asarray(False),
+            damping=jnp.minimum(CONSTANTS.first_damping / caution, 10.0),
+            peaks=lengths,
         )
-        return Certificate(None, conditions=(conditions,))
 
+    def _judged(
+        self,
+        memory: _Memory,
+        was_first: jax.Array,
+        at: Point,
+        model: Model,
+        has_converged: jax.Array,
+        is_sharp: jax.Array,
+    ) -> tuple[_Memory, Status]:
+        """The status. A run that went astray begins again, nearer its start and the constraints."""
+        start, schedule, info = memory.start, memory.schedule, jnp.finfo(at.v.dtype)
+        is_feasible = memory.violation <= self.tol
+        began_well = start.is_feasible & jnp.isfinite(start.value) & (start.least_g > 0)
+        is_stuck = schedule.repeats >= CONSTANTS.patience
+        is_blocked = schedule.refusals >= CONSTANTS.most_refusals
+        at_pole = (
+            (is_stuck | (has_converged & ~is_sharp))
+            & at.is_defined
+            & (model.noise > CONSTANTS.pole_noise * model.magnitude)
+            & (at.least_g < CONSTANTS.pole_fall * start.least_g)
+        )
+        ran_off = (
+            at_pole
+            | (jnp.max(jnp.abs(at.v)) > info.max**0.4)
+            | (at.is_defined & (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps))
+        )
+        is_near = memory.violation < self.tol**0.25
+        loss = self.problem._sign * (start.value - at.value)
+        fell = has_converged & began_well & (loss > memory.noise)
+        is_astray = fell | (ran_off & ~is_near) | is_blocked
+        # The objective may have led x away from constraints that could be met.
+        again = is_astray & (memory.starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
+        is_undefined = ~at.is_defined & is_feasible & (was_first | (schedule.gap < self.tol))
+        is_undefined &= ~was_first | start.is_feasible
+        status = first_of(
+            (was_first & ~all_finite(at.constraints), Status.NONFINITE_OBJECTIVE),
+            (is_undefined & (at.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
+            (is_undefined, Status.NONFINITE_OBJECTIVE),
+            (again, Status.RUNNING),
+            (ran_off & is_near, Status.UNBOUNDED),
+            ((is_blocked | ran_off) & ~start.is_feasible, Status.INFEASIBLE),
+            (is_astray, Status.STALLED),
+            (has_converged, Status.CONVERGED),
+            (is_stuck & (schedule.refusals == 0), Status.STALLED),
+        )
+        blank = memory._replace(
+            iterate=self._first,
+            is_first=again,
+            schedule=schedule._replace(refusals=jnp.int32(0)),
+            finish=memory.finish._replace(steps=jnp.int32(0)),
+            peaks=jnp.zeros_like(at.v),
+        )
+        return select(again, blank, memory), status
 
-def _landed(problem: Problem, program: Program, walk: Walk, is_binding: jax.Array) -> Point:
-    """The point exactly in its set, and on the bounds that hold it if it has a value there."""
-    size, v, eps = program.size, walk.at.v, jnp.finfo(walk.at.v.dtype).eps
-    on_upper, on_lower = is_binding[:, :size]
-    snapped = where(on_lower, program.lower[:size], where(on_upper, program.upper[:size], v))
-    snaps = (on_lower | on_upper) & program.at(snapped).is_defined
-    v = where(snaps, snapped, v)
-    units = walk.scales.units[:size] * where(snaps | ~program.is_free, eps**0.25, 1.0)
-    per_block = problem._split(program.x_of(units))
-    mended = problem._map(
-        lambda view, x, by: view.block.constraint._mend(x, by), program.x_of(v), per_block
-    )
-    in_set = program.vector(problem._join(mended))
-    at = program.at(where(all_finite(in_set), in_set, v))
-    return at._replace(v=where(snaps & (jnp.abs(at.v - v) < eps**0.5 * units), v, at.v))
+    def terminate(self, state: State) -> Status:
+        return state.status
 
+    def is_in_set(self, state: State) -> jax.Array:
+        return (state.status == Status.CONVERGED) & (state._memory.finish.steps > 0)
 
-def _roundings(program: Program, walk: Walk, tol: jax.Array) -> list[Rounding]:
-    if not program.functions.has_kinks:
-        return []
-    across, down = jnp.split(walk.scales.units, [program.size])
+    def finish(self, first: State, last: State) -> State:
+        program, memory = self._program, last._memory
+        has_converged = last.status == Status.CONVERGED
+        # An attempt on the active set that was cut short may stand anywhere.
+        is_cut_short = (memory.finish.steps > 0) & ~has_converged
+        at = program.exactly_at(where(is_cut_short, memory.finish.interior.v, memory.iterate.v))
+        last = last._replace(x=program.x_of(at.v), value=at.value)
+        is_feasible = has_converged | (at.is_defined & (memory.violation <= self.tol) & ~is_cut_short)
+        return no_worse(self.problem, first, last, memory.start.is_feasible, is_feasible, memory.noise)
 
-    def summary(at: Point) -> jax.Array:
-        mixed = (2 + irregular(down.size, down.dtype)) @ (at.rows / down)
-        return at.cost / walk.scales.cost + mixed
-
-    share = jnp.maximum(3 * walk.course.gap, tol / 8)
-    return program.functions.roundings(
-        walk.at.v, where(program.is_free, across, 0.0), share, summary
-    )
+    def optimality(self, state: State) -> Conditions:
+        memory = state._memory
+        holds = (state.status == Status.CONVERGED) | (state.residual < jnp.finfo(self.tol.dtype).eps ** 0.5)
+        return Conditions(memory.iterate, self._counts, memory.peaks, holds, holds & (memory.finish.steps > 0))

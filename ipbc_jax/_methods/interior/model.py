@@ -1,62 +1,164 @@
-"""The programme near one point, in units where everything is of order one."""
+"""The programme's quadratic model at a point, scaled so that its terms are of order one.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+A function's scale is how much it changes when each variable changes by its own size, which no
+unit or offset affects. A variable's scale is its size, or if it is near zero, the distance over
+which it changes some function by that much.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from ipbc_jax._jax.batching import images_of_axes
-from ipbc_jax._jax.sharding import varying_like
-from ipbc_jax._linalg.numerics import where
-from ipbc_jax._problem.program import Point, Program
-from ipbc_jax._problem.smoothing import Rounding
+from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._problem.program import Derivatives, Point, Program
+
+
+class Sides(NamedTuple):
+    """Each finite bound as a condition h <= 0. An equality is its upper side alone.
+
+    Arrays have a row for upper sides and one for lower, and a column for each variable, then for
+    each constraint.
+    """
+
+    h: jax.Array
+    is_inequality: jax.Array
+    is_equality: jax.Array
+
+    @staticmethod
+    def at(program: Program, values: jax.Array, scales: jax.Array) -> "Sides":
+        lower, upper = program.lower, program.upper
+        is_pinned = lower == upper
+        is_inequality = jnp.stack([upper < jnp.inf, lower > -jnp.inf]) & ~is_pinned[None, :]
+        is_equality = jnp.stack([is_pinned & program.is_constraint, jnp.zeros_like(is_pinned)])
+        h = jnp.stack([values - upper, lower - values]) / scales[None, :]
+        h = jnp.maximum(h, -(float(jnp.finfo(h.dtype).max) ** 0.45))  # its square must be finite
+        return Sides(where(is_inequality | is_equality, h, -1.0), is_inequality, is_equality)
+
+    @property
+    def exists(self) -> jax.Array:
+        return self.is_inequality | self.is_equality
+
+    @property
+    def excess(self) -> jax.Array:
+        return where(self.is_equality, jnp.abs(self.h), jnp.maximum(self.h, 0.0))
+
+
+def both_sides(change: jax.Array) -> jax.Array:
+    """What a change in the values does to h."""
+    return jnp.stack([change, -change])
+
+
+def net(y: jax.Array) -> jax.Array:
+    """One multiplier for each variable and constraint."""
+    return y[0] - y[1]
+
+
+def distances(program: Program, constraints: jax.Array) -> jax.Array:
+    """From each constraint to its nearer bound; 0 if it has none."""
+    lower, upper = program.lower[program.size :], program.upper[program.size :]
+    least = jnp.minimum(jnp.abs(constraints - lower), jnp.abs(constraints - upper))
+    return where(least < jnp.inf, least, 0.0)
 
 
 class Scales(NamedTuple):
-    """The unit of each variable, then of each row; and that of the cost."""
+    """Those of the variables then the constraints, of the switching variables, and of the cost."""
 
-    units: jax.Array
+    values: jax.Array
+    switches: jax.Array
     cost: jax.Array
 
 
 class Model(NamedTuple):
-    """The cost's gradient, the rows' Jacobian and the Lagrangian's Hessian."""
+    """`Derivatives` in the units of `scales`, with where each condition stands.
+
+    Attributes:
+        z: The switching variables.
+        extents: The size of each variable.
+        noise: The change in the cost that rounding can explain.
+        gradient_noise: Likewise for each entry of its gradient.
+        rounding: Likewise for each variable and constraint.
+        magnitude: The size of the objective's terms.
+    """
 
     g: jax.Array
     J: jax.Array
     H: jax.Array
+    weights: jax.Array
+    scales: Scales
+    sides: Sides
+    z: jax.Array
+    extents: jax.Array
+    noise: jax.Array
+    gradient_noise: jax.Array
+    rounding: jax.Array
+    magnitude: jax.Array
 
-    def times(self, step: jax.Array) -> jax.Array:
-        """What a step does to the variables and the rows."""
-        return jnp.concatenate([step, self.J @ step])
+    def times(self, p: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """What a step does to the sides, and to the switching variables."""
+        change, count = jnp.concatenate([p, self.J @ p]), self.scales.values.size
+        return both_sides(change[:count]), change[count:]
 
-    def transposed(self, multipliers: jax.Array) -> jax.Array:
-        return multipliers[: self.g.size] + multipliers[self.g.size :] @ self.J
+    def gradient(self, y: jax.Array, nu: jax.Array) -> jax.Array:
+        """The Lagrangian's, given multipliers of the sides and of the switching variables."""
+        multipliers, size = jnp.concatenate([net(y), nu]), self.g.size
+        return self.g + multipliers[:size] + multipliers[size:] @ self.J
+
+    @property
+    def violation(self) -> jax.Array:
+        return jnp.max(self.sides.excess - self.rounding[None, :], initial=0.0)
+
+    def scaled(self, y: jax.Array) -> jax.Array:
+        return y * (self.scales.values / self.scales.cost)[None, :]
+
+    def unscaled(self, y: jax.Array) -> jax.Array:
+        return y * (self.scales.cost / self.scales.values)[None, :]
 
 
-def modelled(
-    program: Program,
-    near: Point,
-    roundings: Sequence[Rounding] | None,
-    scales: Scales,
-    multipliers: jax.Array,
-) -> tuple[Point, Model]:
-    """Where the objective is undefined it is left out, so that steps seek the constraints alone."""
-    across, down = jnp.split(scales.units, [program.size])
-    across = where(program.is_free, across, 0.0)
+def modelled(program: Program, at: Point, found: Derivatives, peaks: jax.Array) -> Model:
+    """`peaks` are the largest sizes that the variables have had, which a zero is judged against."""
+    size, count, eps = program.size, at.constraints.size, float(jnp.finfo(at.v.dtype).eps)
+    is_free, floors = program.is_free, eps**0.75 * peaks
+    extents = where(is_free, jnp.maximum(jnp.abs(at.v), floors), 0.0)
+    g, J, H = jnp.abs(found.g), jnp.abs(found.J), jnp.abs(found.H)
+    magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
-    def lagrangian(v: jax.Array) -> tuple[jax.Array, Any]:
-        cost = program.at(where(near.is_defined, v, lax.stop_gradient(v)), roundings).cost
-        at = program.at(v, roundings)
-        return cost / scales.cost + jnp.sum(multipliers[v.size :] / down * at.rows), at
+    # Curvature stands in where the slope vanishes.
+    cost = _first_positive(
+        g @ extents + jnp.minimum((diagonal * extents) @ extents, magnitude), magnitude
+    )
+    spans = J[:count] @ extents + distances(program, at.constraints)
+    slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
+    slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
+    reaches = jnp.minimum(1 / slopes / size**0.5, (program.upper - program.lower)[:size])
+    lengths = _first_positive(jnp.maximum(extents, where(reaches < jnp.inf, reaches, 0.0)))
+    moves = where(is_free, lengths, 0.0)
 
-    def slope_and_rows(v: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Point]:
-        slope, at = jax.grad(lagrangian, has_aux=True)(v)
-        return (slope * across, at.rows / down), at
+    z = at.switches.z
+    switches = _first_positive(J[count:] @ moves + jnp.abs(z))
+    scales = Scales(jnp.concatenate([lengths, _first_positive(spans)]), switches, cost)
+    rows = jnp.concatenate([scales.values[size:], switches])
+    terms = (g + H @ extents) / cost
+    return Model(
+        g=found.g * moves / cost,
+        J=found.J * moves[None, :] / rows[:, None],
+        H=found.H * (moves / cost)[None, :] * moves[:, None],
+        weights=found.weights * switches / cost,
+        scales=scales,
+        sides=Sides.at(program, at.values, scales.values),
+        z=jnp.clip(z / switches, -1.0, 1.0),
+        extents=extents / lengths,
+        noise=2 * eps * (4 * magnitude / cost + terms @ extents)
+        + (g + diagonal * floors) / cost @ floors * eps**0.25,
+        gradient_noise=4 * eps * terms * moves,
+        rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
+        magnitude=magnitude / cost,
+    )
 
-    (slope, _), change, at = jax.linearize(slope_and_rows, near.v, has_aux=True)
-    H, J = images_of_axes(lambda step: change(varying_like(step * across, lambda: near.v)), near.v)
-    H, J = (where(jnp.isfinite(each), each, 0.0) for each in (H, J.T))
-    return at, Model(where(program.is_free, slope, 0.0) - multipliers[program.size :] @ J, J, H)
+
+def _first_positive(*choices: jax.Array) -> jax.Array:
+    """Entry by entry, the first that is positive and finite; else 1."""
+    found = jnp.ones_like(choices[0])
+    for choice in reversed(choices):
+        found = where((choice > 0) & (choice < jnp.inf), choice, found)
+    return found

@@ -1,38 +1,37 @@
-"""Solve on the support of the start, where a set is a union of convex pieces."""
+"""Solve on the support of the start, where a set is a union of convex sets, one a support."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._driver.derivatives import Evidence
+from ipbc_jax._driver.loop import run_plan
 from ipbc_jax._driver.options import Options
-from ipbc_jax._driver.reduction import run_reduced
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import select
-from ipbc_jax._methods.base import Certificate, Method
+from ipbc_jax._methods.base import Method
 from ipbc_jax._problem.gauss_seidel import slopes
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error
 
 
-def run_on_pieces(
+def run_restricted(
     method: Method, problem: Problem, x0: Any, options: Options
-) -> tuple[Result, Certificate]:
-    """`run_reduced`, with each such set replaced by its piece nearest x0."""
-    if not (method._may_restate and problem._has_restrictions):
-        return run_reduced(method, problem, x0, options)
+) -> tuple[Result, Evidence]:
+    """The whole plan, with each such set restricted to the support nearest x0."""
     if problem._is_discrete:
         plain = problem._restricted(x0)._replace(subject_to=())
-        found, certificate = run_reduced(method, plain, x0, options)
+        found, evidence = run_plan(method, plain, x0, options)
         is_broken = ~is_error(found.status) & (problem._violation(found.x) > 0)
         status = first_of((is_broken, Status.INFEASIBLE), default=found.status)
         value = jnp.where(is_broken, jnp.nan, found.value)
-        return found._replace(value=value, status=status), certificate
+        return found._replace(value=value, status=status), evidence
 
     @jax.jit  # so that it is traced once
-    def from_start(start: Any) -> tuple[Result, Certificate]:
-        return run_reduced(method, problem._restricted(start), start, options)
+    def from_start(start: Any) -> tuple[Result, Evidence]:
+        return run_plan(method, problem._restricted(start), start, options)
 
     # A support with room to spare is stationary only if no other entry wants to come in.
     def again(carry: Any) -> Any:

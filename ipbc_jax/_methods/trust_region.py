@@ -3,8 +3,12 @@
 A proximal step reads three matrices. At one x they add up to a single Hessian, so conjugate
 gradients on it read a third as much, or a sixth in float32. The Hessian only proposes a
 step: the value, the gradient and the residual keep the working precision.
+
+Each step maximises g'p - p'Hp / 2 over ||p|| <= radius, along the sphere, by the truncated conjugate
+gradients of Steihaug. The radius follows Nocedal and Wright, Algorithm 4.1.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +16,10 @@ import jax.numpy as jnp
 
 from ipbc_jax._linalg.numerics import all_finite, divide, inner, length, select
 from ipbc_jax._linalg.truncated_cg import Hessian, Limits, truncated_cg
-from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.base import State
 from ipbc_jax._methods.curvature import usable_tau
+from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
+from ipbc_jax._methods.solver import Solver
 from ipbc_jax._methods.stationarity import Progress, rounding_noise
 from ipbc_jax._problem.block import Block
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
@@ -24,12 +30,24 @@ from ipbc_jax.couplings import Quadratic
 from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
 
-_FEWEST_VARIABLES = 256  # below this, the time saved does not repay the compilation
-FIRST_STEP = 15
-_FIRST_RADIUS = 1.0  # radii are shares of the length of x
-_LOOSEST, _TIGHTEST = 0.3, 1e-5  # the share of the gradient that an inner solve may leave
-# Step n gets 1 / n of this many inner iterations, so a run that crawls costs little more for them.
-_INNER_BUDGET, _FEWEST_INNER = 20_000, 8
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    first_radius: float = 1.0  # radii are shares of the length of x
+    largest_radius: float = 2.0
+    # The gain over the model's, above which a step stands, the radius stays, and it grows.
+    accept: float = 0.01
+    keep: float = 0.25
+    grow: float = 0.75
+    # The share of the gradient that an inner solve may leave.
+    loosest: float = 0.3
+    tightest: float = 1e-5
+    # Step n gets 1 / n of these inner iterations, so a run that crawls costs little more for them.
+    inner_budget: int = 20_000
+    fewest_inner: int = 8
+
+
+CONSTANTS = Constants()
 
 
 class _Memory(NamedTuple):
@@ -40,23 +58,26 @@ class _Memory(NamedTuple):
     progress: Progress
 
 
-class TrustRegion(Method):
+class TrustRegion(Solver):
     """Carries on from a state of the default method, and keeps its residual."""
 
-    tol: jax.Array
-
-    def _evaluate(self, problem: Problem, state: State) -> State:
-        (old,) = state._memory
-        radius = jnp.full_like(old.tau, _FIRST_RADIUS)
+    def init(self, state: State) -> State:
+        problem, (old,) = self.problem, state._memory
+        radius = jnp.full_like(old.tau, CONSTANTS.first_radius)
         products = _products(problem._groups[0], problem._split(state.x)[0])
         memory = _Memory(old.at, products, old.accepted_tau, radius, old.progress)
-        return state._replace(_memory=[memory])
+        return state._replace(status=first_of(), _memory=[memory])
 
-    def _step(self, problem: Problem, state: State) -> State:
+    def optimality(self, state: State) -> FixedPoint:
+        return FixedPoint([state.tau], is_near_stationary(state))
+
+    def step(self, state: State) -> State:
+        problem = self.problem
+
         def step(view: BlockView, x: jax.Array, memory: _Memory) -> Any:
             # Inner solves tighten with the residual, but no further than the last step needs.
             residual = memory.progress.residual
-            accuracy = jnp.clip(jnp.fmax(residual, self.tol / residual / 2), _TIGHTEST, _LOOSEST)
+            accuracy = jnp.clip(jnp.fmax(residual, self.tol / residual / 2), CONSTANTS.tightest, CONSTANTS.loosest)
             return _step(view, problem.coupling, x, memory, accuracy, state.num_steps)
 
         x, ((memory, status),) = gauss_seidel(problem, step, state.x, state._memory)
@@ -81,26 +102,26 @@ def _step(
     size = progress.size
     # In units of 2 tau and of the length of x, nothing depends on the problem's own.
     tau = usable_tau(memory.tau, at.w, size)
-    pull = at.w / (2 * tau) / size
-    most = jnp.clip(_INNER_BUDGET // n, _FEWEST_INNER, x.size)
+    gradient = at.w / (2 * tau) / size
+    most = jnp.clip(CONSTANTS.inner_budget // n, CONSTANTS.fewest_inner, x.size)
     H, limits = _hessian(view, h, x, memory, tau), Limits(radius, accuracy, most)
-    step = truncated_cg(H, _stiffness(view.block._dense_pencil(), at, size), pull, limits)
+    step = truncated_cg(H, _preconditioner(view.block._dense_pencil(), at, size), gradient, limits)
     trial = view.block.constraint.project(x + size * step.vector)
     there = view.evaluate_along_set(trial)
 
-    stride, gain = length(step.vector), there.value - at.value
-    promised = 2 * tau * size**2 * step.gain / (1 + stride**2)
+    step_length, gain = length(step.vector), there.value - at.value
+    predicted = 2 * tau * size**2 * step.gain / (1 + step_length**2)
     # Rounding swamps a small change in the value, but not the gradients' account of it.
-    is_small = jnp.maximum(promised, jnp.abs(gain)) < jnp.finfo(x.dtype).eps ** 0.5 * at.magnitude
-    agreement = jnp.where(is_small, inner(at.w + there.w, trial - x) / 2, gain) / promised
-    accepted = (agreement > 0.01) & all_finite((there.value, there.w))
-    wider = jnp.where(agreement > 0.75, jnp.clip(2 * step.extent, radius, 2.0), radius)
-    radius = jnp.where(accepted & (agreement > 0.25), wider, jnp.fmin(step.extent, radius) / 4)
+    is_small = jnp.maximum(predicted, jnp.abs(gain)) < jnp.finfo(x.dtype).eps ** 0.5 * at.magnitude
+    agreement = jnp.where(is_small, inner(at.w + there.w, trial - x) / 2, gain) / predicted
+    accepted = (agreement > CONSTANTS.accept) & all_finite((there.value, there.w))
+    wider = jnp.where(agreement > CONSTANTS.grow, jnp.clip(2 * step.extent, radius, CONSTANTS.largest_radius), radius)
+    radius = jnp.where(accepted & (agreement > CONSTANTS.keep), wider, jnp.fmin(step.extent, radius) / 4)
 
     # The compiler shares these products with the evaluation.
     arrived = trial, there, _products(view.block, trial)
     x, now, products = select(accepted, arrived, (x, at, memory.products))
-    tau = jnp.where(accepted, tau * divide(length(pull), stride, 1.0), tau)
+    tau = jnp.where(accepted, tau * divide(length(gradient), step_length, 1.0), tau)
     reach = length(now.w / (2 * tau) / size)
     changed = accepted & (jnp.abs(gain) > rounding_noise(at))
     progress = progress.after(reach, tau, jnp.ones_like(tau), now.magnitude, changed)
@@ -133,14 +154,14 @@ def _hessian(
     return Hessian(matrices, weights, shift, ((unit * slope, Bx / at.g), across))
 
 
-def _stiffness(pencil: Pencil, at: Evaluation, size: jax.Array) -> jax.Array:
+def _preconditioner(pencil: Pencil, at: Evaluation, size: jax.Array) -> jax.Array:
     """The Hessian's diagonal, roughly. Features in unlike units spread it over many decades."""
     quotient = (jnp.abs(pencil.a_diagonal) + jnp.abs(at.f / at.g * pencil.b_diagonal)) / at.g
     return 1 + divide(quotient * size**2, at.magnitude)
 
 
-def applies(problem: Problem, x: Any) -> bool:
-    """Whether the problem has that form, and is large enough to gain."""
+def applies(problem: Problem) -> bool:
+    """Whether the problem has that form."""
     block, *others = problem._groups
     return (
         not others
@@ -149,5 +170,4 @@ def applies(problem: Problem, x: Any) -> bool:
         and isinstance(problem.coupling, Quadratic)
         and isinstance(problem.coupling.W, Dense)
         and problem._tilt is None
-        and problem.coupling.W.shape[0] >= _FEWEST_VARIABLES
     )

@@ -1,0 +1,99 @@
+"""Which operations carry x to a function's outputs."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.versions import jaxprs_in_params
+
+
+class Operation(NamedTuple):
+    """One operation that depends on x. Values are numbered, with None for those that do not.
+
+    Attributes:
+        inputs: The numbers of its operands.
+        outputs: The numbers of the results that are used.
+        is_discrete: Whether it turns real numbers into integers or truth values that are used.
+        is_complex: Whether its first operand is complex.
+        is_nested: Whether it lies within a loop, a branch or a custom rule.
+    """
+
+    name: str
+    params: dict[str, Any]
+    inputs: list[Any]
+    outputs: list[Any]
+    is_discrete: bool
+    is_complex: bool
+    is_nested: bool
+
+
+def _is_continuous(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.inexact)
+
+
+def _library_name(equation: Any) -> str | None:
+    """The name of the function, if this is a call to one of JAX's own."""
+    inner = next(iter(jaxprs_in_params(equation.params)), None)
+    name, _, place = (inner.debug_info.func_src_info if inner else "").partition(" at ")
+    return name if "jax/_src/" in place.replace("\\", "/") else None
+
+
+def _is_plain_call(equation: Any) -> bool:
+    if equation.primitive.name != "custom_jvp_call":
+        return equation.primitive.name == "jit"
+    # relu is a maximum under another name.
+    inner = next(iter(jaxprs_in_params(equation.params)))
+    return {each.primitive.name for each in equations(inner)} - {"jit"} == {"max"}
+
+
+def dataflow(
+    function: Callable[[Any], Any], x: Any, whole: Collection[str]
+) -> tuple[list[Operation], Any]:
+    """The operations, last first, and the output with each array as its number.
+
+    Calls are opened, except those to JAX's functions of the names in `whole`.
+    """
+    closed, shape = jax.make_jaxpr(lambda point: function(point), return_shape=True)(x)
+    found: list[tuple[Operation, list[bool]]] = []
+
+    def visit(program: Any, inputs: list[Any], is_nested: bool) -> list[Any]:
+        known = dict(zip(program.invars, inputs, strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [None if isinstance(atom, Literal) else known.get(atom) for atom in atoms]
+
+        for equation in program.eqns:
+            operands, name = read(equation.invars), equation.primitive.name
+            if name == "stop_gradient" or not any(operands):
+                continue
+            inner = [*jaxprs_in_params(equation.params)]
+            if (library_name := _library_name(equation)) in whole:
+                name, inner = library_name, []
+            elif _is_plain_call(equation):
+                known.update(zip(equation.outvars, visit(inner[0], operands, is_nested), strict=True))
+                continue
+            # Any operand of a loop or a branch may reach any value within it.
+            first = next(filter(None, operands))
+            within = [n for each in inner for n in visit(each, [first] * len(each.invars), True)]
+            outputs = [(len(found), place) for place in range(len(equation.outvars))]
+            known.update(zip(equation.outvars, outputs, strict=True))
+            is_real = not inner and any(map(_is_continuous, equation.invars))
+            is_complex = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.complexfloating)
+            operation = Operation(
+                name, equation.params, operands + within, outputs, False, is_complex, is_nested
+            )
+            found.append((operation, [is_real and not _is_continuous(v) for v in equation.outvars]))
+        return read(program.outvars)
+
+    results = visit(closed.jaxpr, [(-1, i) for i in range(len(closed.jaxpr.invars))], False)
+    used, operations = set(results), []
+    for operation, flags in reversed(found):
+        if outputs := [number for number in operation.outputs if number in used]:
+            used.update(operation.inputs)
+            is_discrete = any(flags[place] for _, place in outputs)
+            operations.append(operation._replace(outputs=outputs, is_discrete=is_discrete))
+    return operations, jax.tree.structure(shape).unflatten([{number} for number in results])

@@ -1,0 +1,163 @@
+"""The finish: Newton's method with the binding bounds, constraints and ties held as equalities.
+
+The affine-scaling step tells which bind, by Tapia's indicators: it takes a binding condition's
+slack to zero, and any other's multiplier (El-Bakry, Tapia and Zhang, 1994). Variables then sit
+exactly on their bounds. The other equalities are regularised as in stabilised SQP (Wright, 1998),
+so they may depend on each other. A wrong guess is mended as in any primal active-set method: a
+condition that blocks the step joins the set, and one whose multiplier is out of range leaves it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.smooth import Hinge
+from ipbc_jax._methods.interior.model import Model, both_sides
+from ipbc_jax._methods.interior.system import System
+from ipbc_jax._problem.program import Derivatives, Point, Program
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point in the problem's own units, and what is held there.
+
+    `slope`, `has_slope` and `is_tied` are those of `Pieces`.
+    """
+
+    v: jax.Array
+    y: jax.Array
+    slope: jax.Array
+    has_slope: jax.Array
+    is_tied: jax.Array
+    is_active: jax.Array
+
+
+def curvatures(
+    model: Model, is_active: jax.Array, is_tied: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """D and D_z: far above the Hessian along each normal, yet leaving it most of its digits."""
+    size, count = model.g.size, is_active.shape[1]
+    stiffer = float(jnp.finfo(model.g.dtype).eps) ** -0.45
+    D = divide(stiffer, model.J**2 @ (1 / (jnp.abs(jnp.diagonal(model.H)) + 1 / size)))
+    D, D_z = jnp.split(jnp.pad(D, (size, 0)), [count])
+    return where(is_active, D[None, :], 0.0), where(is_tied, D_z, 0.0)
+
+
+def identified(
+    program: Program,
+    model: Model,
+    at: Point,
+    y: jax.Array,
+    affine_y: jax.Array,
+    hinge: Hinge,
+    system: System,
+) -> tuple[Iterate, jax.Array]:
+    """Where the affine-scaling step leads, and how many conditions it leaves in doubt.
+
+    `affine_y` are the multipliers that it starts from.
+    """
+    sides, is_convex = model.sides, model.weights > 0
+    p = system.step(model.gradient(affine_y, system.D_z * model.z))
+    change, change_z = model.times(p)
+    new_y, z = affine_y + system.D * change, model.z + change_z
+    kept, left = where(sides.is_inequality, new_y / y, 0.0), jnp.abs(z) / hinge.radius
+    is_active, is_tied = sides.is_equality | (kept > 0.5), is_convex & (left < 0.5)
+    slope = jnp.clip(at.switches.slope + divide(system.D_z * z, model.weights), 0.0, 1.0)
+    undecided = jnp.sum(jnp.abs(kept - 0.5) < 0.25, dtype=jnp.int32)
+    undecided += jnp.sum(is_convex & (jnp.abs(left - 0.5) < 0.25), dtype=jnp.int32)
+    found = Iterate(
+        v=_within_bounds(program, model, at.v + p * model.scales.values[: p.size], is_active),
+        y=model.unscaled(where(is_active, new_y, 0.0)),
+        slope=where(is_tied, slope, (z > 0).astype(z.dtype)),
+        has_slope=is_convex,
+        is_tied=is_tied,
+        is_active=is_active,
+    )
+    return found, undecided
+
+
+class Outcome(NamedTuple):
+    """One step on the active set, and the errors at the point that it began from."""
+
+    iterate: Iterate
+    violation: jax.Array
+    has_changed: jax.Array  # whether the set did
+
+
+def stepped(
+    program: Program,
+    model: Model,
+    at: Point,
+    found: Derivatives,
+    old: Iterate,
+    system: System,
+    p: jax.Array,
+    y: jax.Array,
+    nu: jax.Array,
+) -> Outcome:
+    """Along p. y and nu are the multipliers of the sides and the ties at the end of it."""
+    sides, size, eps = model.sides, p.size, float(jnp.finfo(p.dtype).eps)
+    is_active, is_tied, slope = old.is_active, old.is_tied, at.switches.slope
+    on_bounds = -(model.gradient(y, nu) + model.H @ p)
+    on_bounds = jnp.pad(where(system.is_free, 0.0, on_bounds), (0, at.constraints.size))
+    y += where(is_active, both_sides(on_bounds), 0.0)
+
+    # A convex maximum keeps to its piece, as an inequality would.
+    is_convex, side = model.weights > 0, where(slope > 0.5, -1.0, jnp.ones_like(slope))
+    change, change_z = model.times(p)
+    h = jnp.concatenate([sides.h.ravel(), side * model.z])
+    rate = jnp.concatenate([change.ravel(), side * change_z])
+    rounding = jnp.concatenate([model.rounding, model.rounding, jnp.full_like(side, 4 * eps)])
+    is_held = jnp.concatenate([is_active.ravel(), is_tied])
+    may_block = jnp.concatenate([sides.is_inequality.ravel(), is_convex]) & ~is_held
+    blocks = may_block & (h + rate > rounding)
+    shares = where(blocks, divide(jnp.maximum(-h, 0.0), rate), jnp.inf)
+    share = jnp.min(shares, initial=1.0)
+    joins, joins_z = jnp.split(shares <= share, [y.size])
+    violation = jnp.max(where(is_held, jnp.abs(h), where(may_block, h, 0.0)) - rounding, initial=0.0)
+
+    is_whole = ~jnp.any(blocks)
+    noise = 8 * (jnp.max(model.gradient_noise) + eps * jnp.max(jnp.abs(y)))
+    new_slope = slope + divide(nu, model.weights)
+    leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
+    leaves_z = is_tied & (~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise)))
+    is_active, is_tied = (is_active & ~leaves) | joins.reshape(y.shape), (is_tied & ~leaves_z) | joins_z
+
+    v = at.v + share * p * model.scales.values[:size]
+    v = where(is_whole, _singletons_solved(program, at, found, v, is_active, is_tied), v)
+    y = where(is_active, old.y + share * (model.unscaled(y) - old.y), 0.0)
+    slope += share * (new_slope - slope)
+    slope = where(is_tied, slope, (slope > 0.5).astype(slope.dtype))
+    moved = Iterate(
+        _within_bounds(program, model, v, is_active), y, slope, is_convex, is_tied, is_active
+    )
+    return Outcome(moved, violation, ~is_whole | jnp.any(leaves) | jnp.any(leaves_z))
+
+
+def _within_bounds(program: Program, model: Model, v: jax.Array, is_active: jax.Array) -> jax.Array:
+    """On each bound that is active, crossed, or within rounding."""
+    lower, upper = program.lower[: v.size], program.upper[: v.size]
+    near = jnp.finfo(v.dtype).eps * model.scales.values[: v.size] / 4
+    v = where(is_active[0, : v.size] | (v >= upper - near), upper, v)
+    return where(is_active[1, : v.size] | (v <= lower + near), lower, v)
+
+
+def _singletons_solved(
+    program: Program,
+    at: Point,
+    found: Derivatives,
+    v: jax.Array,
+    is_active: jax.Array,
+    is_tied: jax.Array,
+) -> jax.Array:
+    """An equality in one variable is solved for it, so that abs(w - held) is exactly zero."""
+    is_upper, is_lower = is_active[:, v.size :]
+    bounds = where(is_upper, program.upper[v.size :], program.lower[v.size :])
+    residuals = jnp.concatenate([at.constraints - bounds, at.switches.z])
+    is_entry = found.J != 0
+    is_single = jnp.concatenate([is_upper | is_lower, is_tied])
+    is_single &= jnp.sum(is_entry, axis=1, dtype=jnp.int32) == 1
+    moves = where(is_entry & is_single[:, None], residuals[:, None] / found.J, -jnp.inf)
+    move = jnp.max(moves, axis=0, initial=-jnp.inf)
+    return where(move > -jnp.inf, at.v - move, v)

@@ -1,0 +1,55 @@
+"""The interior point's constants. All are for the scaled programme, whose terms are of order one.
+
+"WB" is Waechter and Biegler, "On the implementation of an interior-point filter line-search
+algorithm for large-scale nonlinear programming" (2006).
+"""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    # The start
+    bound_push: float = 1e-2  # kappa_1 of WB, section 3.6
+    perturbation: float = 1e-4  # a symmetric start would stay on its saddle
+    first_gap: float = 0.1  # mu times the number of inequalities
+    first_penalty: float = 1e-4  # a ratio may have a pole just outside its constraints
+    first_damping: float = 1e-2
+    caution: float = 1e-3  # on the gap and penalty, for a run that begins again
+    most_starts: int = 3
+
+    # The barrier schedule
+    centred: float = 3.0  # a decrement below this many gaps ends a barrier problem; WB (7)
+    centred_on_pieces: float = 0.3  # smoothing makes the decrement understate the gain
+    least_progress: float = 0.3  # a shorter share of Newton's step does not end one
+    gap_factor: float = 0.1  # kappa_mu of WB (7), whose power theta_mu is 1.5
+    gap_factor_on_pieces: float = 0.2
+    width_per_gap: float = 1.0
+    enough_feasibility: float = 0.1  # unless the violation falls by this, the penalty stiffens
+    no_feasibility: float = 0.9  # above this share, it has not fallen
+    most_refusals: int = 4  # of the violation to fall under the stiffest penalty
+    patience: int = 25  # barrier problems in a row at the least gap
+
+    # The step
+    to_boundary: float = 0.005  # 1 - tau of WB (8)
+    dual_leeway: float = 1e10  # kappa_Sigma of WB (16)
+    armijo: float = 1e-4  # eta_phi of WB (20)
+    shortest_step: float = 1e-9
+    damping_growth: float = 8.0  # kappa_w^+ of WB, algorithm IC
+    first_damping_growth: float = 100.0  # its kappa_w^+ bar
+    damping_fall: float = 10.0
+
+    # The finish on the active set
+    finishing_gap: float = 2e-3
+    finishing_violation: float = 1e-2
+    most_undecided: int = 2  # conditions that the indicators leave in doubt
+    finishing_steps: int = 16
+    last_gap: float = 1e-2  # in units of tol; below it, the barrier's own answer may stand
+    refinements: int = 24  # of the linear solve behind derivatives
+
+    # The termination test
+    pole_noise: float = 0.05  # rounding that is this share of the value marks a pole
+    pole_fall: float = 1e-2  # if the least denominator has also fallen by this
+
+
+CONSTANTS = Constants()

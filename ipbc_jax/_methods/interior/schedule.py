@@ -1,0 +1,79 @@
+"""How the barrier, the penalty and the smoothing tighten."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._linalg.numerics import where
+from ipbc_jax._methods.interior.barrier import Barrier
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Model, net
+from ipbc_jax._problem.program import Program
+
+
+class Schedule(NamedTuple):
+    """One barrier problem.
+
+    Attributes:
+        gap: mu times the number of inequalities, which bounds what the barrier costs.
+        delta: The penalty parameter.
+        estimates: Of the multipliers, in the problem's own units.
+        widths: Of the smoothing, likewise.
+        violation: As it was when the last barrier problem ended.
+        refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
+        repeats: Problems at the least gap.
+    """
+
+    gap: jax.Array
+    delta: jax.Array
+    estimates: jax.Array
+    widths: jax.Array
+    violation: jax.Array
+    refusals: jax.Array
+    repeats: jax.Array
+
+    @staticmethod
+    def first(caution: jax.Array, y: jax.Array, switch_scales: jax.Array) -> "Schedule":
+        eps, none = float(jnp.finfo(y.dtype).eps), jnp.int32(0)
+        gap = jnp.maximum(CONSTANTS.first_gap * caution, 8 * eps)
+        delta = jnp.maximum(CONSTANTS.first_penalty * caution, eps**0.75)
+        widths = CONSTANTS.width_per_gap * gap * switch_scales
+        return Schedule(gap, delta, jnp.zeros_like(y), widths, gap + jnp.inf, none, none)
+
+    def mu(self, model: Model) -> jax.Array:
+        return self.gap / jnp.maximum(jnp.sum(model.sides.is_inequality, dtype=self.gap.dtype), 1.0)
+
+    def barrier(self, program: Program, model: Model, y: jax.Array) -> Barrier:
+        is_constraint, rounding = program.is_constraint[None, :], model.rounding[None, :]
+        # No variable is asked to come nearer its bound than rounding allows.
+        least = where(is_constraint, 0.0, 2 * (rounding - 2 * jnp.finfo(y.dtype).eps) * y)
+        mu = jnp.maximum(self.mu(model), least)
+        return Barrier(mu, where(is_constraint, self.delta, 0.0), model.scaled(self.estimates))
+
+    def following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
+        """The next problem, given the scaled multipliers that solve this one."""
+        eps, violation = float(jnp.finfo(y.dtype).eps), model.violation
+        factor = jnp.minimum(CONSTANTS.gap_factor, jnp.sqrt(self.gap))
+        gap = self.gap * (CONSTANTS.gap_factor_on_pieces if model.z.size else factor)
+        is_least = gap <= 2 * eps
+        gap = jnp.maximum(gap, 2 * eps)
+
+        lags, stays = (
+            violation > jnp.maximum(share * self.violation, tol)
+            for share in (CONSTANTS.enough_feasibility, CONSTANTS.no_feasibility)
+        )
+        # The curvature that large multipliers bring lets the penalty be that much stiffer.
+        largest = jnp.max(jnp.abs(net(y)[model.g.size :]), initial=0.0)
+        least = eps**0.75 / jnp.clip(largest, 1.0, eps**-0.25)
+        delta = where(lags, self.delta / 10, self.delta)
+        delta = jnp.maximum(jnp.minimum(delta, jnp.maximum(gap / 10, eps**0.4)), least)
+        return Schedule(
+            gap=gap,
+            delta=delta,
+            estimates=model.unscaled(y),
+            widths=CONSTANTS.width_per_gap * gap * model.scales.switches,
+            violation=violation,
+            refusals=where(stays & (delta <= least), self.refusals + 1, 0),
+            repeats=self.repeats + is_least.astype(jnp.int32),
+        )

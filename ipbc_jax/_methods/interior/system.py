@@ -1,0 +1,55 @@
+"""Newton's equations with the multipliers eliminated.
+
+    (H + A' D A + damping I) p = -(g + A' y)
+
+A stacks the identity and J. D is how fast each multiplier rises with its condition: the barrier's
+curvature, or a large constant for a condition that is held as an equality. The damping grows until
+Cholesky's factorisation succeeds, which is the inertia correction of Waechter and Biegler (2006).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.cholesky import factorize, solve_factorized, weighted_gram
+from ipbc_jax._linalg.numerics import all_finite, where
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Model
+
+
+class System(NamedTuple):
+    """The factorised matrix. Variables that are not free stay put."""
+
+    factor: jax.Array
+    damping: jax.Array
+    is_free: jax.Array
+    D: jax.Array  # for the sides
+    D_z: jax.Array  # for the switching variables
+
+    @staticmethod
+    def of(
+        model: Model, D: jax.Array, D_z: jax.Array, is_free: jax.Array, damping: jax.Array
+    ) -> "System":
+        eps = float(jnp.finfo(damping.dtype).eps)
+        own, rest = jnp.split(jnp.concatenate([D[0] + D[1], D_z]), [is_free.size])
+        matrix = model.H + weighted_gram(model.J, rest)
+        matrix = where(is_free[:, None] & is_free[None, :], matrix, 0.0)
+        own = where(is_free, own + 2 * eps * jnp.abs(jnp.diagonal(matrix)), 1.0)
+
+        def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            tried = carry[1]
+            growth = CONSTANTS.first_damping_growth, CONSTANTS.damping_growth
+            following = tried * where(tried < 1e-6, *growth).astype(tried.dtype)
+            return tried, following, factorize(matrix + jnp.diag(own + tried))
+
+        def has_failed(carry: tuple[jax.Array, ...]) -> jax.Array:
+            return ~all_finite(jnp.diagonal(carry[2])) & (carry[0] < eps**-2)
+
+        start = damping, damping, jnp.full_like(matrix, jnp.nan)
+        damping, _, factor = while_loop(has_failed, attempt, start)
+        return System(factor, damping, is_free, D, D_z)
+
+    def step(self, gradient: jax.Array) -> jax.Array:
+        return -solve_factorized(self.factor, where(self.is_free, gradient, 0.0))
