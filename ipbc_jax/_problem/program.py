@@ -51,12 +51,26 @@ class Derivatives(NamedTuple):
         H: The Lagrangian's Hessian.
         weights: The Lagrangian's derivative in each maximum. It is convex in those with a
             positive weight.
+        spreads: How much the cost, then each constraint, changes if every maximum rises by the
+            scale of its switching variable.
     """
 
     g: jax.Array
     J: jax.Array
     H: jax.Array
     weights: jax.Array
+    spreads: jax.Array
+
+
+def _parametric(f: jax.Array, g: jax.Array) -> jax.Array:
+    """f / g to first order."""
+    f_0, g_0 = lax.stop_gradient((f, g))
+    ratio = f_0 / g_0
+    return ratio + where(jnp.isfinite(ratio), ((f - f_0) - ratio * (g - g_0)) / g_0, 0.0)
+
+
+import os
+PARAM = os.environ.get("PARAM", "1") == "1"
 
 
 class Program:
@@ -64,9 +78,14 @@ class Program:
 
     v is x flattened. The worst of several ratios is in epigraph form: v ends in a level that each
     must reach. A sparse set is described on the support of `like`.
+
+    With `is_parametric`, a lone ratio r = f / g has the Hessian of Dinkelbach's (f - r g) / g, with
+    r and the divisor fixed. That is concave for a concave f over a convex g, and at a solution it
+    is the true Hessian along the constraints.
     """
 
-    def __init__(self, problem: Problem, like: Any) -> None:
+    def __init__(self, problem: Problem, like: Any, is_parametric: bool = False) -> None:
+        self._is_parametric = is_parametric
         self._problem, (flat, self._unravel) = problem, ravel_pytree(like)
         self._own_size, self._has_level = flat.size, problem._is_worst_of_ratios
         self.size = flat.size + self._has_level
@@ -95,24 +114,27 @@ class Program:
         return self.functions.jumps(v, lambda found: found[0].cost + jnp.sum(found[0].constraints))
 
     def differentiate(
-        self, v: jax.Array, pieces: Pieces, counts: list[jax.Array], lagrangian: Any
+        self, v: jax.Array, pieces: Pieces, counts: list[jax.Array], scales: jax.Array, lagrangian: Any
     ) -> tuple[Point, Derivatives]:
         """Where the objective is undefined it is left out, so that steps seek the constraints."""
 
-        def first_order(v: jax.Array) -> tuple[Any, Any]:
+        def first_order(point: jax.Array) -> tuple[Any, Any]:
             def tapped(v: jax.Array, tap: jax.Array) -> tuple[jax.Array, Point]:
                 at = self.at(v, pieces._replace(tap=tap), counts)
                 return lagrangian(at), at
 
-            tap = varying_like(pieces.tap, lambda: v)
-            (slope, weights), at = jax.grad(tapped, (0, 1), has_aux=True)(v, tap)
+            tap = varying_like(jnp.sum(point[v.size :]) * scales, lambda: v)
+            (slope, weights), at = jax.grad(tapped, (0, 1), has_aux=True)(point[: v.size], tap)
             return (at.cost, at.outputs, slope), (at, weights)
 
-        _, along, (at, weights) = jax.linearize(first_order, v, has_aux=True)
-        g, J, H = images_of_axes(lambda axis: along(varying_like(axis, lambda: v)), v)
+        point = jnp.pad(v, (0, int(scales.size > 0)))
+        _, along, (at, weights) = jax.linearize(first_order, point, has_aux=True)
+        g, J, H = images_of_axes(lambda axis: along(varying_like(axis, lambda: v)), point)
         g, H, weights = (where(at.is_defined, each, 0.0) for each in (g, H, weights))
-        found = (where(jnp.isfinite(each), each, 0.0) for each in (g, J.T, H, weights))
-        return at, Derivatives(*found)
+        g, J, H, weights = (where(jnp.isfinite(each), each, 0.0) for each in (g, J, H, weights))
+        size, count = v.size, at.constraints.size
+        spreads = jnp.abs(jnp.append(jnp.sum(g[size:]), jnp.sum(J[size:, :count], axis=0)))
+        return at, Derivatives(g[:size], J[:size].T, H[:size], weights, spreads)
 
     def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
         problem, x = self._problem, self.x_of(v)
@@ -121,7 +143,7 @@ class Program:
         if self._has_level:
             (block,) = problem._groups
             f, g = block.ratios.candidates(problem._split(x)[0], block.args)
-            ratios = problem._sign * f / g
+            ratios = problem._sign * (_parametric(f, g) if self._is_parametric and PARAM else f / g)
             parts.append(ConstraintValues.between(ratios - v[-1], 0.0, jnp.inf))
             worst = jnp.min(lax.stop_gradient(ratios))
             summary = problem._sign * worst, jnp.abs(worst), jnp.min(lax.stop_gradient(g))
@@ -136,15 +158,16 @@ class Program:
         cost = -v[-1] if self._has_level else -problem._sign * summary[0]
         return Point(v, cost, constraints.values, *summary), (lower, upper)
 
-    def _objective(self, x: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def _objective(self, whole: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         def visit(view: BlockView, x: Any, _: None) -> tuple[jax.Array, ...]:
             f, g = view.block._terms(x)
-            terms = view.weights(f) * (f / g)
+            is_lone = f.size == 1 and problem.coupling is None and problem._layout(whole) == [(1, self._own_size)]
+            terms = view.weights(f) * (_parametric(f, g) if self._is_parametric and is_lone else f / g)
             sizes = lax.stop_gradient((terms, g))
             return jnp.sum(terms), jnp.sum(jnp.abs(sizes[0])), jnp.min(sizes[1])
 
         problem = self._problem
-        own, sizes, least = zip(*problem._map(visit, x), strict=True)
-        value = problem._total(x, list(own), h := problem._h(x))
+        own, sizes, least = zip(*problem._map(visit, whole), strict=True)
+        value = problem._total(whole, list(own), h := problem._h(whole))
         magnitude = sum(map(jnp.sum, sizes), jnp.abs(lax.stop_gradient(h)))
         return value, magnitude, jnp.stack([*map(jnp.min, least)]).min()

@@ -7,7 +7,7 @@ from optax import tree
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness
 from ipbc_jax.penalties import L0
-from ipbc_jax.sets import Box, Polyhedron, Projection
+from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Projection, Simplex
 from ipbc_jax.sets._base import Unconstrained
 
 
@@ -19,6 +19,7 @@ class Structure(NamedTuple):
         has_constraints: There is a `subject_to`.
         is_worst_of_ratios: The objective is a max-min or a min-max.
         has_polyhedra: A set has several linear constraints, so its projection is a loop.
+        has_a_budget: A set has one linear constraint.
         has_only_bounds: Every set is a box.
         has_exact_steps: The coupling has its own proximal step.
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
@@ -31,6 +32,7 @@ class Structure(NamedTuple):
     has_constraints: bool
     is_worst_of_ratios: bool
     has_polyhedra: bool
+    has_a_budget: bool
     has_only_bounds: bool
     has_exact_steps: bool
     is_programme: bool
@@ -48,6 +50,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         has_constraints=bool(problem.subject_to),
         is_worst_of_ratios=problem._is_worst_of_ratios,
         has_polyhedra=any(isinstance(each, Polyhedron) and not each._is_box for each in sets),
+        has_a_budget=any(isinstance(each, Simplex | BudgetBox) for each in sets),
         has_only_bounds=all(isinstance(each, Box | Unconstrained) for each in sets),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_plain and all(each._described == "whole" for each in sets),

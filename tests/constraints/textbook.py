@@ -159,12 +159,12 @@ def expansion(index, point, dtype):
         return [np.array([vars(jet)[part] for jet in found], dtype) for part in vars(x[0])]
 
 
+def on_host(index, x):
+    return expansion(int(index), tuple(np.asarray(x).tolist()), x.dtype)
+
+
 def evaluate(index, x):
     """The same two derivatives as the case's own functions, in a program that all cases share."""
-
-    def on_host(index, x):
-        return expansion(int(index), tuple(np.asarray(x).tolist()), x.dtype)
-
     shapes = [jax.ShapeDtypeStruct((1 + ROWS,) + (SIZE,) * order, x.dtype) for order in range(3)]
     here = lax.stop_gradient(x)
     values, slopes, bends = jax.pure_callback(on_host, shapes, index, here)

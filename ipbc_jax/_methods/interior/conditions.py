@@ -32,6 +32,7 @@ class Conditions(NamedTuple):
     iterate: Iterate
     counts: list[jax.Array]
     peaks: jax.Array
+    switch_scales: jax.Array
     holds: jax.Array
     is_known: jax.Array
 
@@ -80,7 +81,7 @@ class Conditions(NamedTuple):
         def lagrangian(point: Point) -> jax.Array:
             return point.cost + _finite(point.outputs) @ y
 
-        point, found = program.differentiate(v, self._pieces, self.counts, lagrangian)
+        point, found = program.differentiate(v, self._pieces, self.counts, self.switch_scales, lagrangian)
         model = modelled(program, *lax.stop_gradient((point, found)), self.peaks)
         is_free = program.is_free & ~jnp.any(at.is_active[:, :size], axis=0)
         is_held = jnp.concatenate([jnp.any(at.is_active[:, size:], axis=0), at.is_tied])

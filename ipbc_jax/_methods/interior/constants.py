@@ -22,9 +22,12 @@ class Constants:
     centred: float = 3.0  # a decrement below this many gaps ends a barrier problem; WB (7)
     centred_on_pieces: float = 0.3  # smoothing makes the decrement understate the gain
     least_progress: float = 0.3  # a shorter share of Newton's step does not end one
+    noisy_steps: int = 5  # as do this many steps, if the decrement is within rounding
+    most_steps: int = 60  # and this many in any case
     gap_factor: float = 0.1  # kappa_mu of WB (7), whose power theta_mu is 1.5
     gap_factor_on_pieces: float = 0.2
     width_per_gap: float = 1.0
+    yield_per_gap: float = 1.0
     enough_feasibility: float = 0.1  # unless the violation falls by this, the penalty stiffens
     no_feasibility: float = 0.9  # above this share, it has not fallen
     most_refusals: int = 4  # of the violation to fall under the stiffest penalty
@@ -37,6 +40,11 @@ class Constants:
     shortest_step: float = 1e-9
     damping_growth: float = 8.0  # kappa_w^+ of WB, algorithm IC
     first_damping_growth: float = 100.0  # its kappa_w^+ bar
+    # The Hessian takes multipliers up to this many times their estimates, and more once a
+    # barrier problem has taken a few steps. A far violated constraint's would drown all else.
+    trusted_multiplier: float = 3.0
+    trust_growth: float = 1.5
+    trust_delay: int = 10
     damping_fall: float = 10.0
 
     # The finish on the active set
@@ -52,4 +60,5 @@ class Constants:
     pole_fall: float = 1e-2  # if the least denominator has also fallen by this
 
 
-CONSTANTS = Constants()
+import os
+CONSTANTS = Constants(**eval(os.environ.get('C', '').join(['dict(', ')'])))

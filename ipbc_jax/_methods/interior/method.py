@@ -63,6 +63,8 @@ class _Memory(NamedTuple):
     starts: jax.Array  # how many times the run has begun
     is_first: jax.Array
     is_centred: jax.Array  # whether the last step ended a barrier problem
+    steps: jax.Array  # on this one
+    limits: jax.Array  # on the multipliers in the Hessian
     damping: jax.Array
     peaks: jax.Array
     noise: jax.Array  # in the value
@@ -73,7 +75,7 @@ class InteriorPoint(Solver):
     """Its residual is the larger of the relative gain that remains and the violation."""
 
     def init(self, state: State) -> State:
-        self._program = program = Program(self.problem, state.x)
+        self._program = program = Program(self.problem, state.x, is_parametric=True)
         self._counts = program.jumps(program.start)
         pieces, zero = program.functions.exact_pieces(), jnp.zeros_like(self.tol)
         y, no, none = jnp.zeros((2, program.lower.size), zero.dtype), zero > 0, jnp.int32(0)
@@ -87,6 +89,8 @@ class InteriorPoint(Solver):
             starts=none,
             is_first=~no,
             is_centred=no,
+            steps=none,
+            limits=y[0, program.size :],
             damping=zero,
             peaks=jnp.zeros_like(v),
             noise=zero,
@@ -104,13 +108,15 @@ class InteriorPoint(Solver):
         widths = where(is_interior, schedule.widths, 0.0)
         pieces = Pieces(widths, old.slope, old.has_slope, old.is_tied, jnp.zeros_like(widths))
 
+        most = where(is_finishing, jnp.inf, memory.limits)
+
         def lagrangian(at: Point) -> jax.Array:
             # At the start, any multipliers that make the units alike will do.
             alike = divide(where(at.magnitude > 0, at.magnitude, 1.0), distances(program, at.constraints))
-            y = lax.stop_gradient(where(memory.is_first, alike, net(old.y)[size:]))
+            y = lax.stop_gradient(where(memory.is_first, alike, jnp.clip(net(old.y)[size:], -most, most)))
             return at.cost + y @ at.constraints
 
-        at, found = program.differentiate(old.v, pieces, self._counts, lagrangian)
+        at, found = program.differentiate(old.v, pieces, self._counts, schedule.switch_scales, lagrangian)
         peaks = jnp.maximum(memory.peaks, jnp.abs(at.v))
         model = modelled(program, at, found, peaks)
         sides, y, slope = model.sides, model.scaled(old.y), at.switches.slope
@@ -147,7 +153,7 @@ class InteriorPoint(Solver):
         gain = hidden + where(is_finishing, curved, decrement + duality_gap)
         violation = where(is_finishing, outcome.violation, model.violation)
         scale = jnp.minimum(model.magnitude, 1.0)
-        residual = jnp.maximum(where(gain <= noise, 0.0, gain / scale), violation)
+        residual = jnp.maximum(where(gain <= model.resolution, 0.0, gain / scale), violation)
         residual = where(at.is_defined & ~memory.is_first & ~jnp.isnan(residual), residual, jnp.inf)
 
         affine_y = y + D * (sides.h + barrier.delta * (barrier.estimates - y))
@@ -162,6 +168,7 @@ class InteriorPoint(Solver):
         )
         is_last = (schedule.gap < CONSTANTS.last_gap * tol) | (schedule.repeats > 0)
         stands = is_interior & finish.has_failed & is_last & (residual < tol)
+        stands &= hidden <= CONSTANTS.last_gap * tol * scale + model.resolution
         begins_finish &= ~stands & (schedule.repeats < 2)
 
         longest = barrier.longest_step(sides, change, jnp.maximum(y, new_y))
@@ -191,20 +198,21 @@ class InteriorPoint(Solver):
         )
         enough = CONSTANTS.centred_on_pieces if model.z.size else CONSTANTS.centred
         is_centred = (decrement <= enough * schedule.gap) & (longest * t > CONSTANTS.least_progress)
-        is_centred &= system.damping <= 1 + jnp.max(jnp.abs(barrier.estimates))
-        is_centred |= (decrement <= noise) | ((t == 0) & ~jnp.any(old.has_slope))
+        is_centred |= (decrement <= noise) & (memory.steps >= CONSTANTS.noisy_steps)
+        is_centred |= (decrement <= model.resolution) | (memory.steps >= CONSTANTS.most_steps) | ((t == 0) & ~jnp.any(old.has_slope))
         is_centred &= is_interior & ~begins_finish
         new_schedule = select(is_centred, schedule.following(model, new_y, tol), schedule)
         is_whole = where(is_finishing, ~outcome.has_changed, begins_finish | (t == 1))
         damping = where(
             is_whole | is_finishing,
-            jnp.maximum(damping / CONSTANTS.damping_fall, system.damping / CONSTANTS.damping_fall**2),
+            jnp.maximum(damping / where(is_finishing | begins_finish, CONSTANTS.damping_fall**2, CONSTANTS.damping_fall).astype(t.dtype), system.damping / CONSTANTS.damping_fall**2),
             system.damping * where(t > 0.2, 1.0, CONSTANTS.damping_fall).astype(t.dtype),
         )
 
         # The finish goes on until its errors are below any use, or stop falling.
         is_refined = (gain <= tol**2 * scale) | (gain > finish.gain / 2)
         is_refined &= (violation == 0) | (violation > finish.violation / 2)
+        is_refined &= hidden <= tol**2 * scale + 16 * eps
         is_solved = is_finishing & ~outcome.has_changed & (residual < tol) & is_refined
         is_solved &= finish.steps > 1
         gives_up = is_finishing & ~is_solved
@@ -223,6 +231,9 @@ class InteriorPoint(Solver):
         )
         has_converged = is_solved | stands
 
+        steps = where(is_centred | memory.is_first, 0, memory.steps + is_interior.astype(jnp.int32))
+        growth = CONSTANTS.trust_growth ** jnp.maximum(steps - CONSTANTS.trust_delay, 0).astype(tol.dtype)
+        limits = CONSTANTS.trusted_multiplier * growth * (1 + jnp.abs(net(model.scaled(new_schedule.estimates)))[size:])
         start = _Start(at.value, at.least_g, (model.violation <= tol) & jnp.all(at.v == program.start))
         start = select(memory.is_first, start, memory.start)
         new = memory._replace(
@@ -231,18 +242,19 @@ class InteriorPoint(Solver):
             finish=finish,
             start=start,
             is_centred=is_centred,
+            steps=steps,
+            limits=limits * model.scales.cost / model.scales.values[size:],
             damping=damping,
-            peaks=peaks,
-            noise=(noise + tol * scale) * model.scales.cost,
+            peaks=where(is_finishing, memory.peaks, peaks),
+            noise=(model.noise + tol * scale) * model.scales.cost,
             violation=violation,
         )
         new = select(memory.is_first, self._begun(new, model, at), new)
         new, status = self._judged(new, memory.is_first, at, model, has_converged, gain <= tol * scale)
         if DEBUG:
-            jax.debug.print(
-                "{n:3} fin {f:2} val {v:.7g} gap {g:.0e} del {d:.0e} dec {dec:.1e} gain {gain:.1e} noise {no:.0e} viol {vi:.1e} damp {da:.0e} long {l:.2f} t {t:.2g} cen {c:d} und {u} act {a} tied {ti} chg {ch:d} ymax {y:.0e} F {F:.1e}",
-                n=state.num_steps, f=memory.finish.steps, v=at.value, g=schedule.gap, d=schedule.delta, dec=decrement, gain=gain, no=noise, vi=violation,
-                da=system.damping, l=longest, t=t, c=is_centred.astype(int), u=undecided, a=old.is_active.sum(), ti=old.is_tied.sum(), ch=outcome.has_changed.astype(int), y=jnp.max(jnp.abs(y)), F=model.scales.cost, ordered=True,
+            jax.debug.callback(lambda *a: print("%d f%d v%.7g g%.0e d%.0e dec%.0e gain%.0e no%.0e vi%.0e da%.0e l%.2f t%.1g c%d u%d a%d ti%d ch%d y%.0e F%.0e" % tuple(float(b) for b in a)),
+                state.num_steps, memory.finish.steps, at.value, schedule.gap, schedule.delta, decrement, gain, model.noise, violation,
+                system.damping, longest, t, is_centred, undecided, old.is_active.sum(), old.is_tied.sum(), outcome.has_changed, jnp.max(jnp.abs(y)), model.scales.cost, ordered=True,
             )
         return state._replace(
             x=program.x_of(new.iterate.v),
@@ -295,6 +307,7 @@ class InteriorPoint(Solver):
         at_pole = (
             (is_stuck | (has_converged & ~is_sharp))
             & at.is_defined
+            & (at.magnitude > jnp.abs(start.value) / CONSTANTS.pole_fall**0.5)
             & (model.noise > CONSTANTS.pole_noise * model.magnitude)
             & (at.least_g < CONSTANTS.pole_fall * start.least_g)
         )
@@ -350,4 +363,4 @@ class InteriorPoint(Solver):
     def optimality(self, state: State) -> Conditions:
         memory = state._memory
         holds = (state.status == Status.CONVERGED) | (state.residual < jnp.finfo(self.tol.dtype).eps ** 0.5)
-        return Conditions(memory.iterate, self._counts, memory.peaks, holds, holds & (memory.finish.steps > 0))
+        return Conditions(memory.iterate, self._counts, memory.peaks, memory.schedule.switch_scales, holds, holds & (memory.finish.steps > 0))

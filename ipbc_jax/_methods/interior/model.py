@@ -76,8 +76,10 @@ class Model(NamedTuple):
         z: The switching variables.
         extents: The size of each variable.
         noise: The change in the cost that rounding can explain.
+        resolution: The least gain that derivatives can vouch for, which may be far less.
         gradient_noise: Likewise for each entry of its gradient.
         rounding: Likewise for each variable and constraint.
+        smoothed: The share of each variable's and constraint's scale that smoothing acts on.
         magnitude: The size of the objective's terms.
     """
 
@@ -90,8 +92,10 @@ class Model(NamedTuple):
     z: jax.Array
     extents: jax.Array
     noise: jax.Array
+    resolution: jax.Array
     gradient_noise: jax.Array
     rounding: jax.Array
+    smoothed: jax.Array
     magnitude: jax.Array
 
     def times(self, p: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -124,10 +128,11 @@ def modelled(program: Program, at: Point, found: Derivatives, peaks: jax.Array) 
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
     # Curvature stands in where the slope vanishes.
+    slope = g @ extents + found.spreads[0]
     cost = _first_positive(
-        g @ extents + jnp.minimum((diagonal * extents) @ extents, magnitude), magnitude
+        slope + jnp.minimum((diagonal * extents) @ extents, magnitude), magnitude
     )
-    spans = J[:count] @ extents + distances(program, at.constraints)
+    spans = J[:count] @ extents + found.spreads[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
     reaches = jnp.minimum(1 / slopes / size**0.5, (program.upper - program.lower)[:size])
@@ -138,20 +143,25 @@ def modelled(program: Program, at: Point, found: Derivatives, peaks: jax.Array) 
     switches = _first_positive(J[count:] @ moves + jnp.abs(z))
     scales = Scales(jnp.concatenate([lengths, _first_positive(spans)]), switches, cost)
     rows = jnp.concatenate([scales.values[size:], switches])
-    terms = (g + H @ extents) / cost
+    terms, shares = (g + H @ extents) / cost, extents / lengths
+    scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
+    first_order = 2 * eps * (4 * magnitude + slope) / cost
+    # The rounding errors of a quadratic form add up at random.
+    second_order = 2 * eps * jnp.sqrt(shares**2 @ scaled_H**2 @ shares**2)
     return Model(
         g=found.g * moves / cost,
         J=found.J * moves[None, :] / rows[:, None],
-        H=found.H * (moves / cost)[None, :] * moves[:, None],
+        H=scaled_H,
         weights=found.weights * switches / cost,
         scales=scales,
         sides=Sides.at(program, at.values, scales.values),
         z=jnp.clip(z / switches, -1.0, 1.0),
-        extents=extents / lengths,
-        noise=2 * eps * (4 * magnitude / cost + terms @ extents)
-        + (g + diagonal * floors) / cost @ floors * eps**0.25,
+        extents=shares,
+        noise=first_order + second_order,
+        resolution=first_order + 16 * eps**2 * (terms @ extents) + (g + diagonal * floors) / cost @ floors * eps**0.25,
         gradient_noise=4 * eps * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
+        smoothed=jnp.pad(found.spreads[1:], (size, 0)) / scales.values,
         magnitude=magnitude / cost,
     )
 

@@ -19,7 +19,7 @@ class Schedule(NamedTuple):
         gap: mu times the number of inequalities, which bounds what the barrier costs.
         delta: The penalty parameter.
         estimates: Of the multipliers, in the problem's own units.
-        widths: Of the smoothing, likewise.
+        switch_scales: Those that the widths of the smoothing are a share of, likewise.
         violation: As it was when the last barrier problem ended.
         refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
         repeats: Problems at the least gap.
@@ -28,7 +28,7 @@ class Schedule(NamedTuple):
     gap: jax.Array
     delta: jax.Array
     estimates: jax.Array
-    widths: jax.Array
+    switch_scales: jax.Array
     violation: jax.Array
     refusals: jax.Array
     repeats: jax.Array
@@ -38,8 +38,11 @@ class Schedule(NamedTuple):
         eps, none = float(jnp.finfo(y.dtype).eps), jnp.int32(0)
         gap = jnp.maximum(CONSTANTS.first_gap * caution, 8 * eps)
         delta = jnp.maximum(CONSTANTS.first_penalty * caution, eps**0.75)
-        widths = CONSTANTS.width_per_gap * gap * switch_scales
-        return Schedule(gap, delta, jnp.zeros_like(y), widths, gap + jnp.inf, none, none)
+        return Schedule(gap, delta, jnp.zeros_like(y), switch_scales, gap + jnp.inf, none, none)
+
+    @property
+    def widths(self) -> jax.Array:
+        return CONSTANTS.width_per_gap * self.gap * self.switch_scales
 
     def mu(self, model: Model) -> jax.Array:
         return self.gap / jnp.maximum(jnp.sum(model.sides.is_inequality, dtype=self.gap.dtype), 1.0)
@@ -49,7 +52,9 @@ class Schedule(NamedTuple):
         # No variable is asked to come nearer its bound than rounding allows.
         least = where(is_constraint, 0.0, 2 * (rounding - 2 * jnp.finfo(y.dtype).eps) * y)
         mu = jnp.maximum(self.mu(model), least)
-        return Barrier(mu, where(is_constraint, self.delta, 0.0), model.scaled(self.estimates))
+        # A constraint yields as much as smoothing can add to it.
+        delta = jnp.maximum(self.delta, CONSTANTS.yield_per_gap * self.gap * model.smoothed[None, :])
+        return Barrier(mu, where(is_constraint, delta, 0.0), model.scaled(self.estimates))
 
     def following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
         """The next problem, given the scaled multipliers that solve this one."""
@@ -72,7 +77,7 @@ class Schedule(NamedTuple):
             gap=gap,
             delta=delta,
             estimates=model.unscaled(y),
-            widths=CONSTANTS.width_per_gap * gap * model.scales.switches,
+            switch_scales=model.scales.switches,
             violation=violation,
             refusals=where(stays & (delta <= least), self.refusals + 1, 0),
             repeats=self.repeats + is_least.astype(jnp.int32),
