@@ -17,6 +17,8 @@ from ipbc_jax.sets._phases import on_parts
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, scalar, spread
 from ipbc_jax.sets._sampling import draw, to_log_spread, to_normal
 
+_MAX_RANK = 64  # of an array in NumPy
+
 
 def without_radial_part(x: Any, direction: Any) -> Any:
     """The part of `direction` that is orthogonal to `x`."""
@@ -61,17 +63,40 @@ class Sphere(Set):
         return ConstraintValues.between(jnp.sum((flatten(x)[0] / self.radius) ** 2), 1.0, 1.0)
 
 
+def _as_axis(axis: Any) -> int | tuple[int, ...]:
+    """One axis, or a tuple of distinct ones."""
+    if not isinstance(axis, tuple | list):
+        return as_count(axis, "axis", minimum=-_MAX_RANK)
+    axes = tuple(as_count(each, "axis", minimum=-_MAX_RANK) for each in axis)
+    if not axes:
+        raise ValueError("axis is empty. Name at least one axis, or pass None for a single ball.")
+    if len(set(axes)) < len(axes):
+        raise ValueError(f"axis={axes} repeats an axis. Name each one once.")
+    return axes
+
+
+def _axes_of(axis: int | tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes, counted from the front of an array of this shape."""
+    axes, rank = axis if isinstance(axis, tuple) else (axis,), len(shape)
+    if not all(-rank <= each < rank for each in axes):
+        raise ValueError(f"axis={axis} is out of range for x of shape {shape}.")
+    if len({each % rank for each in axes}) < len(axes):
+        raise ValueError(f"axis={axis} repeats an axis of x of shape {shape}. Name each one once.")
+    return tuple(sorted(each % rank for each in axes))
+
+
 class Ball(Set):
     """The ball {x : ||x - center|| <= radius}.
 
     Attributes:
         radius: A number. With an axis, it may be an array with an entry for each ball.
         center: A number, an array that broadcasts to x, or a pytree that matches x.
-        axis: Take the norm along this axis of each array, as `numpy.linalg.norm` does. So
-            `axis=1` gives each row of a matrix a ball of its own.
+        axis: Take the Euclidean norm over this axis of each array, or over a tuple of axes. So
+            `axis=1` gives each row of a matrix a ball of its own, and `axis=(1, 2)` bounds the
+            Frobenius norm of each matrix in a stack.
 
     Raises:
-        ValueError: If `radius` is negative, or a number is not finite.
+        ValueError: If `radius` is negative, a number is not finite, or an axis is repeated.
 
     >>> print(Ball(radius=2, center=[1, 0]).project([5, 0]))
     [3. 0.]
@@ -81,7 +106,7 @@ class Ball(Set):
 
     radius: Any = 1.0
     center: Any = 0.0
-    axis: int | None = static(default=None)
+    axis: int | tuple[int, ...] | None = static(default=None)
 
     _described = "whole"
     _numbers = "either"
@@ -90,7 +115,7 @@ class Ball(Set):
         center = as_parameter(self.center, "center", allow_complex=True)
         self._set(radius=as_nonnegative(self.radius, "radius"), center=center)
         if self.axis is not None:
-            self._set(axis=as_count(self.axis, "axis", minimum=-64))
+            self._set(axis=_as_axis(self.axis))
 
     @on_parts
     def project(self, x: Any) -> Any:
@@ -114,18 +139,24 @@ class Ball(Set):
 
         def in_array(node: Any, center: Any) -> Any:
             parts, structure = jax.tree.flatten(node)
-            shape = parts[0].shape
-            if not -len(shape) <= axis < len(shape):
-                raise ValueError(f"axis={self.axis} is out of range for x of shape {shape}.")
+            axes = _axes_of(axis, parts[0].shape)
+            last = tuple(range(-len(axes), 0))
+            moved = [jnp.moveaxis(part, axes, last) for part in (*parts, *jax.tree.leaves(center))]
+            shape, balls = moved[0].shape, moved[0].shape[: -len(axes)]
             vectors, centers = (
-                jnp.concatenate([jnp.moveaxis(part, axis, -1) for part in each], -1)
-                for each in (parts, jax.tree.leaves(center))
+                jnp.concatenate([jax.lax.collapse(part, len(balls)) for part in each], -1)
+                for each in (moved[: len(parts)], moved[len(parts) :])
             )
             found = jnp.vectorize(function, signature="(n),(n),()->(n)")(
-                vectors, centers, self._radii(vectors.shape[:-1], vectors.dtype)
+                vectors, centers, self._radii(balls, vectors.dtype)
             )
-            found = [jnp.moveaxis(part, -1, axis) for part in jnp.split(found, len(parts), -1)]
-            return jax.tree.unflatten(structure, found)
+            return jax.tree.unflatten(
+                structure,
+                [
+                    jnp.moveaxis(v.reshape(shape), last, axes)
+                    for v in jnp.split(found, len(parts), -1)
+                ],
+            )
 
         return jax.tree.map(in_array, x, self._center_for(x), is_leaf=is_parts)
 

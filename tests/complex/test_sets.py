@@ -53,6 +53,26 @@ def test_a_real_ball_for_each_slice():
     np.testing.assert_allclose(sets.Ball(1.0, axis=-2).project(x), shrunk(x, 1.0, axis=1))
 
 
+@pytest.mark.parametrize("axis", [(1, 2), [-1, 0], (1,), (0, 1, 2)], ids=str)
+@pytest.mark.parametrize("part", [np.real, np.asarray], ids=["real", "complex"])
+def test_a_ball_over_several_axes(axis, part, dtype):
+    x, center = part(normal(2, 2, 3, 4)), part(normal(3, 3, 4))
+    norms = np.sqrt(np.sum(np.abs(x - center) ** 2, tuple(axis), keepdims=True))
+    radii = norms * np.resize([0.5, 2.0], norms.shape)
+    ball = sets.Ball(radii.squeeze(tuple(axis)), center, axis)
+    given = in_precision(dtype, x) if np.iscomplexobj(x) else x.astype(dtype)
+    found = jax.jit(sets.Ball.project)(ball, given)
+    assert found.dtype == given.dtype
+    expected = center + (x - center) * np.minimum(1, radii / norms)
+    np.testing.assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)
+
+
+def test_a_ball_over_several_axes_has_one_constraint_for_each_matrix():
+    x = normal(2, 2, 3, 4).real
+    found = sets.Ball(2.0, axis=(1, 2))._constraints(x).values
+    np.testing.assert_allclose(found, np.sum(x**2, (1, 2)) / 4)
+
+
 def test_real_leaves_stay_real_and_compete_with_complex_ones():
     found = sets.Sparse(2).project({"a": np.array([-4.5, 4.0]), "z": np.array([3 + 4j, 3 + 0j])})
     assert found["a"].dtype == float
@@ -81,6 +101,11 @@ def test_penalties_act_on_magnitudes():
         (lambda: sets.Ball(1.0, 1j).project([1.0]), TypeError, "center is complex where x is real"),
         (lambda: sets.Ball(axis=2).project(Z), ValueError, "axis=2 is out of range"),
         (lambda: sets.Ball(RADII, axis=0).project(Z), ValueError, "one for each ball"),
+        (lambda: sets.Ball(axis=(0, 2)).project(Z), ValueError, "out of range for x of shape"),
+        (lambda: sets.Ball(axis=(1, 1)), ValueError, "repeats an axis"),
+        (lambda: sets.Ball(axis=(1, -1)).project(Z), ValueError, "repeats an axis of x"),
+        (lambda: sets.Ball(axis=()), ValueError, "axis is empty"),
+        (lambda: sets.Ball(axis=(0, 1.0)), TypeError, "axis must be an integer"),
         (lambda: sets.Ball(axis=1.5), TypeError, "axis must be an integer"),
         (lambda: penalties.L0(1.0).prox(Z, 1.0, sets.Ball(axis=1)), TypeError, "no axis"),
     ],
