@@ -22,7 +22,7 @@ LAYERS = [
     "estimators plots _optax __init__",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-ONLY_IN = {"sklearn": "estimators", "scipy": "estimators", "matplotlib": "plots"}
+ONLY_IN = {"sklearn": "estimators", "matplotlib": "plots"}
 
 
 def imports(path):

@@ -9,6 +9,7 @@ from jax import lax, random
 
 from ipbc_jax._jax.inputs import as_real, is_concrete, working_dtype
 from ipbc_jax._jax.programs import eagerly
+from ipbc_jax._linalg.feasibility import finds_feasible_point
 from ipbc_jax._linalg.polyhedral import System, along_equalities, project_on_polyhedron
 from ipbc_jax._linalg.vectors import clip, scale_of
 from ipbc_jax.sets._base import ConstraintValues, Set
@@ -93,7 +94,16 @@ class Polyhedron(Set):
             # Other layouts depend on the shape of x, which is not known yet.
             return values if values.size in (1, size) else missing
 
-        relaxed = self._replace(lower=flat(self.lower, -np.inf), upper=flat(self.upper, np.inf))
+        lower, upper = flat(self.lower, -np.inf), flat(self.upper, np.inf)
+        origin = np.zeros(size)
+        (A_eq, b_eq), (A_ub, b_ub) = (self._system(kind, origin, np) for kind in ("eq", "ub"))
+        A, b = np.concatenate([A_eq, A_ub]), np.concatenate([b_eq, b_ub])
+        if finds_feasible_point(
+            A, b, np.arange(b.size) < b_eq.size, lower + origin, upper + origin
+        ):
+            return
+        # Only the projection can tell whether the set is empty at the working precision.
+        relaxed = self._replace(lower=lower, upper=upper)
         with eagerly():
             is_empty = bool(
                 jax.jit(Polyhedron._is_empty)(relaxed, np.zeros(size, working_dtype(self)))
@@ -112,7 +122,7 @@ class Polyhedron(Set):
     def _box(self) -> Box:
         return Box(None, None)._replace(lower=self.lower, upper=self.upper)
 
-    def _system(self, kind: str, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _system(self, kind: str, vector: Any, xp: Any = jnp) -> tuple[Any, Any]:
         matrix, limits = (self.A_ub, self.b_ub) if kind == "ub" else (self.A_eq, self.b_eq)
         if matrix is None:
             matrix, limits = np.zeros((0, vector.size)), 0.0
@@ -121,8 +131,8 @@ class Polyhedron(Set):
                 f"A_{kind} has {matrix.shape[1]} columns but x has {vector.size} entries. "
                 "Give it one column for each entry of x."
             )
-        limits = jnp.broadcast_to(jnp.asarray(limits, vector.dtype), matrix.shape[:1])
-        return jnp.asarray(matrix, vector.dtype), limits
+        limits = xp.broadcast_to(xp.asarray(limits, vector.dtype), matrix.shape[:1])
+        return xp.asarray(matrix, vector.dtype), limits
 
     def _all_rows(self, like: Any) -> System:
         """The rows, which act on the flattened `like`."""

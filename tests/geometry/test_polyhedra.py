@@ -66,6 +66,25 @@ def test_emptiness_matches_linear_programming(dtype):
     np.testing.assert_array_equal(np.isnan(found).all(axis=1), expected)
 
 
+@pytest.mark.parametrize("decades", [0, 15])
+def test_building_a_polyhedron_with_a_point_compiles_nothing(decades, monkeypatch):
+    monkeypatch.setattr(sets.Polyhedron, "_is_empty", lambda *_: pytest.fail("It was compiled."))
+    rng = np.random.default_rng(4)
+    for A_ub, b_ub, A_eq, b_eq in zip(*degenerate_systems(rng), strict=True):
+        units = 10.0 ** rng.integers(-decades, decades + 1, b_ub.shape)
+        sets.Polyhedron(A_ub * units[:, None], (b_ub + 0.1) * units, A_eq, b_eq, -2.0, 2.0)
+    sets.Polyhedron(np.kron(np.eye(4), np.ones(10)), 0.25, np.ones(40), 1.0, 0.0, 0.1)
+    sets.Polyhedron(np.ones(3), np.inf)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1.0, 1e15])
+def test_building_an_empty_polyhedron_is_refused_in_any_units(unit, dtype):
+    A = np.array([[1.0, 1.0], [-unit, -unit]])
+    for b in ([1.0, -1.001 * unit], [1e-12, -2e-12 * unit], [1.0, -np.inf]):
+        with pytest.raises(ValueError, match="The feasible set is empty"):
+            sets.Polyhedron(A, b, lower=0.0)
+
+
 def test_bad_rows_spoil_only_their_own_trial(dtype):
     A_ub, b_ub, A_eq, b_eq = degenerate_systems(np.random.default_rng(2))
     A_ub[0, 0, 0], b_ub[1, 0], b_ub[2, 0] = np.nan, -np.inf, np.inf
