@@ -1,9 +1,13 @@
-"""The projection onto a box with one linear budget: a continuous quadratic knapsack.
+"""Projections onto bounds and one linear constraint: the continuous quadratic knapsack problem.
 
-The answer is clip(x - price * weights) at the least price that meets the budget. It is linear
-in the price between the knots, where an entry leaves one bound or reaches the other.
+    minimise ||y - x||^2  subject to  a'y <= b (or = b),  lower <= y <= upper
+
+The answer is y = clip(x - multiplier * a). So a'y is piecewise linear in the multiplier, with a
+breakpoint wherever an entry leaves one bound or reaches the other. A search over the breakpoints
+brackets the multiplier (Helgason, Kennington and Lall, 1980).
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,87 +15,111 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._linalg.numerics import divide
-from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_of
+from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_from
 
-# Up to this many knots, trying them all beats a sort and a loop.
-_FEW_KNOTS = 49
+# Up to this many breakpoints, trying them all beats a sort and a loop.
+_FEW_BREAKPOINTS = 49
 
 
 def bracket(
-    knots: jax.Array, overspends: Callable[[jax.Array], jax.Array]
+    breakpoints: jax.Array, is_below_root: Callable[[jax.Array], jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    """The last knot that overspends (0 if none) and the first that does not (inf if none)."""
-    if knots.size <= _FEW_KNOTS:
-        over = jax.vmap(overspends)(knots)
+    """The last breakpoint below the root (0 if none), and the first that is not (inf if none)."""
+    size = breakpoints.size
+    if size <= _FEW_BREAKPOINTS:
+        below = jax.vmap(is_below_root)(breakpoints)
     else:
-        knots = jnp.sort(knots)
+        breakpoints = jnp.sort(breakpoints)
 
-        def advance(count: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
-            further = jnp.minimum(count + stride, knots.size)
-            return jnp.where(overspends(knots[further - 1]), further, count), None
+        def bisect(count: jax.Array, width: jax.Array) -> tuple[jax.Array, None]:
+            further = jnp.minimum(count + width, size)
+            return where(is_below_root(breakpoints[further - 1]), further, count), None
 
-        strides = jnp.array([2**i for i in reversed(range(knots.size.bit_length()))], jnp.int32)
-        count, _ = scan(advance, jnp.int32(0), strides)
-        over = jnp.arange(knots.size, dtype=jnp.int32) < count
-    return jnp.max(jnp.where(over, knots, 0.0)), jnp.min(jnp.where(over, jnp.inf, knots))
+        widths = jnp.array([2**i for i in reversed(range(size.bit_length()))], jnp.int32)
+        count, _ = scan(bisect, jnp.int32(0), widths)
+        below = jnp.arange(size, dtype=jnp.int32) < count
+    return jnp.max(where(below, breakpoints, 0.0)), jnp.min(where(below, jnp.inf, breakpoints))
 
 
-def _meet_budget(
-    point: jax.Array, free: jax.Array, weights: jax.Array, budget: jax.Array
-) -> jax.Array:
-    """The nearest point that spends the budget exactly, moving only the free entries."""
-    normal = jnp.where(free, weights, 0.0)
+def _onto_hyperplane(y: jax.Array, is_free: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """The nearest point with a'y = b, moving only the free entries."""
+    normal = where(is_free, a, 0.0)
     scale = scale_of(normal)
     normal = normal / scale
-    excess = jnp.where(jnp.any(free), jnp.sum(weights * point) - budget, 0.0)
-    return point - normal * divide(excess / scale, jnp.sum(normal**2))
+    excess = where(jnp.any(is_free), jnp.sum(a * y) - b, 0.0)
+    return y - normal * divide(excess / scale, jnp.sum(normal**2))
 
 
 def _solve(
-    x: jax.Array, lower: jax.Array, upper: jax.Array, weights: jax.Array, budget: jax.Array
+    x: jax.Array, lower: jax.Array, upper: jax.Array, a: jax.Array, b: jax.Array, is_equality: bool
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The projection, which entries the budget moves, and x less the price of each entry."""
-    costly, cheap = jnp.where(weights > 0, upper, lower), jnp.where(weights > 0, lower, upper)
-    leaves = jnp.where(weights == 0, -jnp.inf, (x - costly) / weights)
-    arrives = jnp.where(weights == 0, jnp.inf, (x - cheap) / weights)
+    """The projection, which entries the constraint moves, and x - multiplier * a."""
+    if is_equality:  # it acts as the inequality that the nearest point of the box violates
+        is_short = jnp.sum(a * clip(x, lower, upper)) < b
+        a, b = where(is_short, -a, a), where(is_short, -b, b)
+    is_positive, is_zero = a > 0, a == 0
+    first, last = where(is_positive, upper, lower), where(is_positive, lower, upper)
+    leaves = where(is_zero, -jnp.inf, (x - first) / a)
+    arrives = where(is_zero, jnp.inf, (x - last) / a)
 
-    def point_at(price: jax.Array) -> jax.Array:
-        # Comparing prices keeps entries exactly on their bounds, however large x is.
-        between = jnp.where(price <= leaves, costly, clip(x - price * weights, lower, upper))
-        return jnp.where(price >= arrives, cheap, between)
+    def point_at(multiplier: jax.Array) -> jax.Array:
+        # Comparing multipliers keeps entries exactly on their bounds, however large x is.
+        between = where(multiplier <= leaves, first, clip(x - multiplier * a, lower, upper))
+        return where(multiplier >= arrives, last, between)
 
-    knots = jnp.concatenate([jnp.zeros(1, x.dtype), leaves, arrives])
-    knots = jnp.where((knots > 0) & (knots < jnp.inf), knots, 0.0)
-    low, high = bracket(knots, lambda price: jnp.sum(weights * point_at(price)) > budget)
-    bracketed = high < jnp.inf
-    over, within = point_at(low), point_at(jnp.where(bracketed, high, low))
+    breakpoints = jnp.concatenate([jnp.zeros(1, x.dtype), leaves, arrives])
+    breakpoints = where((breakpoints > 0) & (breakpoints < jnp.inf), breakpoints, 0.0)
+    low, high = bracket(breakpoints, lambda multiplier: jnp.sum(a * point_at(multiplier)) > b)
+    is_bracketed = high < jnp.inf
+    high = where(is_bracketed, high, low)
+    outside, inside = point_at(low), point_at(high)
 
-    # Interpolating from the feasible end avoids x - price * weights, which cancels for large x.
-    saving = jnp.sum(weights * (over - within))
-    gradient = divide(over - within, saving)
-    slack = jnp.where(saving > 0, budget - jnp.sum(weights * within), 0.0)
-    point = within + slack * gradient
+    # Interpolating from the feasible end avoids x - multiplier * a, which cancels for large x.
+    decrease = jnp.sum(a * (outside - inside))
+    slack = where(decrease > 0, b - jnp.sum(a * inside), 0.0)
+    y = inside + slack * divide(outside - inside, decrease)
 
-    # Past the last knot only entries without a cheap bound still move.
-    unbounded = ~bracketed & (weights != 0) & jnp.isinf(cheap)
-    free = jnp.where(bracketed, over != within, unbounded)
-    point = _meet_budget(_meet_budget(point, unbounded, weights, budget), free, weights, budget)
-    return (
-        clip(point, lower, upper),
-        free,
-        x - (low + jnp.where(bracketed, high, low)) / 2 * weights,
-    )
+    # Past the last breakpoint, only entries with no bound ahead of them still move.
+    is_unbounded = ~is_bracketed & ~is_zero & jnp.isinf(last)
+    is_free = where(is_bracketed, outside != inside, is_unbounded)
+    if is_equality:  # it is active even where its multiplier is zero
+        is_free |= (lower < y) & (y < upper) & ~is_zero
+    y = _onto_hyperplane(_onto_hyperplane(y, is_unbounded, a, b), is_free, a, b)
+    return clip(y, lower, upper), is_free, x - (low + high) / 2 * a
 
 
-@jax.jit
-def project_within_budget(
-    x: jax.Array, lower: jax.Array, upper: jax.Array, weights: jax.Array, budget: jax.Array
+def _on_active_set(solution: tuple[jax.Array, ...], *data: jax.Array) -> jax.Array:
+    """The projection as a smooth function of the data, with the active set held fixed."""
+    (y, is_free, unclipped), (x, lower, upper, a, b) = solution, data
+    at_lower = (y <= lower) & ((y < upper) | (unclipped <= lower))
+    fixed = where(at_lower, lower, where(y >= upper, upper, x))
+    return _onto_hyperplane(where(is_free, x, fixed), is_free, a, b)
+
+
+@functools.partial(jax.jit, static_argnames="is_equality")
+def project_on_knapsack(
+    x: jax.Array, lower: jax.Array, upper: jax.Array, a: jax.Array, b: jax.Array, is_equality: bool
 ) -> jax.Array:
-    """The nearest point of {y : lower <= y <= upper, weights'y <= budget}."""
-    scale = scale_of(weights)
-    weights, budget = weights / scale, budget / scale
-    point, free, pushed = _solve(*lax.stop_gradient((x, lower, upper, weights, budget)))
-    at_lower = (point <= lower) & ((point < upper) | (pushed <= lower))
-    held = jnp.where(at_lower, lower, jnp.where(point >= upper, upper, x))
-    return with_derivative_of(point, _meet_budget(jnp.where(free, x, held), free, weights, budget))
+    """The nearest y between the bounds with a'y <= b, or with a'y = b."""
+    scale = scale_of(a)
+    data = x, lower, upper, a / scale, b / scale
+    solution = _solve(*lax.stop_gradient(data), is_equality)
+    return with_derivative_from(_on_active_set, solution[0], solution, *data)
+
+
+def project_on_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
+    """max(x - multiplier, 0) with this total, by one sort (Held, Wolfe and Crowder, 1974)."""
+    # Shifting changes nothing exactly, and keeps the total from being lost beside large entries.
+    shifted = x - lax.stop_gradient(jnp.max(x))
+    ranked = -jnp.sort(-lax.stop_gradient(shifted))
+    counts = jnp.arange(1, x.size + 1, dtype=x.dtype)
+    is_zero = (shifted <= jnp.max((jnp.cumsum(ranked) - total) / counts)) & (shifted < 0)
+    count = jnp.sum(~is_zero, dtype=x.dtype)
+
+    def with_total(y: jax.Array) -> jax.Array:
+        return where(is_zero, 0.0, y - (jnp.sum(y) - total) / count)
+
+    # The second pass removes the first one's rounding, which adds up over a long support.
+    y = with_total(with_total(where(is_zero, 0.0, shifted)))
+    return where(y < 0, 0.0, y)

@@ -1,13 +1,15 @@
 """Vector operations that are safe at any scale and have finite derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
-from ipbc_jax._linalg.numerics import squared
+from ipbc_jax._linalg.numerics import squared, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 
@@ -16,7 +18,7 @@ def scale_of(values: jax.Array, axis: int | None = None) -> jax.Array:
     """A constant to divide by so that squares stay in range: the peak, or 1 if that is zero."""
     peak = jnp.max(jnp.abs(lax.stop_gradient(values)), axis=axis, initial=0.0)
     # XLA may multiply by the reciprocal, which must not be flushed to zero.
-    return jnp.where(peak == 0, 1.0, jnp.minimum(peak, 1 / float(jnp.finfo(peak.dtype).tiny)))
+    return where(peak == 0, 1.0, jnp.minimum(peak, 1 / float(jnp.finfo(peak.dtype).tiny)))
 
 
 def polar(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -37,7 +39,7 @@ def unit(vector: jax.Array) -> jax.Array:
 
 def clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
     """Clip so that an entry on a bound follows that bound alone; `jnp.clip` shares derivatives."""
-    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+    return where(x <= lower, lower, where(x >= upper, upper, x))
 
 
 def on_largest(function: Callable[[jax.Array], jax.Array], vector: jax.Array, k: int) -> jax.Array:
@@ -51,14 +53,37 @@ def on_largest(function: Callable[[jax.Array], jax.Array], vector: jax.Array, k:
 
 
 @jax.custom_jvp
-def with_derivative_of(value: jax.Array, twin: jax.Array) -> jax.Array:
-    """`value`, differentiated as `twin`, a smooth formula for the same number.
+def with_derivative_of(value: jax.Array, surrogate: jax.Array) -> jax.Array:
+    """`value`, differentiated as `surrogate`, a smooth formula for the same number.
 
-    The twin is compiled away unless a derivative is asked for.
+    The surrogate is traced, but compiled away unless a derivative is asked for.
     """
     return value
 
 
 @with_derivative_of.defjvp
-def _differentiate_twin(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _differentiate_surrogate(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return with_derivative_of(*primals), tangents[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative_from(formula: Callable[..., Any], value: jax.Array, *args: Any) -> jax.Array:
+    """`value`, differentiated as `formula(*args)`, which is traced only for a derivative.
+
+    The formula must close over no traced value.
+    """
+    return value
+
+
+@functools.partial(with_derivative_from.defjvp, symbolic_zeros=True)
+def _differentiate_formula(formula: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (leaves, structure), changes = jax.tree.flatten(primals[1:]), jax.tree.leaves(tangents[1:])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_moving(*values: Any) -> Any:
+        given = dict(zip(moving, values, strict=True))
+        arguments = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return formula(*jax.tree.unflatten(structure, arguments))
+
+    _, change = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
+    return with_derivative_from(formula, *primals), change

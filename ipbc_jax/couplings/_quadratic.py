@@ -19,7 +19,8 @@ from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._convert import as_operator
 from ipbc_jax.operators._inspection import inspect_matrix
 from ipbc_jax.sets import Sphere
-from ipbc_jax.sets._qp import check_polyhedral, solve_qp
+from ipbc_jax.sets._polyhedral import check_polyhedral
+from ipbc_jax.sets._qp import solve_qp
 
 
 def _with_shape(value: Any, name: str, shape: tuple[int, ...]) -> Any:

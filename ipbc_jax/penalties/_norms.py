@@ -159,7 +159,7 @@ class L0(Penalty):
             case sets.SparseSphere():
                 return on_largest(lambda v: _proximal.l0_on_sphere(v, cost), vector, constraint.k)
             case sets.Box():
-                return _proximal.l0_on_box(vector, cost, *constraint._laid_out(x))
+                return _proximal.l0_on_box(vector, cost, *constraint._flat_bounds(x))
             case sets.Simplex():
                 total = scalar(constraint.total, "total", vector.dtype)
                 return _proximal.l0_on_simplex(vector, cost, total)

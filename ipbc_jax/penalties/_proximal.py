@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.knapsack import project_on_simplex
 from ipbc_jax._linalg.numerics import divide
 from ipbc_jax._linalg.vectors import clip, polar, scale_of, unit
-from ipbc_jax.sets._simplex import project_on_simplex
 
 
 def soft_threshold(x: jax.Array, cost: jax.Array) -> jax.Array:

@@ -52,9 +52,9 @@ class Set(PyTree, abc.ABC):
     True
     """
 
-    # Stretch factors between eps**p and eps**-p keep `_project_scaled` accurate, for this p.
+    # Scaling factors between eps**p and eps**-p keep `_project_scaled` accurate, for this p.
     _scaling_range: ClassVar[float] = 0.0
-    # Whether `_bounds` and `_constraints` give the whole set, its piece through x, or nothing of it.
+    # Whether `_bounds` and `_constraints` give the whole set, its restriction at x, or neither.
     _described: ClassVar[Literal["whole", "piece", "not"]] = "not"
     # Whether a projection can subtract all of a point but its rounding.
     _may_cancel: ClassVar[bool] = False
@@ -93,13 +93,13 @@ class Set(PyTree, abc.ABC):
                 "complex variables a block of their own, on a set such as Ball or UnitModulus."
             )
 
-    def _project_scaled(self, x: Any, stretch: Any) -> Any:
-        """The y in the set with the least ||stretch * (y - x)||, if `_scaling_range` is not 0."""
+    def _project_scaled(self, x: Any, scaling: Any) -> Any:
+        """The y in the set with the least ||scaling * (y - x)||, if `_scaling_range` is not 0."""
         return self.project(x)
 
-    def _project_warm(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
+    def _project_warm(self, x: Any, scaling: Any, multipliers: Any) -> tuple[Any, Any]:
         """`_project_scaled` and its multipliers, given those of a like projection."""
-        return self._project_scaled(x, stretch), None
+        return self._project_scaled(x, scaling), None
 
     def _zero_multipliers(self, x: Any) -> Any:
         """The multipliers for a first `_project_warm`."""
@@ -134,14 +134,14 @@ class Set(PyTree, abc.ABC):
         return self._project_scaled(x, jax.tree.map(jnp.reciprocal, units))
 
     def _restriction(self, x: Any) -> "Set":
-        """The convex part of the set that is nearest to `x`."""
+        """The restriction to the support nearest to `x`, which is convex."""
         return self
 
-    def _grown(self, x: Any, slope: Any) -> tuple[Any, jax.Array]:
-        """A point a little uphill, and whether it holds entries that `x` has room for."""
+    def _grown(self, x: Any, gradient: Any) -> tuple[Any, jax.Array]:
+        """A short projected gradient step, and whether it adds entries that `x` has room for."""
         return x, jnp.asarray(False)
 
-    def _moves(self, x: Any, slope: jax.Array) -> Moves:
+    def _moves(self, x: Any, gradient: jax.Array) -> Moves:
         """The neighbours of a feasible `x`, given the objective's flat gradient there."""
         raise NotImplementedError
 

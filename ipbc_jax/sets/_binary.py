@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from ipbc_jax._jax.inputs import as_count, is_concrete
 from ipbc_jax.sets._base import Set
 from ipbc_jax.sets._moves import Moves, swaps
-from ipbc_jax.sets._piece import Piece, Region
 from ipbc_jax.sets._points import flatten, scalar
+from ipbc_jax.sets._polyhedral import FlatPolyhedron
+from ipbc_jax.sets._restriction import Restriction
 from ipbc_jax.sets._sampling import draw
 
 
@@ -67,25 +68,25 @@ class Binary(Set):
     def _has_restrictions(self) -> bool:
         return True
 
-    def _restriction(self, x: Any) -> Piece:
+    def _restriction(self, x: Any) -> Restriction:
         point = flatten(self.project(x))[0]
         everything = jnp.arange(point.size, dtype=jnp.int32)
-        return Piece(everything, Region.between(point, point), self._is_empty(x))
+        return Restriction(everything, FlatPolyhedron.box(point, point), self._is_empty(x))
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         vector, restore = flatten(like)
-        (share,), (luck,) = draw(key, vector, 1, 1)
+        (share,), (uniform,) = draw(key, vector, 1, 1)
         least, most = self._limits(vector)
         # Choosing nothing is often 0 / 0.
         count = jnp.floor(jnp.maximum(least, 1) + share * (most + 1 - jnp.maximum(least, 1)))
-        return self._replace(at_least=jnp.minimum(count, most)).project(restore(-luck))
+        return self._replace(at_least=jnp.minimum(count, most)).project(restore(-uniform))
 
-    def _moves(self, x: Any, slope: jax.Array) -> Moves:
+    def _moves(self, x: Any, gradient: jax.Array) -> Moves:
         vector, _ = flatten(x)
         (least, most), places = self._limits(vector), jnp.arange(vector.size, dtype=jnp.int32)
 
-        def move(leaver: jax.Array, entrant: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point = jnp.where(places == entrant, 1.0, jnp.where(places == leaver, 0.0, vector))
+        def move(leaving: jax.Array, entering: jax.Array) -> tuple[jax.Array, jax.Array]:
+            point = jnp.where(places == entering, 1.0, jnp.where(places == leaving, 0.0, vector))
             return point, (least <= jnp.sum(point)) & (jnp.sum(point) <= most)
 
-        return swaps(vector > 0, -slope, slope, (24, 48), move)
+        return swaps(vector > 0, -gradient, gradient, (24, 48), move)

@@ -92,18 +92,20 @@ class Box(Set):
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         return spread(self.lower, x, "lower"), spread(self.upper, x, "upper")
 
-    def _laid_out(self, x: Any) -> tuple[jax.Array, jax.Array]:
+    def _flat_bounds(self, x: Any) -> tuple[jax.Array, jax.Array]:
         x = as_point(x)
         return spread_flat(self.lower, x, "lower"), spread_flat(self.upper, x, "upper")
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         vector, restore = flatten(like)
-        return restore(sample_box(key, *self._laid_out(like), scale_of(vector)))
+        return restore(sample_box(key, *self._flat_bounds(like), scale_of(vector)))
 
     def _corner(self, like: Any, lead: jax.Array, seed: jax.Array, is_alone: jax.Array) -> Any:
         """A random start with entry `lead` switched on, and unless `is_alone`, some others."""
         vector, restore = flatten(like)
-        return restore(sample_corner(seed, lead, is_alone, *self._laid_out(like), scale_of(vector)))
+        return restore(
+            sample_corner(seed, lead, is_alone, *self._flat_bounds(like), scale_of(vector))
+        )
 
     def _is_empty(self, like: Any) -> jax.Array:
-        return jnp.asarray(bounds_conflict(*self._laid_out(like)))
+        return jnp.asarray(bounds_conflict(*self._flat_bounds(like)))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._linalg.numerics import where
+from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 
 
@@ -18,30 +20,31 @@ class Moves(NamedTuple):
 
 def swaps(
     is_in: jax.Array,
-    urge_to_leave: jax.Array,
-    urge_to_enter: jax.Array,
+    exit_scores: jax.Array,
+    entry_scores: jax.Array,
     widths: tuple[int, int],
     move: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
 ) -> Moves:
-    """`move(leaver, entrant)` for this many of each, the keenest. -1 stands for nobody."""
+    """`move(leaving, entering)` for this many of each, by screening score. -1 stands for none."""
 
-    def keenest(may: jax.Array, urge: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
-        urge = jnp.nan_to_num(urge, neginf=jnp.finfo(urge.dtype).min)
-        chosen = top_k_indices(jnp.where(may, urge, -jnp.inf), width)
-        return jnp.append(chosen, jnp.int32(-1)), jnp.append(may[chosen], True)
+    def screened(may: jax.Array, scores: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
+        scores = jnp.maximum(where(jnp.isnan(scores), 0.0, scores), jnp.finfo(scores.dtype).min)
+        chosen = top_k_indices(where(may, scores, -jnp.inf), width)
+        return jnp.append(chosen, jnp.int32(-1)), jnp.append(take(may, chosen), True)
 
-    leavers, may_leave = keenest(is_in, urge_to_leave, widths[0])
-    entrants, may_enter = keenest(~is_in, urge_to_enter, widths[1])
+    leaving, may_leave = screened(is_in, exit_scores, widths[0])
+    entering, may_enter = screened(~is_in, entry_scores, widths[1])
 
     def at(number: jax.Array) -> tuple[jax.Array, jax.Array]:
-        i, j = jnp.divmod(number, entrants.size)
-        point, is_feasible = move(leavers[i], entrants[j])
-        return point, is_feasible & may_leave[i] & may_enter[j]
+        count = jnp.asarray(entering.size, number.dtype)
+        i, j = jax.lax.div(number, count), jax.lax.rem(number, count)
+        point, is_feasible = move(take(leaving, i), take(entering, j))
+        return point, is_feasible & take(may_leave, i) & take(may_enter, j)
 
-    return Moves(leavers.size * entrants.size - 1, at)
+    return Moves(leaving.size * entering.size - 1, at)
 
 
-def widths_for(most: int) -> tuple[int, int]:
-    """Some hundreds of moves."""
-    leavers = min(most, 24)
-    return leavers, max(256 // leavers, 16)
+def widths_for(k: int) -> tuple[int, int]:
+    """How many entries may leave, and how many enter, for some hundreds of moves."""
+    leaving = min(k, 24)
+    return leaving, max(256 // leaving, 16)

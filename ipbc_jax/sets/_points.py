@@ -67,13 +67,13 @@ def as_args(args: Any) -> Any:
     )
 
 
-def scalar(value: Any, name: str, dtype: Any) -> jax.Array:
+def scalar(value: Any, name: str, dtype: Any, xp: Any = jnp) -> Any:
     """A parameter that must be a single number."""
     if np.ndim(value):
         raise ValueError(
             f"{name} must be one number, got shape {np.shape(value)}. Use jax.vmap for a batch."
         )
-    return jnp.asarray(value, dtype)
+    return xp.asarray(value, dtype)
 
 
 def spread(parameter: Any, x: Any, name: str, xp: Any = jnp) -> Any:

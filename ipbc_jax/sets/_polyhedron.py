@@ -5,21 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
+from jax import random
 
 from ipbc_jax._jax.inputs import as_real, is_concrete, working_dtype
 from ipbc_jax._jax.programs import eagerly
 from ipbc_jax._linalg.feasibility import finds_feasible_point
-from ipbc_jax._linalg.polyhedral import System, along_equalities, project_on_polyhedron
 from ipbc_jax._linalg.vectors import clip, scale_of
-from ipbc_jax.sets._base import ConstraintValues, Set
 from ipbc_jax.sets._box import Box, as_bounds
 from ipbc_jax.sets._points import as_parameter, densified, flatten
+from ipbc_jax.sets._polyhedral import FlatPolyhedron, PolyhedralSet
 from ipbc_jax.sets._sampling import draw, sample_box, to_log_spread, to_normal
 
 
 def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
-    """A checked matrix and right-hand side, or two Nones if there are no rows."""
+    """A checked matrix and right-hand side, or two Nones if there are no constraints."""
     a, b = f"A_{kind}", f"b_{kind}"
     if (matrix is None) != (limits is None):
         raise ValueError(f"{a} and {b} go together. Pass both or neither.")
@@ -42,14 +41,14 @@ def _as_system(matrix: Any, limits: Any, kind: str) -> tuple[Any, Any]:
     return matrix, limits
 
 
-class Polyhedron(Set):
+class Polyhedron(PolyhedralSet):
     """The set {x : A_ub x <= b_ub, A_eq x = b_eq, lower <= x <= upper}.
 
-    Rows may be redundant and in any units.
+    Constraints may be redundant and in any units.
 
     Attributes:
         A_ub: A row for each inequality, and a column for each entry of the flattened x.
-        b_ub: The limit of each row, or one for all.
+        b_ub: The right-hand side of each, or one for all.
         A_eq: Likewise for the equalities.
         b_eq: Their right-hand sides.
         lower: As in `Box`.
@@ -70,7 +69,6 @@ class Polyhedron(Set):
     upper: Any = None
 
     _scaling_range = 0.375
-    _described = "whole"
     _may_cancel = True
 
     def __post_init__(self) -> None:
@@ -95,12 +93,8 @@ class Polyhedron(Set):
             return values if values.size in (1, size) else missing
 
         lower, upper = flat(self.lower, -np.inf), flat(self.upper, np.inf)
-        origin = np.zeros(size)
-        (A_eq, b_eq), (A_ub, b_ub) = (self._system(kind, origin, np) for kind in ("eq", "ub"))
-        A, b = np.concatenate([A_eq, A_ub]), np.concatenate([b_eq, b_ub])
-        if finds_feasible_point(
-            A, b, np.arange(b.size) < b_eq.size, lower + origin, upper + origin
-        ):
+        A, b, count = self._system(origin := np.zeros(size), np)
+        if finds_feasible_point(A, b, np.arange(b.size) < count, lower + origin, upper + origin):
             return
         # Only the projection can tell whether the set is empty at the working precision.
         relaxed = self._replace(lower=lower, upper=upper)
@@ -122,92 +116,40 @@ class Polyhedron(Set):
     def _box(self) -> Box:
         return Box(None, None)._replace(lower=self.lower, upper=self.upper)
 
-    def _system(self, kind: str, vector: Any, xp: Any = jnp) -> tuple[Any, Any]:
-        matrix, limits = (self.A_ub, self.b_ub) if kind == "ub" else (self.A_eq, self.b_eq)
-        if matrix is None:
-            matrix, limits = np.zeros((0, vector.size)), 0.0
-        if matrix.shape[1] != vector.size:
-            raise ValueError(
-                f"A_{kind} has {matrix.shape[1]} columns but x has {vector.size} entries. "
-                "Give it one column for each entry of x."
-            )
-        limits = xp.broadcast_to(xp.asarray(limits, vector.dtype), matrix.shape[:1])
-        return xp.asarray(matrix, vector.dtype), limits
+    def _system(self, vector: Any, xp: Any) -> tuple[Any, Any, int]:
+        """A and b for points like this vector, and the number of equalities, which come first."""
+        matrices, sides = [], []
+        for kind, A, b in (("eq", self.A_eq, self.b_eq), ("ub", self.A_ub, self.b_ub)):
+            if A is None:
+                continue
+            if A.shape[1] != vector.size:
+                raise ValueError(
+                    f"A_{kind} has {A.shape[1]} columns but x has {vector.size} entries. "
+                    "Give it one column for each entry of x."
+                )
+            matrices.append(xp.asarray(A, vector.dtype))
+            sides.append(xp.broadcast_to(xp.asarray(b, vector.dtype), A.shape[:1]))
+        count = 0 if self.A_eq is None else len(self.A_eq)
+        return xp.concatenate(matrices), xp.concatenate(sides), count
 
-    def _all_rows(self, like: Any) -> System:
-        """The rows, which act on the flattened `like`."""
-        vector, _ = flatten(like)
-        (A_eq, b_eq), (A_ub, b_ub) = self._system("eq", vector), self._system("ub", vector)
-        is_equality = np.arange(b_eq.size + b_ub.size) < b_eq.size
-        return System(
-            jnp.concatenate([A_eq, A_ub]), jnp.concatenate([b_eq, b_ub]), jnp.asarray(is_equality)
-        )
-
-    def _bounds(self, x: Any) -> tuple[Any, Any]:
-        return self._box._bounds(x)
-
-    def _constraints(self, x: Any) -> ConstraintValues:
-        normals, limits, is_equality = self._all_rows(x)
-        return ConstraintValues(
-            normals @ flatten(x)[0], jnp.where(is_equality, limits, -jnp.inf), limits
-        )
-
-    def project(self, x: Any) -> Any:
+    def _flat(self, like: Any) -> FlatPolyhedron:
+        bounds = self._box._flat_bounds(like)
         if self._is_box:
-            return self._box.project(x)
-        vector, restore = flatten(x)
-        return restore(project_on_polyhedron(vector, self._all_rows(x), *self._box._laid_out(x))[0])
-
-    def _project_scaled(self, x: Any, stretch: Any) -> Any:
-        return self._project_warm(x, stretch, None)[0]
-
-    def _zero_multipliers(self, x: Any) -> Any:
-        return None if self._is_box else jnp.zeros_like(self._all_rows(x).limits)
-
-    def _project_warm(self, x: Any, stretch: Any, prices: Any) -> tuple[Any, Any]:
-        if self._is_box:
-            return self._box.project(x), None
-        (vector, restore), by = flatten(x), flatten(stretch)[0]
-        system, (lower, upper) = self._all_rows(x), self._box._laid_out(x)
-        system, low, high = (
-            system._replace(normals=system.normals / by[None, :]),
-            lower * by,
-            upper * by,
-        )
-        point, _, prices = project_on_polyhedron(vector * by, system, low, high, prices)
-        return restore(
-            jnp.where(point <= low, lower, jnp.where(point >= high, upper, point / by))
-        ), prices
+            return FlatPolyhedron.box(*bounds)
+        return FlatPolyhedron(*bounds, *self._system(bounds[0], jnp))
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         if self._is_box:
             return self._box._sample(key, like)
-        vector, restore = flatten(like)
+        (vector, restore), flat = flatten(like), self._flat(like)
         box_key, chord_key = random.split(key)
-        (kind, share, stretch), (direction,) = draw(chord_key, vector, 3, 1)
-        system, bounds = self._all_rows(like), self._box._laid_out(like)
+        (kind, share, distance), (direction,) = draw(chord_key, vector, 3, 1)
+        bounds = flat.lower, flat.upper
         corners = [jnp.where(jnp.isinf(bound), 0.0, bound) for bound in bounds]
-        scale = scale_of(jnp.concatenate([vector, system.normalized().limits, *corners]))
+        scale = scale_of(jnp.concatenate([vector, flat.system.normalized().b, *corners]))
         # Distant points project onto vertices, and chords between faces cross the interior.
-        far = vector + scale * 100.0**stretch * to_normal(direction)
-        inside = sample_box(box_key, *bounds, scale)
-        face, vertex = jax.vmap(lambda v: project_on_polyhedron(v, system, *bounds)[0])(
-            jnp.stack([inside, far])
-        )
+        far = vector + scale * 100.0**distance * to_normal(direction)
+        face, vertex = jax.vmap(flat.project)(jnp.stack([sample_box(box_key, *bounds, scale), far]))
         along = jnp.where(kind < 0.6, to_log_spread(share), share)
         along = jnp.where(kind < 0.35, 0.0, jnp.where(kind < 0.8, along, 1.0))
         return restore(clip((1 - along) * face + along * vertex, *bounds))
-
-    def _is_empty(self, like: Any) -> jax.Array:
-        if self._is_box:
-            return self._box._is_empty(like)
-        origin = jnp.zeros_like(flatten(like)[0])
-        conditions = lax.stop_gradient((self._all_rows(like), *self._box._laid_out(like)))
-        no_point = project_on_polyhedron(origin, *conditions)[1]
-        return no_point | self._box._is_empty(like)
-
-    def _tangent(self, x: Any, direction: Any) -> Any:
-        if self.A_eq is None:
-            return direction
-        vector, restore = flatten(direction)
-        return restore(along_equalities(vector, self._system("eq", vector)[0]))

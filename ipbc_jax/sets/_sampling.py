@@ -37,9 +37,9 @@ def sample_space(key: jax.Array, like: jax.Array) -> jax.Array:
 
 def sample_box(key: jax.Array, lower: jax.Array, upper: jax.Array, scale: jax.Array) -> jax.Array:
     """A log-spread point, a uniform point or a vertex. `scale` stands in for infinite bounds."""
-    (kind, stretch), (position, side, role) = draw(key, lower, 2, 3)
+    (kind, exponent), (position, side, role) = draw(key, lower, 2, 3)
     near = clip(jnp.zeros_like(lower), lower, upper)
-    reach = jnp.maximum(scale, jnp.abs(near)) * 100.0**stretch
+    reach = jnp.maximum(scale, jnp.abs(near)) * 100.0**exponent
     low = jnp.where(jnp.isinf(lower), near - reach, lower)
     high = jnp.where(jnp.isinf(upper), near + reach, upper)
     far = jnp.where((near == high) | ((near > low) & (side < 0.5)), low, high)

@@ -5,21 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
 from ipbc_jax._jax.pytree import static
-from ipbc_jax._linalg.numerics import all_finite, divide
+from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.vectors import on_largest, scale_of, unit
 from ipbc_jax.sets._base import ConstraintValues, Set, Unconstrained
-from ipbc_jax.sets._box import bounds_conflict
-from ipbc_jax.sets._holdings import Holdings
+from ipbc_jax.sets._cardinality import Cardinality
 from ipbc_jax.sets._moves import Moves, swaps, widths_for
 from ipbc_jax.sets._phases import for_both_parts, magnitudes, on_parts
-from ipbc_jax.sets._piece import Piece, Region
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, spread_flat
-from ipbc_jax.sets._qp import as_polyhedron, check_polyhedral
+from ipbc_jax.sets._polyhedral import check_polyhedral, flat_form
+from ipbc_jax.sets._restriction import Restriction
 from ipbc_jax.sets._round import Sphere, without_radial_part
 from ipbc_jax.sets._sampling import draw
 
@@ -97,30 +98,33 @@ class Sparse(Set):
         self._check_numbers(x, "x")
         if not self._has_restrictions:
             return _on_largest(lambda kept: kept, x, self.k or tree.size(x))
-        piece = self._restriction(x)
-        if is_concrete(piece.is_missing) and piece.is_missing:
+        restriction = self._restriction(x)
+        if is_concrete(restriction.is_empty) and restriction.is_empty:
             raise ValueError(
                 "The feasible set is empty: no support meets k, min_magnitude and within together. "
                 "Loosen one of them."
             )
-        return piece.project(x)
+        return restriction.project(x)
 
-    def _holdings(self, x: Any) -> Holdings:
-        x, allowed = as_point(x), as_polyhedron(self.within or Unconstrained(), x)
+    def _cardinality(self, x: Any) -> Cardinality:
+        x = as_point(x)
         has_floor, size = self.min_magnitude is not None, tree.size(x)
-        floor = spread_flat(self.min_magnitude if has_floor else 0.0, x, "min_magnitude")
-        region = Region(*allowed._box._laid_out(x), allowed._all_rows(x))
-        return Holdings(region, floor, min(self.k or size, size), has_floor)
+        given = self.min_magnitude if has_floor else 0.0
+        return Cardinality(
+            flat_form(self.within or Unconstrained(), x),
+            spread_flat(given, x, "min_magnitude"),
+            min(self.k or size, size),
+            has_floor,
+            has_one_floor=sum(map(np.size, jax.tree.leaves(given))) == 1,
+        )
 
-    def _restriction(self, x: Any) -> Piece:
-        piece = (holdings := self._holdings(x)).nearest_piece(flatten(x)[0])
-        (lower, upper, system), floor = holdings.region, holdings.floor
-        is_sound = ~bounds_conflict(lower, upper) & jnp.all(floor >= 0)
-        is_sound &= all_finite(system.normals) & ~jnp.any(jnp.isnan(system.limits))
-        return piece._replace(is_missing=piece.is_missing | ~is_sound)
+    def _restriction(self, x: Any) -> Restriction:
+        return self._cardinality(x).nearest_restriction(flatten(x)[0])
 
     def _is_empty(self, like: Any) -> jax.Array:
-        return self._restriction(like).is_missing if self._has_restrictions else jnp.asarray(False)
+        if not self._has_restrictions:
+            return jnp.asarray(False)
+        return self._cardinality(like).is_empty(flatten(like)[0])
 
     def _bounds(self, x: Any) -> tuple[Any, Any]:
         if self._has_restrictions:
@@ -134,51 +138,57 @@ class Sparse(Set):
         if not self._has_restrictions:
             return super()._sample(key, like)
         vector, restore = flatten(like)
-        holdings = self._holdings(like)
-        (lower, upper, _), floor, most = holdings.region, holdings.floor, holdings.most
-        (count,), (luck, size, side) = draw(key, vector, 1, 3)
+        limits = self._cardinality(like)
+        lower, upper, k = limits.polyhedron.lower, limits.polyhedron.upper, limits.k
+        (share,), (uniform, size, side) = draw(key, vector, 1, 3)
         # Few entries or many, of about the size that they have in `like`.
-        is_held = jnp.argsort(jnp.argsort(luck)).astype(count.dtype) < most * count**0.5
-        size = (0.5 + size) * jnp.maximum(scale_of(vector), floor)
-        size = jnp.where((upper > 0) & ((lower >= 0) | (side < 0.5)), size, -size)
-        return restore(jnp.where(is_held, size, 1e-3 * luck * size))
+        is_counted = jnp.arange(k, dtype=share.dtype) < k * share**0.5
+        is_in = uniform <= -jnp.min(where(is_counted, jax.lax.top_k(-uniform, k)[0], 0.0))
+        size = (0.5 + size) * jnp.maximum(scale_of(vector), limits.floor)
+        size = where((upper > 0) & ((lower >= 0) | (side < 0.5)), size, -size)
+        return restore(where(is_in, size, 1e-3 * uniform * size))
 
-    def _grown(self, x: Any, slope: Any) -> tuple[Any, jax.Array]:
-        (vector, restore), holdings = flatten(x), self._holdings(x)
-        uphill, is_in = flatten(slope)[0], vector != 0
+    def _grown(self, x: Any, gradient: Any) -> tuple[Any, jax.Array]:
+        (vector, restore), limits = flatten(x), self._cardinality(x)
+        ascent, is_in, relaxed = flatten(gradient)[0], vector != 0, limits.polyhedron
         lower, upper = (
-            jnp.where(is_in, held, jnp.where(holdings.floor > 0, 0.0, free))
-            for held, free in zip(holdings.held(vector)[:2], holdings.region[:2], strict=True)
+            where(is_in, nonzero, where(limits.floor > 0, 0.0, free))
+            for nonzero, free in zip(
+                limits.nonzero_bounds(vector), (relaxed.lower, relaxed.upper), strict=True
+            )
         )
-        reach = jnp.finfo(vector.dtype).eps ** 0.25 * scale_of(vector)
-        region = holdings.region._replace(lower=lower, upper=upper)
-        point, _ = region.nearest(vector + reach * uphill / scale_of(uphill))
-        return restore(point), (jnp.sum(is_in) < holdings.most) & jnp.any((point != 0) & ~is_in)
+        step = float(jnp.finfo(vector.dtype).eps) ** 0.25 * scale_of(vector)
+        target = vector + step * ascent / scale_of(ascent)
+        point = relaxed._replace(lower=lower, upper=upper).project(target)
+        return restore(point), (jnp.sum(is_in) < limits.k) & jnp.any((point != 0) & ~is_in)
 
-    def _moves(self, x: Any, slope: jax.Array) -> Moves:
-        vector, holdings = flatten(x)[0], self._holdings(x)
-        (lower, upper, _), is_in = holdings.region, vector != 0
-        slope = holdings.region.along(slope, is_in)
-        rises = (upper > 0) & ((slope >= 0) | (lower >= 0))
-        side = jnp.where(rises, 1.0, -jnp.ones_like(slope))
+    def _moves(self, x: Any, gradient: jax.Array) -> Moves:
+        vector, limits = flatten(x)[0], self._cardinality(x)
+        lower, upper, is_in = limits.polyhedron.lower, limits.polyhedron.upper, vector != 0
+        gradient = limits.polyhedron.tangent(gradient, is_in)
+        rises = (upper > 0) & ((gradient >= 0) | (lower >= 0))
+        side = where(rises, 1.0, -jnp.ones_like(gradient))
         places, sizes = jnp.arange(vector.size, dtype=jnp.int32), jnp.abs(vector)
         count, total = jnp.sum(is_in, dtype=sizes.dtype), jnp.sum(sizes)
-        typical = jnp.where(count > 0, total / (2 * count), 1.0)
-        keeps_total = bool(len(holdings.region.system.limits))
+        typical = divide(total, 2 * count, 1.0)
+        keeps_total = limits.polyhedron.b.size > 0
+        table = jnp.stack([limits.floor, side, lower, upper], axis=1)
 
-        def move(leaver: jax.Array, entrant: jax.Array) -> tuple[jax.Array, jax.Array]:
-            freed = jnp.where(leaver < 0, 0.0, sizes[leaver])
-            size = jnp.maximum(jnp.where(leaver < 0, typical, freed), holdings.floor[entrant])
-            entry = jnp.clip(side[entrant] * size, lower[entrant], upper[entrant])
-            entry = jnp.where(entrant < 0, 0.0, entry)
-            # The others make room, or take up the slack.
-            share = divide(total - jnp.abs(entry), total - freed, 1.0) if keeps_total else 1.0
-            rest = jnp.where(places == leaver, 0.0, jnp.where(share > 0, share, 1.0) * vector)
-            fits = (leaver >= 0) | (count < holdings.most)
-            may_leave = (leaver < 0) | holdings.may_be_zero[leaver]
-            return jnp.where(places == entrant, entry, rest), fits & may_leave
+        def move(leaving: jax.Array, entering: jax.Array) -> tuple[jax.Array, jax.Array]:
+            is_leaving = places == leaving
+            floor, sign, least, most = take(table, jnp.maximum(entering, 0))
+            freed = where(leaving < 0, 0.0, take(sizes, jnp.maximum(leaving, 0)))
+            size = jnp.maximum(where(leaving < 0, typical, freed), floor)
+            entry = where(entering < 0, 0.0, jax.lax.clamp(least, sign * size, most))
+            rest = vector
+            if keeps_total:  # the others make room, or take up the slack
+                share = divide(total - jnp.abs(entry), total - freed, 1.0)
+                rest = where(share > 0, share, 1.0) * vector
+            may_leave = take(limits.may_be_zero, jnp.maximum(leaving, 0))
+            is_allowed = where(leaving < 0, count < limits.k, may_leave)
+            return where(places == entering, entry, where(is_leaving, 0.0, rest)), is_allowed
 
-        return swaps(is_in, -sizes, side * slope, widths_for(holdings.most), move)
+        return swaps(is_in, -sizes, side * gradient, widths_for(limits.k), move)
 
 
 class SparseSphere(Set):

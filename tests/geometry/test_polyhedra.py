@@ -94,6 +94,35 @@ def test_bad_rows_spoil_only_their_own_trial(dtype):
     np.testing.assert_array_equal(np.isfinite(found).all(axis=1), ~is_empty)
 
 
+@pytest.mark.parametrize("kind", ["eq", "ub"])
+def test_one_constraint_projects_as_it_does_when_repeated(kind, dtype):
+    rng = np.random.default_rng(5)
+    a, lower = np.array([2.0, -1.0, 0.0, 0.5, 3.0]), np.array([-1, -np.inf, 0, 0, -0.5])
+    x, scaling = rng.normal(size=(20, SIZE)), 10 ** rng.uniform(-1, 1, (20, SIZE))
+
+    @jit
+    @jax.vmap
+    def both(x, scaling):
+        given = ({f"A_{kind}": A, f"b_{kind}": 0.7} for A in (a, np.stack([a, a])))
+        polyhedra = (sets.Polyhedron(**each, lower=lower, upper=1.0) for each in given)
+        return [(each.project(x), each._project_scaled(x, scaling)) for each in polyhedra]
+
+    found, expected = both(x.astype(dtype), scaling.astype(dtype))
+    np.testing.assert_allclose(found, expected, atol=500 * np.finfo(dtype).eps)
+
+
+def test_an_equality_stays_active_at_a_point_that_meets_it():
+    plane = sets.Polyhedron(A_eq=np.ones(4), b_eq=1.0, lower=0.0)
+    jacobian = jit(jax.jacrev(plane.project))(np.full(4, 0.25))
+    np.testing.assert_allclose(jacobian, np.eye(4) - 0.25, atol=1e-14)
+
+
+def test_caps_that_only_just_allow_the_budget_are_not_empty(dtype):
+    for size in (10, 1000):
+        plane = sets.Polyhedron(A_eq=np.ones(size), b_eq=1.0, lower=0.0, upper=1 / size)
+        assert not jit(sets.Polyhedron._is_empty)(plane, np.zeros(size, dtype))
+
+
 def test_bounds_alone_are_a_clip(dtype):
     x = np.array([-1, 0.5, 2], dtype)
     assert_close(references.project(sets.Polyhedron(lower=0, upper=1), x), [0, 0.5, 1], dtype)

@@ -10,6 +10,7 @@ import pytest
 import scipy.optimize
 
 from ipbc_jax import penalties, sets
+from ipbc_jax._jax.programs import equations
 
 POINTS = np.random.default_rng(0).normal(0.2, 0.4, (40, 5))
 
@@ -45,6 +46,8 @@ LOWER, UPPER = np.array([-1, 0, 0.05, -0.1, -1]), np.array([0.1, 1, 1, 0.3, 1])
         (sets.Sparse(2, sets.Box(LOWER, UPPER)), (2, 0, LOWER, UPPER)),
         (sets.Sparse(3, sets.Box(LOWER, UPPER), 0.2), (3, 0.2, LOWER, UPPER)),
         (sets.Sparse(2, sets.Simplex()), (2, 0, 0, 1, 1)),
+        (sets.Sparse(4, sets.Simplex(), 0.3), (4, 0.3, 0, 1, 1)),
+        (sets.Sparse(None, sets.Simplex(), 0.2), (None, 0.2, 0, 1.1, 1)),
         (sets.Sparse(4, budget(0.45), 0.2), (4, 0.2, 0, 0.45, 1)),
     ],
 )
@@ -65,6 +68,24 @@ def test_a_support_is_found_where_the_largest_entries_do_not_fit():
         found = np.asarray(jax.jit(jax.vmap(sets.Sparse(2, within, 0.1).project))(POINTS))
         np.testing.assert_allclose(jax.vmap(within.project)(found), found, atol=1e-12)
         assert np.all(np.count_nonzero(found, axis=1) == 2)
+
+
+def test_a_simplex_has_a_support_unless_the_floor_is_above_its_total():
+    def outcome(total, floor):
+        constraint = sets.Sparse(3, sets.Simplex(total), floor)
+        return constraint._is_empty(POINTS[0]), constraint.project(POINTS[0])
+
+    totals, floors = np.array([[1, 0, 1, -1, np.nan, 1, 1], [1, 0.5, 1.1, 0, 0, -1, np.nan]])
+    is_empty, points = jax.jit(jax.vmap(outcome))(totals, floors)
+    np.testing.assert_array_equal(is_empty, np.arange(7) >= 2)
+    np.testing.assert_array_equal(points[:2], [POINTS[0] == POINTS[0].max(), np.zeros(5)])
+
+
+def test_the_projection_on_a_sparse_simplex_is_short_and_has_no_loop():
+    project = sets.Sparse(3, sets.Simplex(), 0.1).project
+    names = [each.primitive.name for each in equations(jax.make_jaxpr(project)(POINTS[0]).jaxpr)]
+    assert len(names) < 250
+    assert not {"while", "scan"} & set(names)
 
 
 @pytest.mark.parametrize(("least", "most"), [(0, None), (2, 3), (5, 9), (0, 0)])
