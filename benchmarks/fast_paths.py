@@ -40,7 +40,6 @@ def _adaptive() -> Callable[[], Any]:
 WORK = {
     "one kernel": _networks,
     "float32 ranking": _adaptive,
-    "streamed rows": _adaptive,
     "quick compile": _simulation,
     "threaded sweeps": _pencils,
     "coasting": _printed,

@@ -13,7 +13,6 @@ from ipbc_jax._jax.backend import by_platform
 _NAMES = (
     "one kernel",
     "float32 ranking",
-    "streamed rows",
     "quick compile",
     "threaded sweeps",
     "coasting",

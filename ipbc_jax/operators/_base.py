@@ -11,7 +11,7 @@ from ipbc_jax._jax.complex_parts import has_complex, mixing_with_reals
 from ipbc_jax._jax.inputs import cast_floats, complex_dtype, is_complex, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import conj, full_precision, real
-from ipbc_jax._linalg.rows import sum_of_rows, take
+from ipbc_jax._linalg.rows import take
 
 _DENSE_ADVANTAGE = 8  # how much faster an entry is in a matrix product than in a row read alone
 
@@ -86,7 +86,7 @@ class Dense(Operator):
         return real(take(self.matrix, (everything, everything)))
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
-        return conj(sum_of_rows(self.matrix, indices, conj(values)))
+        return conj(conj(values) @ take(self.matrix, indices))
 
     def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
         if self.shape[0] <= _DENSE_ADVANTAGE * indices.shape[1]:
