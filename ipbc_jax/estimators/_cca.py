@@ -1,10 +1,13 @@
 """Sparse canonical correlation analysis."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_consistent_length, validate_data
 
+from ipbc_jax._eig.canonical import MAX_ALTERNATIONS, View, best_pair
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import (
     TABLE,
@@ -15,9 +18,9 @@ from ipbc_jax.estimators._base import (
     too_many_components,
 )
 from ipbc_jax.estimators._centring import centre, varying
-from ipbc_jax.estimators._pairs import View, best_pair
+from ipbc_jax.estimators._device import bucket
 from ipbc_jax.estimators._residuals import Residuals
-from ipbc_jax.estimators._shrinkage import chosen_shrinkage
+from ipbc_jax.estimators._shrinkage import chosen_shrinkage, shrunk_gram
 from ipbc_jax.estimators._weights import Weights, as_weights
 
 
@@ -174,9 +177,9 @@ class SparseCCA(SparseProjection):
             )
             typical, freedom = (fewest + most) // 2, table.weights.freedom()
             shrinkage = chosen_shrinkage(shrinkage, typical, table.n_varying, freedom)
-            views.append(
-                View(table.Z, table.Z, k if groups is None else most, shrinkage, k, groups)
-            )
+            Z, size = table.Z, k if groups is None else most
+            B, padded = shrunk_gram(Z, shrinkage), min(bucket(size), *Z.stored.shape)
+            views.append(View(Z, Z, B, shrinkage, size, padded, k, groups))
         return views
 
     def _solve(self, data: tuple[_Standardised, _Standardised], starts: dict[int, Any]) -> None:
@@ -184,9 +187,18 @@ class SparseCCA(SparseProjection):
         most = min(len(data[0].weights.rows) - 1, *(table.n_varying for table in data))
         if count > most:
             raise too_many_components(count, most, f"a centred view has rank {most} at most")
+        X, Y = data[0].Z, data[1].Z
         us, vs, correlations = [], [], []
         for index in range(count):
-            pair = starts[index] = best_pair(x, y, starts.get(index), self._leading_vector)
+            pair, converged = best_pair(x, y, starts.get(index), self._leading_vector)
+            starts[index] = pair
+            if not converged:
+                warnings.warn(
+                    "SparseCCA did not converge: its supports still changed after "
+                    f"{MAX_ALTERNATIONS} turns. Raise shrinkage or lower n_nonzero.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
             if pair is None:
                 cause = f"no correlation between X and y is left after {index} pairs"
                 raise too_many_components(count, index, cause)
@@ -196,7 +208,8 @@ class SparseCCA(SparseProjection):
             vs.append(np.copysign(1, sign * a @ b) * pair.v / np.linalg.norm(b))
             correlations.append(abs(a @ b) / (np.linalg.norm(a) * np.linalg.norm(b)))
             if index + 1 < count:
-                x, y = x._replace(left=x.left.without(a)), y._replace(left=y.left.without(b))
+                X, Y = X.without(a), Y.without(b)
+                x, y = x._replace(left=X), y._replace(left=Y)
 
         root, dtype = np.sqrt(data[0].weights.divisor()), x.whole.stored.dtype
         self.shrinkage_, self.correlations_ = (x.shrinkage, y.shrinkage), np.array(correlations)

@@ -8,10 +8,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import validate_data
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
+from ipbc_jax._eig.orthogonal import orthogonal_components
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
-from ipbc_jax.estimators._orthogonal import orthogonal_components
 from ipbc_jax.estimators._residuals import Residuals
 from ipbc_jax.estimators._weights import as_weights
 
@@ -148,4 +148,6 @@ class SparsePCA(SparseProjection):
         # On a busy machine, BLAS's threads slow the many tiny products by orders of magnitude.
         with threadpool_limits(1, "blas"), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the solves only propose supports
-            return orthogonal_components(Z, search, k, greedy, earlier, float(self.effort))
+            return orthogonal_components(
+                Z.condensed(), search, k, greedy, earlier, float(self.effort)
+            )

@@ -33,6 +33,10 @@ class Residuals(NamedTuple):
     loadings: np.ndarray
     squares: np.ndarray
 
+    @property
+    def rounding(self) -> float:
+        return rounding_level(self.dtype)
+
     def columns(self, indices: np.ndarray) -> np.ndarray:
         """Z[:, indices], dense."""
         chosen = self.stored[:, indices]
@@ -139,9 +143,9 @@ class _Condensed(Residuals):
     """A square Z, for which the solves read Z'Z itself. It takes the place of `device_copy`."""
 
     def penalised_gram(self, off: np.ndarray, directions: np.ndarray) -> Any:
-        images = off @ self.device_copy
+        products = off @ self.device_copy
         left = np.vstack([off, directions])
-        right = np.vstack([2 * images - images @ off.T @ off, directions])
+        right = np.vstack([2 * products - products @ off.T @ off, directions])
         A = self.device_copy - left.T @ right
         A = A + A.T
         return (A / np.abs(A).max()).astype(self.dtype)
