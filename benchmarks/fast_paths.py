@@ -1,4 +1,4 @@
-"""What each shortcut in `ipbc_jax/_jax/fast_paths.py` gains, on the work that it is there for."""
+"""What each fast path in `ipbc_jax/_jax/fast_paths.py` gains, on the work that it is there for."""
 
 import functools
 from collections.abc import Callable
@@ -42,25 +42,25 @@ WORK = {
     "float32 ranking": _adaptive,
     "quick compile": _simulation,
     "threaded sweeps": _pencils,
-    "coasting": _printed,
+    "fixed support": _printed,
 }
 
 
-def seconds(trick: str, is_on: bool) -> float:
-    fast_paths.ENABLED[trick] = is_on
-    work = WORK[trick]()
+def seconds(name: str, is_on: bool) -> float:
+    fast_paths.ENABLED[name] = is_on
+    work = WORK[name]()
     first = timed(work)[1]
-    return first if trick == "quick compile" else median_time(work)
+    return first if name == "quick compile" else median_time(work)
 
 
 def run(quick: bool = False) -> Report:
     report: Report = []
-    for trick in fast_paths.ENABLED:
+    for name in fast_paths.ENABLED:
         turns = [
-            [in_fresh_process(seconds, trick, is_on) for is_on in (True, False)]
+            [in_fresh_process(seconds, name, is_on) for is_on in (True, False)]
             for _ in range(1 if quick else 3)
         ]
         on, off = np.median(turns, axis=0)
-        report += [Row(f"Trick: {trick}", "on", on), Row(f"Trick: {trick}", "off", off)]
-        report.append(Target(f"Trick: {trick}, gain", off / on, 1.5))
+        report += [Row(f"Fast path: {name}", "on", on), Row(f"Fast path: {name}", "off", off)]
+        report.append(Target(f"Fast path: {name}, gain", off / on, 1.5))
     return report

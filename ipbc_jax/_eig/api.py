@@ -14,11 +14,11 @@ from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.directions import differentiable_directions
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.groups import Grouping, numbered
+from ipbc_jax._eig.parameters import CONSTANTS, slots_for
 from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
 from ipbc_jax._eig.search import Layout
-from ipbc_jax._eig.starts import lone_start
-from ipbc_jax._eig.widths import MOST_SLOTS, slots_for
+from ipbc_jax._eig.starts import single_start
 from ipbc_jax._jax.complex_parts import mixing_with_reals
 from ipbc_jax._jax.inputs import (
     as_count,
@@ -168,9 +168,9 @@ def _laid_out(
             refuse_if_too_large(64 * size**2, "n_components without k", "Give k.")
         return Layout(None, directions), sparsity._replace(k=None), None
     if labels is not None:
-        held, slots = Grouping.holding(labels, k)
+        held, slots = Grouping.with_room_for(labels, k)
         return Layout(held, directions), Sparsity(k=slots), k
-    is_padded = method is None and k <= MOST_SLOTS
+    is_padded = method is None and k <= CONSTANTS.most_slots
     return Layout(None, directions), Sparsity(k=slots_for(size, k) if is_padded else k), k
 
 
@@ -210,7 +210,7 @@ def _sparse_eig(
 
     def find() -> Result:
         if method is not None:
-            start = from_balanced(pencil, lone_start(pencil.balanced())) if x0 is None else x0
+            start = from_balanced(pencil, single_start(pencil.balanced())) if x0 is None else x0
             result = with_method(method, pencil, sparsity, start, options)
         else:
             start = jnp.sum(jnp.abs(x0), axis=1).astype(x0.dtype) if rows else x0
@@ -219,9 +219,9 @@ def _sparse_eig(
             result = best_pipeline(
                 pencil, sparsity, plan._replace(x0=start, effort=effort), options
             )
-        verdict = first_of(unless_running(status), default=result.status)
-        value = where(is_error(verdict), jnp.nan, result.value)
-        return result._replace(x=each(_signed_unit)(result.x), value=value, status=verdict)
+        outcome = first_of(unless_running(status), default=result.status)
+        value = where(is_error(outcome), jnp.nan, result.value)
+        return result._replace(x=each(_signed_unit)(result.x), value=value, status=outcome)
 
     with mixing_with_reals(pencil.is_complex):
         result = without_derivatives(find) if traced else find()

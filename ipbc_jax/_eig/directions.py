@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ipbc_jax._eig.exact import Fit, Support, blocks_on, judged, whitened
+from ipbc_jax._eig.exact import Fit, Support, as_fit, blocks_on, whitened
+from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._linalg.numerics import conj, divide, real_product, squared, where
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
 from ipbc_jax._status import first_of, is_error
 from ipbc_jax.operators._pencil import Pencil
-
-_LEAST_SHARE = 1e-3  # of the first ratio; a direction with less is modelled as if it had this
 
 
 def _spectrum(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tuple[Any, ...]:
@@ -31,17 +30,17 @@ def fit_directions(pencil: Pencil, support: Support, count: int) -> Fit:
     """`fit_support` for the leading `count` eigenpairs, along a leading axis."""
     A, B, scale = blocks_on(pencil, support)
     values, rows, whiten, is_definite = _spectrum(pencil, support, A, B)
-    fits = jax.vmap(lambda x: judged(support, A, B, scale, x, whiten, is_definite))(rows[:count])
+    fits = jax.vmap(lambda x: as_fit(support, A, B, scale, x, whiten, is_definite))(rows[:count])
     # A support may repeat a column, and so hold too few directions. It is poor, but no fault.
-    is_void = (values[:count] < -1) & is_error(fits.status) & is_definite
-    rho = where(is_void, values[:count] * scale, fits.rho)
-    gamma = jnp.maximum(jnp.abs(rho), _LEAST_SHARE * jnp.maximum(jnp.abs(rho[0]), scale))
+    is_deficient = (values[:count] < -1) & is_error(fits.status) & is_definite
+    rho = where(is_deficient, values[:count] * scale, fits.rho)
+    gamma = jnp.maximum(jnp.abs(rho), CONSTANTS.least_ratio * jnp.maximum(jnp.abs(rho[0]), scale))
     return fits._replace(
-        x=where(is_void[:, None], 0.0, fits.x),
+        x=where(is_deficient[:, None], 0.0, fits.x),
         rho=rho,
         per_gamma=1 / where(rho > 0, gamma, jnp.maximum(gamma, scale)),
-        residual=where(is_void, jnp.inf, fits.residual),
-        status=first_of((~is_void, fits.status)),
+        residual=where(is_deficient, jnp.inf, fits.residual),
+        status=first_of((~is_deficient, fits.status)),
     )
 
 
@@ -77,13 +76,13 @@ def differentiable_directions(
     def ratio(z: jax.Array) -> jax.Array:
         return jnp.sum(real_product(z, A @ z)) / jnp.sum(real_product(z, B @ z))
 
-    def twin(row: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def refined(row: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
         z, gaps = take(row, indices) / by, values - own
         inverse = jnp.sign(gaps) * divide(1.0, where(jnp.abs(gaps) > tie, jnp.abs(gaps), 0.0))
         for _ in range(2):  # each Newton step makes one more order of derivatives right
             z -= (inverse * (conj(rows) @ (A @ z - ratio(z) * (B @ z)))) @ rows
         return spread(indices, unit(by * z), row.size), scale * ratio(z)
 
-    twins, ratios = jax.vmap(twin)(x, values[: len(x)])
+    vectors, ratios = jax.vmap(refined)(x, values[: len(x)])
     mark = jnp.where(is_stationary, 1.0, jnp.full_like(value, jnp.nan))
-    return with_derivative_of(x, mark * twins), with_derivative_of(value, mark * jnp.sum(ratios))
+    return with_derivative_of(x, mark * vectors), with_derivative_of(value, mark * jnp.sum(ratios))

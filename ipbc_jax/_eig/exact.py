@@ -1,4 +1,7 @@
-"""The exact solve on a support."""
+"""The exact solve on a support S: the top eigenpair of A_SS x = rho B_SS x.
+
+With B_SS = LL', it is that of L^-1 A_SS L^-T.
+"""
 
 from typing import Any, NamedTuple
 
@@ -35,7 +38,7 @@ class Fit(NamedTuple):
     status: Status
 
     @property
-    def height(self) -> jax.Array:
+    def scaled_rho(self) -> jax.Array:
         return self.rho * self.per_gamma
 
 
@@ -49,7 +52,7 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
     A, B, unit = blocks_on(pencil, support)
     matrix, whiten, is_definite = whitened(pencil, support, A, B)
     x = leading_eigenvector(matrix, support.active)
-    return judged(
+    return as_fit(
         support, A, B, unit, x if whiten is None else x @ conj(whiten), whiten, is_definite
     )
 
@@ -72,14 +75,14 @@ def whitened(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tu
         return A, None, jnp.asarray(True)
     # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
     # empty columns and the differences of duplicates.
-    eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(support.used, pencil.promise.dtype)
+    eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(support.used, pencil.real_dtype)
     padding = where(support.active[None, :], ridge, 1.0) * eye
     factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
     whiten = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
     return whiten @ (A - 2 * padding) @ conj(whiten).T, whiten, jnp.isfinite(factor[-1, -1])
 
 
-def judged(
+def as_fit(
     support: Support,
     A: jax.Array,
     B: jax.Array,
@@ -91,13 +94,13 @@ def judged(
     """The `Fit` of an eigenvector of the blocks."""
     Ax, Bx = A @ x, x if whiten is None else B @ x
     terms = real_product(x, Ax), real_product(x, Bx), squared(x), jnp.abs(x)
-    f, g, squares, spread = reduce_together(terms)
+    f, g, squares, l1_norm = reduce_together(terms)
     rho = f / g
-    (miss,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
+    (error,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
     status = first_of(
         (~is_definite, Status.NONPOSITIVE_DENOMINATOR),
         (noise_floor(support.used, g.dtype) * squares > 0.25 * g, Status.UNBOUNDED),
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
-    gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), miss / ((1 + jnp.abs(rho)) * spread)
+    gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
     return Fit(x * lax.rsqrt(g), rho * unit, 1 / (gamma * unit), whiten, residual, status)

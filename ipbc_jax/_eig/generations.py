@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Support
+from ipbc_jax._eig.parameters import Widths, widths_for
 from ipbc_jax._eig.search import Found, Layout
 from ipbc_jax._eig.starts import advance, first_points, ranking
-from ipbc_jax._eig.widths import Widths, widths_for
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import noise, select, where
 from ipbc_jax._linalg.rows import spread, take
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 
 def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Result:
     """The best `finish(support, number)`. x0 has the number -1, and finalists count from 0."""
-    size, dtype, by_size = pencil.promise.size, pencil.promise.dtype, plan.limit is None
+    size, dtype, by_size = pencil.size, pencil.real_dtype, plan.limit is None
     groups, rows = plan.layout.groups, plan.layout.rows
     is_plain = isinstance(pencil.B, Identity) and not by_size and plan.layout.is_plain
     widths = widths_for(size, slots, is_plain)
@@ -54,9 +54,9 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
             _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
         )
         starts = advance(pencil, groups, points, limits, slots, widths)
-        order, worthy = ranking(starts, widths, by_size)
+        order, undominated = ranking(starts, widths, by_size)
         first = -(is_first & (starts.supports.used[-1] > 0)).astype(np.int32)
-        count = where(is_first, jnp.maximum(worthy, widths.fewest_finalists), widths.finalists)
+        count = where(is_first, jnp.maximum(undominated, widths.fewest_finalists), widths.finalists)
         end = jnp.maximum(
             jnp.minimum(jnp.minimum(count, widths.finalists), allowed - done), first + 1
         )
@@ -91,11 +91,11 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
 
 
 def _sizes(slots: int, widths: Widths, seed: jax.Array, is_first: jax.Array) -> jax.Array:
-    """From one entry to most of the slots, since some are worth their price only together."""
-    rungs = lax.iota(np.int32, widths.starts) % widths.finalists
-    shift = where(is_first, 0.0, noise(seed, rungs, np.float32))
-    heights = ((rungs.astype(np.float32) + shift) / widths.finalists) ** 0.5
-    return jnp.pad(jnp.round(slots**heights).astype(np.int32), (0, 1), constant_values=slots)
+    """From one entry to most of the slots, since some are worth their penalty only together."""
+    size_classes = lax.iota(np.int32, widths.starts) % widths.finalists
+    shift = where(is_first, 0.0, noise(seed, size_classes, np.float32))
+    exponents = ((size_classes.astype(np.float32) + shift) / widths.finalists) ** 0.5
+    return jnp.pad(jnp.round(slots**exponents).astype(np.int32), (0, 1), constant_values=slots)
 
 
 def _best_lane(finish: Finish, supports: Support, numbers: jax.Array, needed: jax.Array) -> Found:

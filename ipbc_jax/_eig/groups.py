@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._jax.inputs import is_concrete
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import divide, irregular, squared, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.segments import sum_by_label
-
-_LARGEST_PADDED = 128  # variables; beyond this, room for a larger k costs more than compiling
 
 
 def numbered(labels: Any, size: int) -> np.ndarray:
@@ -43,10 +42,12 @@ class Grouping(PyTree):
     slots: int = static()
 
     @staticmethod
-    def holding(labels: np.ndarray, k: int) -> tuple["Grouping", int]:
+    def with_room_for(labels: np.ndarray, k: int) -> tuple["Grouping", int]:
         """With room for k groups or a few more; and the most variables in that many."""
         sizes, padded = np.sort(np.bincount(labels))[::-1], max(1 << (k - 1).bit_length(), 4)
-        slots = min(padded if sizes[:padded].sum() <= _LARGEST_PADDED else k, len(sizes))
+        slots = min(
+            padded if sizes[:padded].sum() <= CONSTANTS.largest_padded_groups else k, len(sizes)
+        )
         return Grouping(labels, len(sizes), slots), int(sizes[:slots].sum())
 
     def total(self, values: jax.Array) -> jax.Array:

@@ -3,8 +3,8 @@
     maximise tr(U Z'Z U')  subject to  UU' = I,  at most k non-zeros in each row of U
 
 Block coordinate ascent with a growing quadratic penalty on the rows' overlaps proposes supports;
-each row is one call of `sparse_eig`. On each proposal the method of multipliers (Nocedal and Wright,
-section 17.3) then moves the rows together until they are orthonormal. The best outcome is kept.
+each row is one call of `sparse_eig`. On each proposal the method of multipliers (Nocedal and
+Wright, section 17.3) then moves the rows together until they are orthonormal. The best is kept.
 """
 
 from collections.abc import Callable, Iterator
@@ -122,7 +122,7 @@ class _Incumbent:
     def __init__(self, Z: Table, count: int) -> None:
         self.Z, self.U = Z, np.zeros((count, len(Z.squares)))
         self.U[np.arange(count), np.argsort(-Z.squares, kind="stable")[:count]] = 1.0
-        # It loses ties, since rounding in the total can hide the gains of rows of far less variance.
+        # It loses ties, since rounding in the total can hide the gains of far weaker rows.
         self.value = _variances(Z, self.U).sum() * (1 - 10 * _CONSTANTS.rounding)
         self.seen: set[frozenset[bytes]] = set()
 

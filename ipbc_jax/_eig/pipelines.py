@@ -7,14 +7,14 @@ import jax.numpy as jnp
 
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
-from ipbc_jax._eig.coasting import Coasting
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.exchange import Rules
+from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
+from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
-from ipbc_jax._eig.starts import lone_start
-from ipbc_jax._eig.widths import MOST_SLOTS
+from ipbc_jax._eig.starts import single_start
+from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._jax.loops import run_if
@@ -31,29 +31,27 @@ from ipbc_jax.operators._base import Dense
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L1
 
-_SMALLEST_COASTED = 10  # variables for each non-zero
-_PENALISED_SLOTS = 128
-_LARGEST_EXACT = 192
-_LARGEST_EXACT_DENSE = 4096
-
 
 def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
     """The best answer that the library can give, with x of any length. `plan.x0` is balanced."""
     if isinstance(sparsity.penalty, L1):
         return _with_l1(pencil, sparsity, plan, options)
     # Counting non-zeros does not depend on the coordinates' units, so choose the best ones.
-    balanced, size = pencil.balanced(), pencil.promise.size
-    exact_limit = _LARGEST_EXACT_DENSE if isinstance(pencil.B, Dense) else _LARGEST_EXACT
+    balanced, size = pencil.balanced(), pencil.size
+    is_dense = isinstance(pencil.B, Dense)
+    exact_limit = CONSTANTS.largest_exact_dense if is_dense else CONSTANTS.largest_exact
     has_layout = not plan.layout.is_plain
-    if sparsity.penalty is not None or (sparsity.k and (sparsity.k <= MOST_SLOTS or has_layout)):
+    if sparsity.penalty is not None or (
+        sparsity.k and (sparsity.k <= CONSTANTS.most_slots or has_layout)
+    ):
         result = _searched(balanced, sparsity, plan, options)
     elif sparsity.k is None and (size <= exact_limit or has_layout):
         everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
         _, found = plan.layout.fit(balanced, everything)
         result = Result(found.x, found.value, found.status, found.num_steps, found.residual)
-        result = _judged(result, options)
+        result = _with_status(result, options)
     else:
-        start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, lone_start(balanced))
+        start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(balanced))
         result = _steps(balanced, sparsity, start, options)
     return result._replace(x=from_balanced(pencil, result.x))
 
@@ -62,10 +60,12 @@ def with_method(
     method: Method, pencil: Pencil, sparsity: Sparsity, start: jax.Array, options: Options
 ) -> Result:
     """One run of a method."""
-    is_wide = sparsity.k is not None and start.size >= _SMALLEST_COASTED * sparsity.k
-    pays = pencil.is_dense and is_wide and fast_paths.is_cpu() and fast_paths.ENABLED["coasting"]
+    is_wide = sparsity.k is not None and start.size >= CONSTANTS.fixed_support_ratio * sparsity.k
+    pays = (
+        pencil.is_dense and is_wide and fast_paths.is_cpu() and fast_paths.ENABLED["fixed support"]
+    )
     if pays and isinstance(method, IPBC | TRFM) and not options.history:
-        method = Coasting(method, *options.limits(method, start.dtype))
+        method = FixedSupportSteps(method, *options.limits(method, start.dtype))
     return _steps(pencil, sparsity, start, options, method)
 
 
@@ -89,7 +89,7 @@ def _value(pencil: Pencil, sparsity: Sparsity, x: jax.Array) -> jax.Array:
     return Problem(quotient_block(pencil, sparsity))._objective(split(x))
 
 
-def _judged(found: Result, options: Options) -> Result:
+def _with_status(found: Result, options: Options) -> Result:
     tol, _ = options.limits(AdaptiveIPBC(), found.value.dtype)
     status = first_of(
         unless_running(found.status),
@@ -100,18 +100,18 @@ def _judged(found: Result, options: Options) -> Result:
 
 
 def _slots(size: int, sparsity: Sparsity) -> int:
-    return sparsity.k or (size if size <= _LARGEST_EXACT else _PENALISED_SLOTS)
+    return sparsity.k or (size if size <= CONSTANTS.largest_exact else CONSTANTS.penalised_slots)
 
 
-def _rules(plan: Plan, number: jax.Array, limit: Any, price: Any = 0.0) -> Rules:
+def _rules(plan: Plan, number: jax.Array, limit: Any, l0: Any = 0.0) -> Rules:
     seed = plan.seed + (number.astype(jnp.uint32) << 16)
-    return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(price, plan.effort.dtype), seed)
+    return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(l0, plan.effort.dtype), seed)
 
 
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
-    size, penalty = pencil.promise.size, sparsity.penalty
+    size, penalty = pencil.size, sparsity.penalty
     slots = _slots(size, sparsity)
-    _, max_steps = options.limits(AdaptiveIPBC(), pencil.promise.dtype)
+    _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
     def finish(support: Support, number: jax.Array) -> Found:
         if penalty is None:
@@ -123,7 +123,7 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
         is_excused = is_error(found.status) & (number > 0)
         return select(is_excused, Found.nothing(slots, found.x.dtype), found)
 
-    result = _judged(best_of_starts(pencil, slots, plan, finish), options)
+    result = _with_status(best_of_starts(pencil, slots, plan, finish), options)
     if penalty is None or slots == size:
         return result
 
@@ -140,8 +140,8 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
 
 def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
     """Good supports of many sizes start the proximal steps, on the slots and then everywhere."""
-    balanced, size = pencil.balanced(), pencil.promise.size
-    _, max_steps = options.limits(AdaptiveIPBC(), pencil.promise.dtype)
+    balanced, size = pencil.balanced(), pencil.size
+    _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
     def finish(support: Support, number: jax.Array) -> Found:
         # Swaps ignore the penalty, so only some starts get them.
@@ -155,7 +155,7 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
 
     found = best_of_starts(balanced, _slots(size, sparsity), plan, finish)
     # A single coordinate is often a local maximum, and the best one is known.
-    ratios = jnp.where(pencil.promise > -jnp.inf, balanced.a_diagonal, -jnp.inf)
+    ratios = jnp.where(pencil.is_usable, balanced.a_diagonal, -jnp.inf)
     single = jax.nn.one_hot(jnp.argmax(ratios), size, dtype=pencil.vector_dtype)
     starts = jnp.stack([found.x, single, unit(from_balanced(pencil, plan.x0))])
     values = jax.vmap(lambda x: _value(pencil, sparsity, x))(starts)

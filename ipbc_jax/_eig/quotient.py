@@ -39,8 +39,8 @@ def checked_sparsity(size: int, k: Any, l0: Any, l1: Any) -> Sparsity:
 
 
 def _quotient(x: jax.Array, pencil: Pencil, products: Any = None) -> tuple[jax.Array, jax.Array]:
-    if x.shape != pencil.promise.shape:
-        raise ValueError(f"x0 must have shape {pencil.promise.shape} to match A, got {x.shape}.")
+    if x.shape != (pencil.size,):
+        raise ValueError(f"x0 must have shape {(pencil.size,)} to match A, got {x.shape}.")
     with mixing_with_reals(jnp.iscomplexobj(x)):
         Ax, Bx = products or (pencil.A._times(x), pencil.B._times(x))
     f, g = jnp.sum(real_product(x, Ax)), jnp.sum(real_product(x, Bx))
@@ -58,7 +58,7 @@ class QuotientBlock(SmoothBlock):
 
     def _linearize(self, x: Any) -> tuple[tuple[jax.Array, jax.Array], Callable[[Any], Any]]:
         pencil, x = self.args, joined(x)
-        if x.shape != pencil.promise.shape:
+        if x.shape != (pencil.size,):
             _quotient(x, pencil)
         with mixing_with_reals(jnp.iscomplexobj(x)):
             if isinstance(self.constraint, SparseSphere):

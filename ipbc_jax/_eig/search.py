@@ -8,16 +8,15 @@ import numpy as np
 
 from ipbc_jax._eig.directions import fit_directions
 from ipbc_jax._eig.exact import Fit, Support, fit_support
-from ipbc_jax._eig.exchange import Rules
 from ipbc_jax._eig.groups import Grouping
-from ipbc_jax._eig.proposal import propose
+from ipbc_jax._eig.parameters import CONSTANTS
+from ipbc_jax._eig.tabu import Rules
+from ipbc_jax._eig.working_set import propose
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import select, where
 from ipbc_jax._status import Status, first_of, is_error, unless_running, worst
 from ipbc_jax.operators._pencil import Pencil
-
-_KICKS = 2
 
 
 class Found(NamedTuple):
@@ -76,34 +75,38 @@ class _Round(NamedTuple):
     support: Support
     is_unfinished: jax.Array
     last: Any = None  # the value of the round before
-    kicks: Any = None  # since the best improved
+    perturbations: Any = None  # since the best improved
 
 
 def search(
     pencil: Pencil, layout: Layout, support: Support, rules: Rules, max_steps: jax.Array
 ) -> Found:
     """Improve a support of a balanced pencil, until a round of moves finds nothing better."""
-    dtype = pencil.promise.dtype
+    dtype = pencil.real_dtype
 
     def advance(now: _Round) -> _Round:
         fit, found = layout.fit(pencil, now.support)
         margin = 4 * jnp.finfo(dtype).eps * jnp.abs(found.value)
-        found = found._replace(value=found.value - rules.price * now.support.used.astype(dtype))
+        found = found._replace(value=found.value - rules.l0 * now.support.used.astype(dtype))
         improved = ~(found.value <= now.best.value + margin) | is_error(found.status)
         best = select(improved, found, now.best)._replace(num_steps=now.best.num_steps + 1)
         own = rules._replace(seed=rules.seed + now.best.num_steps.astype(jnp.uint32))
         if layout.is_plain:
             proposal, differs = propose(pencil, None, now.support, fit, own)
             return _Round(best, proposal, improved & differs)
-        # These models understate what a swap gains, so a climb that ends gets a kick.
-        is_kicked = ~(found.value > now.last + margin)
+        # These models understate what a swap gains, so a local optimum is perturbed.
+        is_perturbed = ~(found.value > now.last + margin)
         proposal, _ = propose(
-            pencil, layout.groups, now.support, fit, own._replace(is_kicked=is_kicked)
+            pencil, layout.groups, now.support, fit, own._replace(is_perturbed=is_perturbed)
         )
         proposal = select(proposal.used >= (layout.directions or 1), proposal, now.support)
-        kicks = jnp.where(improved, 0, now.kicks + is_kicked.astype(np.int32))
+        perturbations = jnp.where(improved, 0, now.perturbations + is_perturbed.astype(np.int32))
         return _Round(
-            best, proposal, kicks <= _KICKS, where(is_kicked, -jnp.inf, found.value), kicks
+            best,
+            proposal,
+            perturbations <= CONSTANTS.perturbations,
+            where(is_perturbed, -jnp.inf, found.value),
+            perturbations,
         )
 
     def keep_going(now: _Round) -> jax.Array:

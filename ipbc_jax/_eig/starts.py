@@ -9,7 +9,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.groups import Grouping
-from ipbc_jax._eig.widths import Widths
+from ipbc_jax._eig.parameters import CONSTANTS, Widths
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import (
     conj,
@@ -25,9 +25,6 @@ from ipbc_jax._linalg.numerics import (
 from ipbc_jax._linalg.rows import take
 from ipbc_jax.operators._pencil import Pencil
 
-_NU = 0.3
-_ALIKE = 0.9  # the cosine, in A's inner product, above which two starts climb the same hill
-
 
 class Starts(NamedTuple):
     """Where the steps have led, along a leading axis. The last start is the user's x0."""
@@ -37,58 +34,60 @@ class Starts(NamedTuple):
     overlaps: jax.Array  # x_i'Ax_j
 
 
-def lone_start(pencil: Pencil) -> jax.Array:
-    """The most promising column of A, roughened so that it is orthogonal to no eigenvector."""
-    (column,) = _columns(pencil, jnp.argmax(pencil.promise)[None].astype(np.int32))
-    return where(
-        pencil.promise > -jnp.inf, column + 1e-2 * irregular(column.size, pencil.promise.dtype), 0.0
-    )
+def single_start(pencil: Pencil) -> jax.Array:
+    """The column of A with the best score, perturbed so that it is orthogonal to no eigenvector."""
+    (column,) = _columns(pencil, jnp.argmax(pencil.screening_scores)[None].astype(np.int32))
+    return where(pencil.is_usable, column + 1e-2 * irregular(column.size, pencil.real_dtype), 0.0)
 
 
 def _columns(pencil: Pencil, origins: jax.Array) -> jax.Array:
     """These columns of A as rows, each with its own coordinate made the largest."""
     columns = conj(pencil.A._rows(origins, pencil.vector_dtype)).astype(pencil.vector_dtype)
     (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
-    is_origin = lax.iota(np.int32, pencil.promise.size)[None, :] == origins[:, None]
+    is_origin = lax.iota(np.int32, pencil.size)[None, :] == origins[:, None]
     return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
 
 
 def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Array) -> jax.Array:
     """A row for each start. `best` is the best x of the earlier generations, or zero.
 
-    A column of A is one power step from a coordinate, and holds those that A ties to it. Of some
-    promising columns and some random ones, the first few are taken, and those with the most large
-    entries off the diagonal.
+    A column of A is one power step from a coordinate. Of some columns with high screening scores
+    and some random ones, the first few are taken, and those with the most large entries off the
+    diagonal.
     """
-    size, dtype = best.size, pencil.promise.dtype
+    size, dtype = best.size, pencil.real_dtype
     coordinates, lanes = lax.iota(np.int32, size), lax.iota(np.int32, widths.starts)
-    alive = pencil.promise > -jnp.inf
-    reach = where(alive, jnp.abs(pencil.promise) + jnp.abs(pencil.a_diagonal), 0.0)
-    peak, top, is_later = reduce_together(maxima=(reach, pencil.promise, best != 0))
-    luck, per_peak = noise(seed, coordinates, dtype), divide(1.0, peak)
-    is_drawn = is_later | (luck < widths.columns / (2 * size))
-    merit = where(is_drawn, 1 + luck, pencil.promise * per_peak)
-    merit = where(alive, where((pencil.promise == top) & ~is_later, 3.0, merit), -2.0)
-    origins = lax.top_k(merit.astype(np.float32), widths.columns)[1]
-    if widths.columns > widths.starts - widths.wild:
-        is_tie = coordinates[None, :] != origins[:, None]
-        ties = squared(pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
-        strength = jnp.sum(where(is_tie, ties**4, 0.0), axis=1)
+    is_usable = pencil.is_usable
+    magnitudes = where(
+        is_usable, jnp.abs(pencil.screening_scores) + jnp.abs(pencil.a_diagonal), 0.0
+    )
+    peak, top, is_later = reduce_together(maxima=(magnitudes, pencil.screening_scores, best != 0))
+    uniform, per_peak = noise(seed, coordinates, dtype), divide(1.0, peak)
+    is_drawn = is_later | (uniform < widths.columns / (2 * size))
+    priority = where(is_drawn, 1 + uniform, pencil.screening_scores * per_peak)
+    priority = where(
+        is_usable, where((pencil.screening_scores == top) & ~is_later, 3.0, priority), -2.0
+    )
+    origins = lax.top_k(priority.astype(np.float32), widths.columns)[1]
+    if widths.columns > widths.starts - widths.random:
+        is_off_diagonal = coordinates[None, :] != origins[:, None]
+        entries = squared(pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
+        strength = jnp.sum(where(is_off_diagonal, entries**4, 0.0), axis=1)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
-        origins = take(origins, lax.top_k(strength, widths.starts - widths.wild)[1])
+        origins = take(origins, lax.top_k(strength, widths.starts - widths.random)[1])
     columns = jnp.pad(_columns(pencil, origins), ((0, widths.starts - origins.size), (0, 0)))
 
-    # Later generations also start from half of the best support, and from nowhere in particular.
-    rough = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5
-    shaken = where(best[None, :] != 0, where(rough > 0, jnp.sign(best)[None, :], 0), rough)
-    others = where(lanes[:, None] & 2 == 0, shaken, rough)
+    # Later generations also start from half of the best support, and from random vectors.
+    jitter = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5
+    perturbed = where(best[None, :] != 0, where(jitter > 0, jnp.sign(best)[None, :], 0), jitter)
+    others = where(lanes[:, None] & 2 == 0, perturbed, jitter)
     points = where(
-        (is_later & (lanes[:, None] & 1 == 1)) | widths.is_wild(lanes)[:, None],
+        (is_later & (lanes[:, None] & 1 == 1)) | widths.is_random(lanes)[:, None],
         others,
-        columns + 1e-4 * rough,
+        columns + 1e-4 * jitter,
     )
-    return where(alive[None, :], points, 0.0)
+    return where(is_usable[None, :], points, 0.0)
 
 
 def advance(
@@ -105,7 +104,7 @@ def advance(
     bounded. With B = I and no inertia, it is the truncated power method.
     """
     lanes = lax.iota(np.int32, len(points))
-    stays = widths.is_wild(lanes) | (lanes == len(points) - 1)
+    stays = widths.is_random(lanes) | (lanes == len(points) - 1)
 
     def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
         point, x_prev = carry[:2]
@@ -123,7 +122,7 @@ def advance(
         *sums, counts = reduce_together(terms, axes=(1,))
         squares, f, g, f_size, g_size = (total[:, None] for total in sums)
         rho, unit, tau = f / g, lax.rsqrt(squares), f_size * g_size / (g * squares)
-        z = unit * x + _NU * (unit * x - x_prev)
+        z = unit * x + CONSTANTS.inertia * (unit * x - x_prev)
         moved = z + divide(unit, tau) * (Ax - rho * Bx)
         point = where(stays[:, None], point, moved)
         return (point, unit * x, unit * Ax, indices, counts, rho), None
@@ -139,21 +138,24 @@ def advance(
 def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, jax.Array]:
     """The starts other than x0 in the order to finish them, and how many are worth it.
 
-    The best on each hill come first, unless they trail far. Or `by_size`, the best of each size.
+    The best in each basin come first, unless they trail far. Or `by_size`, the best of each size.
     """
     lanes, rho = lax.iota(np.int32, widths.starts), starts.rho[:-1]
     rho = where(jnp.isnan(rho), -jnp.inf, rho)
     own, other = rho[:, None], rho[None, :]
     is_ahead = (other > own) | ((other == own) & (lanes[None, :] < lanes[:, None]))
     if by_size:
-        rungs = lanes % widths.finalists
-        is_alike = rungs[:, None] == rungs[None, :]
+        size_classes = lanes % widths.finalists
+        is_alike = size_classes[:, None] == size_classes[None, :]
     else:
         lengths = jnp.sqrt(jnp.abs(take(starts.overlaps, (lanes, lanes))))
-        is_alike = jnp.abs(starts.overlaps[:-1, :-1]) > _ALIKE * lengths[:, None] * lengths[None, :]
+        is_alike = (
+            jnp.abs(starts.overlaps[:-1, :-1])
+            > CONSTANTS.same_basin * lengths[:, None] * lengths[None, :]
+        )
         is_alike |= own < other - widths.lag * jnp.abs(other)
-        is_alike &= ~widths.is_wild(lanes)[:, None]
-    rank, is_spare = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
-    place = where(is_spare, rho.size + rank, rungs if by_size else rank)
-    (count,) = reduce_together(((~is_spare).astype(np.int32),))
+        is_alike &= ~widths.is_random(lanes)[:, None]
+    rank, is_dominated = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
+    place = where(is_dominated, rho.size + rank, size_classes if by_size else rank)
+    (count,) = reduce_together(((~is_dominated).astype(np.int32),))
     return lax.top_k(-place.astype(np.float32), widths.finalists)[1], count

@@ -9,7 +9,7 @@ from ipbc_jax._linalg.numerics import conj, real, reduce_together, squared, wher
 from ipbc_jax._linalg.rows import take
 
 _LARGEST_SQUARED = 512
-_SQUARINGS_A_TEST = 20
+_SQUARINGS_PER_HOST_TEST = 20
 
 
 def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
@@ -39,6 +39,6 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
     one = jnp.ones((), precision.dtype)
     # Any divisor above the trace serves at first, and cannot pass the test.
     start = (shifted, 4 * size * one, one, jnp.int32(0))
-    projector = strided_loop(is_mixed, square, start, _SQUARINGS_A_TEST)[0]
+    projector = strided_loop(is_mixed, square, start, _SQUARINGS_PER_HOST_TEST)[0]
     everything = jnp.arange(size, dtype=jnp.int32)
     return conj(take(projector, jnp.argmax(real(take(projector, (everything, everything))))))

@@ -60,8 +60,8 @@ def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arr
         W = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
         return W._times(x)
 
-    Wx, push = jax.jvp(product, [leaves[i] for i in moving], [changes[i] for i in moving])
-    change = x @ push if moving else jnp.zeros((), x.dtype)
+    Wx, dWx = jax.jvp(product, [leaves[i] for i in moving], [changes[i] for i in moving])
+    change = x @ dWx if moving else jnp.zeros((), x.dtype)
     return x @ Wx, change if isinstance(dx, SymbolicZero) else change + 2 * (Wx @ dx)
 
 
@@ -120,9 +120,11 @@ class Quadratic(Coupling):
                 "Quadratic has an exact step on a Sphere only. For a concave quadratic on a "
                 "polyhedron use MaxOfQuadratics; otherwise use the default method."
             )
-        pull = 2 * self.W._times(_without_block(x, place, point))
-        pull = pull if self.w is None else pull + self.w
-        linear = sign * lax.dynamic_slice_in_dim(pull, place.offset, point.size) + 2 * tau * point
+        gradient = 2 * self.W._times(_without_block(x, place, point))
+        gradient = gradient if self.w is None else gradient + self.w
+        linear = (
+            sign * lax.dynamic_slice_in_dim(gradient, place.offset, point.size) + 2 * tau * point
+        )
         eigenvalues, eigenvectors = (stacked[place.row] for stacked in factors[place.group])
         radius = jnp.asarray(place.constraint.radius, tau.dtype)
         return radius * maximize_on_sphere(eigenvalues, eigenvectors, linear / radius)

@@ -176,11 +176,11 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         deviations = np.sqrt(np.diag(covariance))
         directions = directions / deviations[:, None]
         centres = data.offsets @ directions.T
-        pulls = np.linalg.solve(covariance / np.outer(deviations, deviations), centres.T).T
+        coefficients = np.linalg.solve(covariance / np.outer(deviations, deviations), centres.T).T
 
         components = directions * data.factors
-        self._slopes = pulls @ components
-        self._levels = np.log(self.priors_) - np.sum(pulls * centres, axis=1) / 2
+        self._slopes = coefficients @ components
+        self._levels = np.log(self.priors_) - np.sum(coefficients * centres, axis=1) / 2
         self.coef_, self.intercept_ = self._slopes, self._levels - self._slopes @ self.mean_
         if len(self.classes_) == 2:
             self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)

@@ -36,7 +36,7 @@ class ProjectedGram(Gram):
 
 
 class PenalisedGram(ProjectedGram):
-    """The same less D'D, which charges x for its overlap with each row of D, the `directions`."""
+    """The same less D'D, which penalises x for its overlap with each row of D, the `directions`."""
 
     directions: Any = None
 
@@ -50,8 +50,8 @@ class PenalisedGram(ProjectedGram):
         return super()._diagonal(dtype) - (self.directions**2).sum(axis=0)
 
     def _times_sparse(self, indices: jax.Array, values: jax.Array) -> jax.Array:
-        charge = (self._at(indices) @ values) @ self.directions
-        return super()._times_sparse(indices, values) - charge
+        penalty = (self._at(indices) @ values) @ self.directions
+        return super()._times_sparse(indices, values) - penalty
 
     def _times_sparse_rows(self, x: jax.Array, indices: jax.Array) -> jax.Array:
         return jax.vmap(self._times)(x)  # Gram's short cut knows of X alone

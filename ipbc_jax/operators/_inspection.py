@@ -33,8 +33,8 @@ def inspect_matrix(matrix: Operator, scale: jax.Array) -> tuple[Status, jax.Arra
     probes = jnp.asarray(uniform + np.sign(uniform), scale.dtype)
     u, v = probes.T
     # One pass for both products pays only once the matrix has outgrown the cache.
-    images = (scaled._times(u), scaled._times(v)) if is_small else scaled._times_each(probes).T
-    Mu, Mv = lax.stop_gradient(images)
+    products = (scaled._times(u), scaled._times(v)) if is_small else scaled._times_each(probes).T
+    Mu, Mv = lax.stop_gradient(products)
     row_sizes = (jnp.abs(Mu) + jnp.abs(Mv)) / 2
     mismatch, total, nonfinite = reduce_together(
         (u * Mv - v * conj(Mu), row_sizes), (~jnp.isfinite(row_sizes),)

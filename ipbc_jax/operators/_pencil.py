@@ -22,7 +22,7 @@ class Pencil(Checked):
 
     Attributes:
         scale: The factors that give B a unit diagonal; None once it has one.
-        promise: How much each coordinate seems to offer, whatever its units.
+        promise: The `screening_scores`, under the name that pickles hold.
     """
 
     A: Operator
@@ -45,9 +45,27 @@ class Pencil(Checked):
     }
 
     @property
+    def size(self) -> int:
+        return self.promise.size
+
+    @property
+    def screening_scores(self) -> jax.Array:
+        """About what each coordinate adds to the ratio, whatever its units."""
+        return self.promise
+
+    @property
+    def is_usable(self) -> jax.Array:
+        """Marks the coordinates where B's diagonal is positive."""
+        return self.promise > -jnp.inf
+
+    @property
+    def real_dtype(self) -> Any:
+        return self.promise.dtype
+
+    @property
     def vector_dtype(self) -> Any:
         """That of an eigenvector."""
-        return complex_dtype(self.promise.dtype) if self.is_complex else self.promise.dtype
+        return complex_dtype(self.real_dtype) if self.is_complex else self.real_dtype
 
     @property
     def is_dense(self) -> bool:
@@ -107,16 +125,16 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
 
 def _inspected(A: Operator, B: Operator, dtype: Any) -> Pencil:
     a_diagonal, b_diagonal = lax.stop_gradient((A._diagonal(dtype), B._diagonal(dtype)))
-    alive = b_diagonal > 0
+    is_usable = b_diagonal > 0
     largest, nonfinite, negative, unbounded = reduce_together(
         maxima=(
             b_diagonal,
             ~(jnp.isfinite(a_diagonal) & jnp.isfinite(b_diagonal)),
             b_diagonal < 0,
-            ~alive & (a_diagonal > 0),
+            ~is_usable & (a_diagonal > 0),
         )
     )
-    scale = lax.rsqrt(where(alive, b_diagonal, where(largest > 0, largest, 1.0)))
+    scale = lax.rsqrt(where(is_usable, b_diagonal, where(largest > 0, largest, 1.0)))
     plain = isinstance(B, Identity)
     a_status, row_sizes = inspect_matrix(A, scale)
     if plain or isinstance(B, Gram):  # symmetric, and its diagonal shows any NaN
@@ -130,5 +148,5 @@ def _inspected(A: Operator, B: Operator, dtype: Any) -> Pencil:
         (negative | (largest <= 0), Status.NONPOSITIVE_DENOMINATOR),
         (unbounded, Status.UNBOUNDED),
     )
-    promise = where(alive, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
-    return Pencil(status, A, B, a_diagonal, b_diagonal, None if plain else scale, promise)
+    scores = where(is_usable, scale * a_diagonal * scale + row_sizes / 2, -jnp.inf)
+    return Pencil(status, A, B, a_diagonal, b_diagonal, None if plain else scale, scores)

@@ -43,25 +43,25 @@ def l1_on_sphere(x: jax.Array, cost: jax.Array) -> jax.Array:
     return jnp.where(length == 0, axis, direction)
 
 
-def _worth_keeping(sizes: jax.Array, cost: jax.Array) -> jax.Array:
+def _best_support(sizes: jax.Array, cost: jax.Array) -> jax.Array:
     """The support that maximises ||sizes on it|| - cost * its count, found without a sort.
 
-    An entry is worth keeping if it passes a bar that rises with the squares kept before it.
-    So the cut lies between any pivot and the bar that the entries above that pivot set.
+    An entry is worth keeping if it passes a threshold that rises with the squares kept before it.
+    So the cut lies between any pivot and the threshold that the entries above that pivot set.
     """
 
     def squares_above(pivot: jax.Array) -> jax.Array:
         return jnp.sum(jnp.where(sizes > pivot, sizes**2, 0.0))
 
-    def bar(squares: jax.Array) -> jax.Array:
+    def threshold(squares: jax.Array) -> jax.Array:
         return jnp.sqrt(cost) * jnp.sqrt(cost + 2 * jnp.sqrt(squares))
 
     def narrow(undecided: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         least, most = undecided
         middle = (least + most) / 2
         pivot = jnp.where(middle < most, jnp.maximum(middle, least), least)
-        height = bar(squares_above(pivot))
-        low, high = jnp.fmin(pivot, height), jnp.fmax(pivot, height)
+        level = threshold(squares_above(pivot))
+        low, high = jnp.fmin(pivot, level), jnp.fmax(pivot, level)
         return (
             jnp.maximum(least, jnp.min(jnp.where(sizes > low, sizes, jnp.inf))),
             jnp.minimum(most, jnp.max(jnp.where(sizes <= high, sizes, -1.0))),
@@ -71,16 +71,14 @@ def _worth_keeping(sizes: jax.Array, cost: jax.Array) -> jax.Array:
     # What is still undecided is one group of equal entries, taken in the order of their indices.
     tied = (sizes >= least) & (sizes <= most)
     earlier = jnp.cumsum(tied, dtype=sizes.dtype) - 1
-    return (sizes > most) | (tied & (sizes > bar(squares_above(most) + earlier * most**2)))
+    return (sizes > most) | (tied & (sizes > threshold(squares_above(most) + earlier * most**2)))
 
 
 def l0_on_sphere(x: jax.Array, cost: jax.Array) -> jax.Array:
     """On the unit sphere: keep the largest entries while each adds more length than it costs."""
     scale = scale_of(x)
     sizes, cost = lax.stop_gradient((jnp.abs(x) / scale, cost / scale))
-    return unit(
-        jnp.where(_worth_keeping(sizes, cost) | _is_first_peak(sizes) | (cost == 0), x, 0.0)
-    )
+    return unit(jnp.where(_best_support(sizes, cost) | _is_first_peak(sizes) | (cost == 0), x, 0.0))
 
 
 def _leading(order: jax.Array, count: jax.Array) -> jax.Array:
@@ -96,9 +94,9 @@ def l0_support_in_ball(x: jax.Array, cost: jax.Array, radius: jax.Array) -> jax.
     reached = jnp.minimum(lengths * scale, radius)
     # In units of scale * reached[-1], so that no product overflows.
     gains = divide(reached, reached[-1]) * (lengths - reached / scale / 2)
-    price = divide(cost / scale, reached[-1])
-    profits = gains - price * jnp.arange(1, x.size + 1, dtype=x.dtype)
-    return _leading(order, jnp.where(jnp.max(profits) > 0, jnp.argmax(profits) + 1, 0)) | (
+    penalty = divide(cost / scale, reached[-1])
+    net_gains = gains - penalty * jnp.arange(1, x.size + 1, dtype=x.dtype)
+    return _leading(order, jnp.where(jnp.max(net_gains) > 0, jnp.argmax(net_gains) + 1, 0)) | (
         cost == 0
     )
 
@@ -109,7 +107,7 @@ def l0_on_simplex(x: jax.Array, cost: jax.Array, total: jax.Array) -> jax.Array:
     ranked = divide(x[order] - jnp.max(x), total)
     counts = jnp.arange(1, x.size + 1, dtype=x.dtype)
     levels = (jnp.cumsum(ranked) - 1) / counts
-    price = divide(divide(cost, total), total)
-    losses = (counts * levels**2 - jnp.cumsum(ranked**2)) / 2 + price * counts
+    penalty = divide(divide(cost, total), total)
+    losses = (counts * levels**2 - jnp.cumsum(ranked**2)) / 2 + penalty * counts
     count = jnp.argmin(jnp.where(ranked > levels, losses, jnp.inf)) + 1
     return project_on_simplex(jnp.where(_leading(order, count) | (cost == 0), x, -jnp.inf), total)

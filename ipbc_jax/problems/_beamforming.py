@@ -214,7 +214,7 @@ def _beams(ratios: Any, cell: _Cell) -> _Beams:
 
 
 class _Downlink(Problem):
-    """The default method solves it in the uplink's powers, and the turns of any phases."""
+    """The default method solves it in the uplink's powers, and the angles of any phases."""
 
     def __repr__(self) -> str:
         cell = self._blocks[0].args
@@ -240,8 +240,10 @@ class _Downlink(Problem):
         chosen = as_one_kernel(lambda: scheduled(uplink, q))
 
         def unpack(point: Any) -> tuple[Uplink, jax.Array, Any]:
-            shares, turns = point
-            phases = None if first is None else first * lax.complex(jnp.cos(turns), jnp.sin(turns))
+            shares, angles = point
+            phases = (
+                None if first is None else first * lax.complex(jnp.cos(angles), jnp.sin(angles))
+            )
             return (
                 uplink if first is None else cell.uplink(phases),
                 shares / jnp.sum(shares),
@@ -264,9 +266,9 @@ class _Downlink(Problem):
         )
         starts = starts if first is None else _surface_starts(q, chosen, first.size)
         bounds = Box(None, None)._replace(lower=(0.0, None if first is None else -np.inf))
-        stiffness = 1 + chosen @ jnp.sum(squared(uplink.channels), axis=1)
+        conditioning = 1 + chosen @ jnp.sum(squared(uplink.channels), axis=1)
         small = Problem(SmoothBlock(rates, bounds))
-        return Reduction(small, starts, restore, stiffness, 8 if first is None else 64)
+        return Reduction(small, starts, restore, conditioning, 8 if first is None else 64)
 
 
 def _surface_starts(own: jax.Array, chosen: jax.Array, elements: int) -> list[Any]:

@@ -79,15 +79,15 @@ class NetworkBlock(SmoothBlock):
         share = weights / spent
         floor = _floor(network, p)
         received = floor + _apply(network.signal, p) + network.offsets
-        bend = _squares(network.signal, 1 / received, share)
+        curvature = _squares(network.signal, 1 / received, share)
         if network.interference is not None:
             harm = jnp.sqrt((1 / floor - 1 / received) * (1 / floor + 1 / received))
-            bend += _squares(network.interference, harm, share)
+            curvature += _squares(network.interference, harm, share)
         if network.pooled:
             draw = network.inefficiency / spent[0]
             draw = draw if draw.ndim == 1 else draw.sum(axis=0)
-            return bend + draw**2 * jnp.sum(share * (1 + 2 * rates))
-        return bend + _squares(network.inefficiency, 1 / spent, share * (1 + 2 * rates))
+            return curvature + draw**2 * jnp.sum(share * (1 + 2 * rates))
+        return curvature + _squares(network.inefficiency, 1 / spent, share * (1 + 2 * rates))
 
     def _constants(self, x: Any) -> tuple[Any, Any]:
         """Remark 3.2(i), each factor at its worst in the box. Affine denominators have beta = 0."""
@@ -97,13 +97,15 @@ class NetworkBlock(SmoothBlock):
             jnp.zeros_like(signal) if network.interference is None else network.interference
         )
         received = 1 + (signal + interference) @ network.p_min + network.offsets
-        # The rate is log(received) plus a convex term, so only the first can bend it down.
-        bend = jnp.sum((signal + interference) ** 2, axis=1) / received**2
+        # The rate is log(received) plus a convex term, so only the first has negative curvature.
+        curvature = jnp.sum((signal + interference) ** 2, axis=1) / received**2
         slope = (
             signal / received[:, None] + interference / (1 + interference @ network.p_min)[:, None]
         )
         lowest = jnp.maximum(_rates(network, network.p_min, network.p_max), network.min_rates)
-        return bend / (2 * jnp.sqrt(lowest)) + jnp.sum(slope**2, axis=1) / (4 * lowest**1.5), 0.0
+        return curvature / (2 * jnp.sqrt(lowest)) + jnp.sum(slope**2, axis=1) / (
+            4 * lowest**1.5
+        ), 0.0
 
     def _is_invalid(self) -> Any:
         return self.args.is_invalid

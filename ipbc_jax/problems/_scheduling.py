@@ -14,37 +14,39 @@ _SETTLED = 1e-3  # a relative gain that is left to the solver
 
 
 class _Served(NamedTuple):
-    """Switching one user on or off changes `heard` by a matrix of rank one."""
+    """Switching one user on or off changes `effective` by a matrix of rank one."""
 
     q: jax.Array
-    heard: jax.Array
+    effective: jax.Array
     errors: jax.Array  # 1 / (1 + SINR)
 
-    def switches(self, weights: jax.Array, price: jax.Array) -> tuple[jax.Array, ...]:
-        """For each user: the gain in rate net of the power's price, and how to switch it."""
-        own, is_on = jnp.diagonal(self.heard).real, self.q > 0
-        level = jnp.maximum(divide(weights, price) - divide(1, own, jnp.inf), 0)
+    def switches(self, weights: jax.Array, multiplier: jax.Array) -> tuple[jax.Array, ...]:
+        """For each user: the gain in rate net of the power's cost, and how to switch it."""
+        own, is_on = jnp.diagonal(self.effective).real, self.q > 0
+        level = jnp.maximum(divide(weights, multiplier) - divide(1, own, jnp.inf), 0)
         change = jnp.where(is_on, -self.q, jnp.minimum(level, 1))
         growth = jnp.where(is_on, self.errors, 1 + change * own)
         errors = self.errors[None, :] + (change / growth)[:, None] * (
-            self.q[None, :] * squared(self.heard)
+            self.q[None, :] * squared(self.effective)
         )
         errors = jnp.where(jnp.eye(own.size, dtype=bool), 1 / jnp.where(is_on, 1, growth), errors)
-        gains = jnp.log(self.errors[None, :] / errors) @ weights - price * change
+        gains = jnp.log(self.errors[None, :] / errors) @ weights - multiplier * change
         is_move = (change != 0) & (jnp.sum(self.q) + change > 0) & jnp.isfinite(gains)
         return jnp.where(is_move, gains, -jnp.inf), change, change / growth, errors
 
-    def switched(self, weights: jax.Array, price: jax.Array) -> tuple[jax.Array, "_Served"]:
+    def switched(self, weights: jax.Array, multiplier: jax.Array) -> tuple[jax.Array, "_Served"]:
         """The gain from switching each user, and the outcomes along a leading axis."""
-        gains, change, shrink, errors = self.switches(weights, price)
+        gains, change, shrink, errors = self.switches(weights, multiplier)
         with mixing_with_reals(True):
-            loss = shrink[:, None, None] * self.heard.T[:, :, None] * self.heard[:, None, :]
-        return gains, _Served(self.q[None, :] + jnp.diag(change), self.heard[None] - loss, errors)
+            loss = shrink[:, None, None] * self.effective.T[:, :, None] * self.effective[:, None, :]
+        return gains, _Served(
+            self.q[None, :] + jnp.diag(change), self.effective[None] - loss, errors
+        )
 
-    def best_move(self, weights: jax.Array, price: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def best_move(self, weights: jax.Array, multiplier: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The best gain from one switch or a swap, and the powers after it."""
-        gains, after = self.switched(weights, price)
-        more = jax.vmap(lambda served: served.switches(weights, price)[0])(after)
+        gains, after = self.switched(weights, multiplier)
+        more = jax.vmap(lambda served: served.switches(weights, multiplier)[0])(after)
         is_swap = (self.q == 0)[:, None] & (self.q > 0)[None, :]
         is_lone = jnp.eye(gains.size, dtype=bool)
         totals = gains[:, None] + jnp.where(is_lone, 0, jnp.where(is_swap, more, -jnp.inf))
@@ -58,7 +60,7 @@ def scheduled(uplink: Uplink, q: jax.Array) -> jax.Array:
     users, antennas = uplink.channels.shape
     if users <= antennas:
         return _search(uplink, q)[0]
-    # In a crowd no one user's leaving helps, so build up from the strongest as well.
+    # With more users than antennas no single drop helps, so also build up from the strongest.
     alone = uplink.weights * jnp.log1p(jnp.sum(squared(uplink.channels), axis=1))
     starts = jnp.stack([q, jax.nn.one_hot(jnp.argmax(alone), users, dtype=q.dtype)])
     found, values = jax.lax.map(lambda start: _search(uplink, start), starts)
@@ -68,7 +70,7 @@ def scheduled(uplink: Uplink, q: jax.Array) -> jax.Array:
 def widened(uplink: Uplink, q: jax.Array) -> jax.Array:
     """q with an equal share for the idle user who would have the best rate with it."""
     share = 1 / (1 + jnp.sum(q > 0, dtype=q.dtype))
-    rates = uplink.weights * jnp.log1p(share * jnp.diagonal(uplink.receive(q).heard).real)
+    rates = uplink.weights * jnp.log1p(share * jnp.diagonal(uplink.receive(q).effective).real)
     is_added = (q == 0) & (jnp.arange(q.size) == jnp.argmax(jnp.where(q == 0, rates, -1)))
     return jnp.where(is_added, share, (1 - share) * q)
 
@@ -78,16 +80,16 @@ def _search(uplink: Uplink, q: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def total(q: jax.Array) -> tuple[jax.Array, _Served]:
         at = uplink.receive(q)
-        return weights @ at.rates, _Served(q, at.heard, 1 / (1 + at.sinr))
+        return weights @ at.rates, _Served(q, at.effective, 1 / (1 + at.sinr))
 
     def move(carry: Any) -> Any:
         q, best_q, best, _, count = carry
         (value, served), slopes = jax.value_and_grad(total, has_aux=True)(q)
-        price = q @ slopes
-        # Where each power pays the same price, this step stands still.
-        stepped = q * jnp.maximum(divide(slopes, price, 1.0), 0.1)
-        gain, choice = (stepped - q) @ (slopes - price) / 2, stepped
-        switch_gain, switched = served.best_move(weights, price)
+        multiplier = q @ slopes
+        # Where each slope equals the multiplier, this step stands still.
+        stepped = q * jnp.maximum(divide(slopes, multiplier, 1.0), 0.1)
+        gain, choice = (stepped - q) @ (slopes - multiplier) / 2, stepped
+        switch_gain, switched = served.best_move(weights, multiplier)
         gain, choice = select(switch_gain > gain, (switch_gain, switched), (gain, choice))
         best_q, best = select(value > best, (q, value), (best_q, best))
         return choice / jnp.sum(choice), best_q, best, gain > _SETTLED * value, count + 1

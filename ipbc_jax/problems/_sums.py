@@ -95,9 +95,9 @@ class _Consensus(Coupling):
     ) -> Any:
         def centre(copies: jax.Array, target: jax.Array) -> jax.Array:
             first = place.index == 0
-            pull = jnp.where(first, jnp.sum(copies[1:], axis=0), copies[0])
+            neighbours = jnp.where(first, jnp.sum(copies[1:], axis=0), copies[0])
             weight = self.gamma * jnp.where(first, len(copies) - 1.0, 1.0)
-            return (tau * target + self.gamma * pull) / (tau + weight)
+            return (tau * target + self.gamma * neighbours) / (tau + weight)
 
         return place.constraint.project(jax.tree.map(centre, x, point))
 

@@ -1,9 +1,9 @@
-"""Beamforming as the choice of one power for each user, in the mirror-image uplink.
+"""Beamforming as the choice of one power for each user, in the dual uplink.
 
 The quadratic transform of Shen and Yu gives each ratio a receiver. With the best receivers, the
-best beams follow in closed form from one price for each user, and those prices are the powers of
-an uplink with the same rates. So a solver moves a few real numbers, on a problem that stays well
-conditioned at any signal-to-noise ratio.
+best beams follow in closed form from one multiplier for each user, and those are the powers of an
+uplink with the same rates (uplink-downlink duality). So a solver moves a few real numbers, on a
+problem that stays well conditioned at any signal-to-noise ratio.
 
 Channels here are in units of the noise and of the power limit. The powers q sum to 1.
 """
@@ -21,20 +21,20 @@ from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.cholesky import product, solve_definite
 from ipbc_jax._linalg.numerics import divide, real_product, squared
 
-_MOST_PRICING_STEPS = 32
+_MAX_NEWTON_STEPS = 32
 
 
 class Reception(NamedTuple):
     """What the best receivers make of the uplink."""
 
     receivers: jax.Array  # a column for each user; on the users' channels if `Uplink.gram` is set
-    heard: jax.Array  # entry (j, i) is user j's channel through receiver i
+    effective: jax.Array  # entry (j, i) is user j's channel through receiver i
     sinr: jax.Array
     rates: jax.Array
 
 
 class Uplink(PyTree):
-    """Users who send to the antennas, whose noise is the price of each antenna's power."""
+    """Users who send to the antennas. Each antenna's noise is its power limit's multiplier."""
 
     channels: jax.Array
     weights: jax.Array
@@ -53,8 +53,10 @@ class Uplink(PyTree):
             receivers, noise = without_derivatives(lambda: self._best_receivers(q))
             if self.gram is None:
                 return _reception(q, self.channels, receivers, noise)
-            heard = product(self.gram, receivers)
-            return _rated(q, receivers, heard, jnp.sum(real_product(receivers, heard), axis=0))
+            effective = product(self.gram, receivers)
+            return _rated(
+                q, receivers, effective, jnp.sum(real_product(receivers, effective), axis=0)
+            )
 
     def beams(self, q: jax.Array) -> jax.Array:
         """The quadratic transform's beams, at the power limit. They have the rates of a best q."""
@@ -66,10 +68,10 @@ class Uplink(PyTree):
             return divide(beams, jnp.sqrt(jnp.max(loads) if self.per_antenna else jnp.sum(loads)))
 
     def powers(self, beams: jax.Array) -> jax.Array:
-        """The price that each user puts on interference. At an optimum this undoes `beams`."""
+        """Each user's multiplier for interference. At an optimum this undoes `beams`."""
         signal, rest = signal_and_rest(product(self.channels, beams))
-        prices = self.weights * (signal / (signal + rest)) / rest
-        return divide(prices, jnp.sum(prices), 1 / prices.size)
+        multipliers = self.weights * (signal / (signal + rest)) / rest
+        return divide(multipliers, jnp.sum(multipliers), 1 / multipliers.size)
 
     def _best_receivers(self, q: jax.Array) -> tuple[jax.Array, Any]:
         if self.gram is not None:
@@ -109,31 +111,31 @@ class Uplink(PyTree):
             # In shares of each noise, where the barrier's curvature is of order 1.
             system = (per_load * noise)[:, None] * hessian * noise[None, :]
             system += jnp.diag(noise * slack + eps * jnp.diagonal(system))
-            pull = noise * (per_load * loads - 1) + gap
-            free, tied = solve_definite(system, jnp.stack([pull, noise], axis=1)).T
+            rhs = noise * (per_load * loads - 1) + gap
+            free, tied = solve_definite(system, jnp.stack([rhs, noise], axis=1)).T
             change = free - tied * (noise @ free) / (noise @ tied)
             slack_change = gap / (noise * slack) - 1 - change
-            noise *= 1 + change * _within_bounds(change)
-            slack *= 1 + slack_change * _within_bounds(slack_change)
-            unsettled = jnp.maximum(jnp.max(jnp.abs(change)), gap / least_gap - 1)
-            return noise / jnp.sum(noise), slack, unsettled, count + 1
+            noise *= 1 + change * _step_length(change)
+            slack *= 1 + slack_change * _step_length(slack_change)
+            error = jnp.maximum(jnp.max(jnp.abs(change)), gap / least_gap - 1)
+            return noise / jnp.sum(noise), slack, error, count + 1
 
         def keep_going(carry: Any) -> jax.Array:
-            return (carry[2] > eps**0.4) & (carry[3] < _MOST_PRICING_STEPS)
+            return (carry[2] > eps**0.4) & (carry[3] < _MAX_NEWTON_STEPS)
 
         ones = jnp.ones(size, q.dtype)
         start = (ones / size, ones / 10, ones[0], jnp.int32(0))
-        return at_most(_MOST_PRICING_STEPS, keep_going, step, start)[0]
+        return at_most(_MAX_NEWTON_STEPS, keep_going, step, start)[0]
 
 
-def _within_bounds(shares: jax.Array) -> jax.Array:
-    """The part of a step that shrinks no entry more than twentyfold."""
+def _step_length(shares: jax.Array) -> jax.Array:
+    """The fraction-to-boundary rule: a step that shrinks no entry more than twentyfold."""
     return 0.95 / jnp.maximum(-jnp.min(shares), 0.95)
 
 
-def signal_and_rest(heard: jax.Array) -> tuple[jax.Array, jax.Array]:
+def signal_and_rest(effective: jax.Array) -> tuple[jax.Array, jax.Array]:
     """In the downlink, each user's own power, and that of the noise and the other streams."""
-    powers, is_own = squared(heard), jnp.eye(len(heard), dtype=bool)
+    powers, is_own = squared(effective), jnp.eye(len(effective), dtype=bool)
     own, others = (jnp.sum(jnp.where(mask, powers, 0), axis=1) for mask in (is_own, ~is_own))
     return own, 1 + others
 
@@ -142,8 +144,8 @@ def _reception(q: jax.Array, channels: jax.Array, receivers: jax.Array, noise: A
     return _rated(q, receivers, product(channels, receivers), noise @ squared(receivers))
 
 
-def _rated(q: jax.Array, receivers: jax.Array, heard: jax.Array, noise: jax.Array) -> Reception:
-    powers, is_own = q[:, None] * squared(heard), jnp.eye(q.size, dtype=bool)
+def _rated(q: jax.Array, receivers: jax.Array, effective: jax.Array, noise: jax.Array) -> Reception:
+    powers, is_own = q[:, None] * squared(effective), jnp.eye(q.size, dtype=bool)
     own, others = (jnp.sum(jnp.where(mask, powers, 0), axis=0) for mask in (is_own, ~is_own))
     sinr = divide(own, noise + others)
-    return Reception(receivers, heard, sinr, lax.log1p(sinr))
+    return Reception(receivers, effective, sinr, lax.log1p(sinr))

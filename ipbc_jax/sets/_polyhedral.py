@@ -139,9 +139,9 @@ class FlatPolyhedron(PyTree):
         """The direction less its least-squares fit, on the free entries, by the equalities."""
         if not self.num_equalities:
             return direction
-        if self.is_simplex and is_free is None:
-            return direction - jnp.mean(direction)
         if self.is_simplex:
+            if is_free is None:
+                return direction - jnp.mean(direction)
             count = jnp.sum(is_free, dtype=direction.dtype)
             return direction - divide(jnp.sum(where(is_free, direction, 0.0)), count)
         A = self.A[: self.num_equalities]

@@ -133,10 +133,11 @@ class Polyhedron(PolyhedralSet):
         return xp.concatenate(matrices), xp.concatenate(sides), count
 
     def _flat(self, like: Any) -> FlatPolyhedron:
-        bounds = self._box._flat_bounds(like)
+        lower, upper = self._box._flat_bounds(like)
         if self._is_box:
-            return FlatPolyhedron.box(*bounds)
-        return FlatPolyhedron(*bounds, *self._system(bounds[0], jnp))
+            return FlatPolyhedron.box(lower, upper)
+        A, b, num_equalities = self._system(lower, jnp)
+        return FlatPolyhedron(lower, upper, A, b, num_equalities)
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         if self._is_box:

@@ -34,8 +34,8 @@ class UnitModulus(Set):
 
     def _tangent(self, x: Any, direction: Any) -> Any:
         def along_circle(z: Parts, change: Parts) -> Parts:
-            turn = z.real * change.imag - z.imag * change.real
-            return Parts(-turn * z.imag, turn * z.real)
+            angular = z.real * change.imag - z.imag * change.real
+            return Parts(-angular * z.imag, angular * z.real)
 
         return jax.tree.map(along_circle, x, direction, is_leaf=is_parts)
 

@@ -21,7 +21,7 @@ from ipbc_jax._status import Status
 from ipbc_jax.operators._pencil import Pencil
 
 
-class _Held(NamedTuple):
+class _SupportData(NamedTuple):
     """What depends only on the support."""
 
     is_inside: jax.Array
@@ -30,7 +30,7 @@ class _Held(NamedTuple):
     longest: jax.Array  # column outside the support, over its rows, of A and of B
 
 
-class Coasting(Method):
+class FixedSupportSteps(Method):
     """The iterates of `inner` on a `quotient_block` with a limit k, several to a pass."""
 
     inner: Method
@@ -39,26 +39,26 @@ class Coasting(Method):
 
     def _evaluate(self, problem: Problem, state: State) -> State:
         state = self.inner._evaluate(problem, state)
-        blank = jax.eval_shape(lambda: _held(problem, state.x))
+        blank = jax.eval_shape(lambda: _support_data(problem, state.x))
         return state._replace(_memory=(state._memory, jax.tree.map(jnp.zeros_like, blank)))
 
     def _step(self, problem: Problem, state: State) -> State:
-        memory, held = state._memory
+        memory, data = state._memory
         moved = self.inner._step(problem, state._replace(_memory=memory))
         x, w = moved.x, memory[0][0]
-        has_moved, is_new, pull = reduce_together(
+        has_moved, is_new, w_outside = reduce_together(
             maxima=(
                 (x != 0) != (state.x != 0),
-                (x != 0) != held.is_inside,
+                (x != 0) != data.is_inside,
                 where(x != 0, 0.0, jnp.abs(w)),
             )
         )
-        held = run_if(is_new & ~has_moved, lambda _: _held(problem, x), held)
-        small, origin = Problem(quotient_block(held.pencil)), take(state.x, held.indices)
-        (a, b), B = held.longest, held.pencil.B
-        slope = pull * (origin @ B._times(origin)) / 2
+        data = run_if(is_new & ~has_moved, lambda _: _support_data(problem, x), data)
+        small, origin = Problem(quotient_block(data.pencil)), take(state.x, data.indices)
+        (a, b), B = data.longest, data.pencil.B
+        slope = w_outside * (origin @ B._times(origin)) / 2
 
-        def coast(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        def step_on_support(carry: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
             now, _ = carry
             drift = (a + jnp.abs(state.value) * b) * length(now.x - origin)
             bound = slope + drift + b * jnp.abs(now.value - state.value)
@@ -71,21 +71,23 @@ class Coasting(Method):
             is_unfinished = ~(now.residual < self.tol) & (now.num_steps < self.max_steps)
             return holds & is_unfinished & (now.status == Status.RUNNING)
 
-        first = moved._replace(x=take(x, held.indices), x_prev=origin, _memory=memory)
-        last, _ = while_loop(keep_going, coast, (self.inner._evaluate(small, first), ~has_moved))
-        points = [jnp.zeros_like(x).at[held.indices].set(v) for v in (last.x, last.x_prev)]
+        first = moved._replace(x=take(x, data.indices), x_prev=origin, _memory=memory)
+        last, _ = while_loop(
+            keep_going, step_on_support, (self.inner._evaluate(small, first), ~has_moved)
+        )
+        points = [jnp.zeros_like(x).at[data.indices].set(v) for v in (last.x, last.x_prev)]
         x, x_prev = select(has_moved, [x, state.x], points)
         last = self.inner._evaluate(problem, last._replace(x=x, x_prev=x_prev))
-        return last._replace(_memory=(last._memory, held))
+        return last._replace(_memory=(last._memory, data))
 
     def _is_invalid(self) -> Any:
         return self.inner._is_invalid()
 
 
-def _held(problem: Problem, x: jax.Array) -> _Held:
+def _support_data(problem: Problem, x: jax.Array) -> _SupportData:
     pencil: Pencil = problem.blocks.args
     indices = top_k_indices((x != 0).astype(jnp.float32), problem.blocks.constraint.k)
     ones = jnp.ones(indices.size, x.dtype)
     squares = [ones @ M._rows(indices, x.dtype) ** 2 for M in (pencil.A, pencil.B)]
     longest = reduce_together(maxima=[where(x != 0, 0.0, each) for each in squares])
-    return _Held(x != 0, indices, pencil.restricted(indices), jnp.sqrt(jnp.stack(longest)))
+    return _SupportData(x != 0, indices, pencil.restricted(indices), jnp.sqrt(jnp.stack(longest)))

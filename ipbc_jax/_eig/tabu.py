@@ -1,0 +1,228 @@
+"""A tabu search (Glover, 1989) over supports, between exact solves, on a small working set.
+
+Around a `Fit`, let G = (rho B - A) / gamma, b = Bx - Gx and K = G + bb'. K is positive
+semidefinite on the support, and another support does better exactly when K is not so there, or
+the model's value b'K^-1 b passes 1. If A has rank one, K is B and that value is the new ratio over
+the old.
+
+That is best-subset regression with Gram matrix K and target b. The tableau of the sweep operator
+(Goodnight, 1979) scores every entry and exit at once, and each is a rank-one update, with nothing
+factorised.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ipbc_jax._eig.exact import Fit, noise_floor
+from ipbc_jax._eig.parameters import CONSTANTS, moves_per_block
+from ipbc_jax._jax.loops import scan, while_loop
+from ipbc_jax._linalg.numerics import conj, noise, real, squared, where
+from ipbc_jax._linalg.rows import row_of, take
+
+DIRECTIONS = "directions"
+
+
+class Rules(NamedTuple):
+    """What a search may do."""
+
+    limit: jax.Array  # the most non-zeros
+    l0: jax.Array  # the weight of the l0 penalty
+    seed: jax.Array
+    is_perturbed: Any = None  # whether one coordinate of the support, at random, must stay out
+
+
+class Aggregation(NamedTuple):
+    """Directions that share a support move in step, under a `vmap` along `DIRECTIONS`."""
+
+    weight: Any  # of this direction's gains; None if it is alone
+
+    def total(self, gains: jax.Array) -> jax.Array:
+        return (
+            gains
+            if self.weight is None
+            else lax.psum(self.weight.astype(gains.dtype) * gains, DIRECTIONS)
+        )
+
+    def all(self, holds: jax.Array) -> jax.Array:
+        return (
+            holds if self.weight is None else lax.psum((~holds).astype(np.int32), DIRECTIONS) == 0
+        )
+
+
+class _Entries(NamedTuple):
+    """A number for each coordinate of the working set."""
+
+    slopes: jax.Array  # the tableau's column for b
+    pivots: jax.Array  # its diagonal
+    tabu_until: jax.Array  # the move at which its tabu status ends; negative outside
+    best: jax.Array  # `tabu_until` at the best support
+
+
+class _Progress(NamedTuple):
+    """Where the search stands. All are floats, so that they are updated as one array."""
+
+    moves: jax.Array
+    deadline: jax.Array  # the move at which the search ends, unless it improves
+    size: jax.Array
+    surplus: jax.Array  # of the model's value over the best, net of the penalty
+
+
+def tabu_search(
+    fit: Fit, A: jax.Array, B: jax.Array, count: jax.Array, rules: Rules, aggregation: Aggregation
+) -> jax.Array:
+    """Which coordinates are in the best support that a tabu search finds from the first `count`.
+
+    It takes the best move even if that loses, and its undoing is tabu for a random tenure.
+    A move reads one row of the tableau, so a block of updates is applied as one product.
+    """
+    width, dtype, block = len(A), fit.rho.dtype, moves_per_block(len(A))
+    gap = fit.scaled_rho * B - fit.per_gamma * A
+    b = fit.x @ conj(B - gap)[: fit.x.size]
+    K, positions = gap + b[:, None] * conj(b)[None, :], jnp.arange(width, dtype=jnp.int32)
+    if rules.is_perturbed is not None:
+        excluded = (noise(rules.seed + 1, count, dtype) * count.astype(dtype)).astype(np.int32)
+        is_allowed = ~rules.is_perturbed | (positions != excluded)
+        K, b = where(is_allowed[:, None] & is_allowed[None, :], K, 0.0), where(is_allowed, b, 0.0)
+    limits = jnp.stack([count, rules.limit]).astype(dtype)
+
+    def run_block(carry: Any) -> Any:
+        table, entries, progress = carry
+
+        def move(carry: Any, slot: jax.Array) -> tuple[Any, None]:
+            inverse_pivots, pivot_rows, entries, progress = carry
+
+            def row(index: jax.Array) -> jax.Array:
+                return (
+                    row_of(table, index)
+                    - (inverse_pivots * conj(row_of(pivot_rows, index, 1))) @ pivot_rows
+                )
+
+            entries, progress, inverse_pivot, pivot_row = _move(
+                _unstacked(entries), _Progress(*progress), row, limits, rules, aggregation
+            )
+            inverse_pivots, pivot_rows = (
+                _with_row(inverse_pivots, inverse_pivot, slot),
+                _with_row(pivot_rows, pivot_row, slot),
+            )
+            return (inverse_pivots, pivot_rows, _stacked(entries), _stacked(progress)), None
+
+        start = (jnp.zeros(block, dtype), jnp.zeros((block, width), b.dtype), entries, progress)
+        inverse_pivots, pivot_rows, entries, progress = scan(
+            move, start, jnp.arange(block, dtype=jnp.int32)
+        )[0]
+        return (
+            table - (conj(pivot_rows).T * inverse_pivots[None, :]) @ pivot_rows,
+            entries,
+            progress,
+        )
+
+    def keep_going(carry: Any) -> jax.Array:
+        progress = _Progress(*carry[2])
+        return (progress.moves <= progress.deadline) & (progress.moves < 8 * width)
+
+    outside = -jnp.ones(width, dtype)
+    first = _Entries(
+        b, real(take(K, (positions, positions))), outside, where(positions < count, 1.0, outside)
+    )
+    _, entries, _ = while_loop(keep_going, run_block, (K, jnp.stack(first), jnp.zeros(4, dtype)))
+    return _unstacked(entries).best > 0
+
+
+def _move(
+    entries: _Entries,
+    progress: _Progress,
+    row: Any,
+    limits: jax.Array,
+    rules: Rules,
+    aggregation: Aggregation,
+) -> tuple[_Entries, _Progress, jax.Array, jax.Array]:
+    """One coordinate changes sides. The first moves bring the support in."""
+    (slopes, pivots, tabu_until, best), (moves, deadline, size, surplus) = entries, progress
+    (count, limit), dtype, width = limits, pivots.dtype, slopes.size
+    floor, positions = 16 * noise_floor(limit, dtype), jnp.arange(width, dtype=jnp.int32)
+    is_setting_up, inside = moves < count, tabu_until > 0
+
+    # A negative pivot means a better ratio whatever the slope.
+    indefiniteness = where(inside, 0.0, jnp.maximum(-pivots - floor, 0.0))
+    gains = (squared(slopes) + indefiniteness) / where(
+        inside, jnp.minimum(pivots, -floor / 16), jnp.maximum(pivots, floor)
+    )
+    gains = aggregation.total(gains)
+    may_enter = (size < limit) & (aggregation.all(pivots > floor) | (gains > floor))
+    is_free = (jnp.abs(tabu_until) <= moves) & (inside | may_enter)
+    scores = where(is_free, gains + where(inside, rules.l0, -rules.l0), -jnp.inf)
+    scores = where(is_setting_up, -jnp.abs(positions.astype(dtype) - moves), scores)
+    gain, chosen = _best(scores, positions)
+
+    slope, pivot, leaves = (
+        row_of(slopes, chosen),
+        row_of(pivots, chosen),
+        row_of(tabu_until, chosen) > 0,
+    )
+    is_sound, side = (
+        leaves | aggregation.all(pivot > floor),
+        where(leaves, -jnp.ones_like(pivot), 1.0),
+    )
+    # In setting up, a coordinate that repeats the others stays out.
+    crosses, inverse_pivot = is_sound | ~is_setting_up, where(is_sound, 1 / pivot, 0.0)
+    is_chosen, size = positions == chosen, size + where(crosses, side, 0.0)
+    pivot_row = where(is_chosen, pivot - side, row(chosen))
+    slopes = where(
+        is_chosen, side * inverse_pivot * slope, slopes - (inverse_pivot * slope) * conj(pivot_row)
+    )
+    pivots = where(
+        is_chosen & is_sound, -inverse_pivot, pivots - inverse_pivot * squared(pivot_row)
+    )
+
+    longest = where(
+        leaves,
+        jnp.minimum(CONSTANTS.tenure_outside, width - size - 1),
+        jnp.minimum(CONSTANTS.tenure_inside, size - 1),
+    )
+    tenure = where(is_setting_up, 0.0, jnp.ceil(longest * noise(rules.seed, moves, dtype)))
+    tabu_until = where(is_chosen & crosses, side * (moves + 1 + tenure), tabu_until)
+
+    surplus = where(is_setting_up, 0.0, surplus + gain)
+    is_best = (surplus > floor) & (size > 0)
+    deadline = where(
+        is_best | is_setting_up, moves + jnp.minimum(CONSTANTS.idle_moves, 4 * limit), deadline
+    )
+    # Past a pivot that is not positive the model has no maximum, so the search ends.
+    is_over = ~(is_setting_up | (is_sound & (surplus > -jnp.inf)))
+    surplus = where(is_over, -jnp.inf, where(is_best, 0.0, surplus))
+    progress = _Progress(moves + 1, where(is_over, 0.0, deadline), size, surplus)
+    entries = _Entries(slopes, pivots, tabu_until, where(is_best, tabu_until, best))
+    return entries, progress, inverse_pivot, pivot_row
+
+
+def _best(scores: jax.Array, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The largest score and its first position, in one pass."""
+
+    def better(a: Any, b: Any) -> Any:
+        takes_b = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return lax.select(takes_b, b[0], a[0]), lax.select(takes_b, b[1], a[1])
+
+    nothing = np.array(-np.inf, scores.dtype), np.int32(0)
+    return lax.reduce((scores, positions), nothing, better, (0,))
+
+
+def _with_row(array: jax.Array, row: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def _stacked(rows: Any) -> jax.Array:
+    """`jnp.stack`, in a form that a CPU vectorises."""
+    shape = (len(rows), *rows[0].shape)
+    which = lax.broadcasted_iota(np.int32, shape, 0)
+    return lax.select_n(
+        which, *(lax.broadcast(row.astype(rows[0].dtype), shape[:1]) for row in rows)
+    )
+
+
+def _unstacked(rows: jax.Array) -> _Entries:
+    slopes, *others = rows
+    return _Entries(slopes, *map(real, others))
