@@ -25,9 +25,7 @@ class _Constants(NamedTuple):
     penalty_from_greedy: float = 0.5  # the first, from components that are already good
     settled_overlap: float = 0.03  # at which rounds that keep their supports may stop
     restarts: int = 16
-    restarted_work: int = (
-        2**21
-    )  # roughly the entries that a round reads, beyond which restarts thin
+    restarted_work: int = 2**21  # entries read in a round, beyond which there are fewer restarts
     proposal_tol: float = 1e-4  # on fixed supports
     final_tol: float = 1e-9
     rounding: float = 1e-13  # of UU' = I in float64
