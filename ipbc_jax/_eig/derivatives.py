@@ -56,9 +56,7 @@ def differentiable(
     ) / g
     tau = lax.stop_gradient(jnp.where(is_stationary, jnp.where(tau > 0, tau, 1.0), jnp.nan))
 
-    z, surrogate = joined(with_derivatives(Problem(block), split(z), value, Certificate([tau])))
+    z, twin = joined(with_derivatives(Problem(block), split(z), value, Certificate([tau])))
     if isinstance(penalty, L0):
-        surrogate = with_derivative_of(value, surrogate - cost)
-    return with_derivative_of(
-        x, z if posed is pencil else unit(from_balanced(pencil, z))
-    ), surrogate
+        twin = with_derivative_of(value, twin - cost)
+    return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), twin
