@@ -66,6 +66,25 @@ def test_emptiness_matches_linear_programming(dtype):
     np.testing.assert_array_equal(np.isnan(found).all(axis=1), expected)
 
 
+@pytest.mark.parametrize("decades", [0, 15])
+def test_building_a_polyhedron_with_a_point_compiles_nothing(decades, monkeypatch):
+    monkeypatch.setattr(sets.Polyhedron, "_is_empty", lambda *_: pytest.fail("It was compiled."))
+    rng = np.random.default_rng(4)
+    for A_ub, b_ub, A_eq, b_eq in zip(*degenerate_systems(rng), strict=True):
+        units = 10.0 ** rng.integers(-decades, decades + 1, b_ub.shape)
+        sets.Polyhedron(A_ub * units[:, None], (b_ub + 0.1) * units, A_eq, b_eq, -2.0, 2.0)
+    sets.Polyhedron(np.kron(np.eye(4), np.ones(10)), 0.25, np.ones(40), 1.0, 0.0, 0.1)
+    sets.Polyhedron(np.ones(3), np.inf)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1.0, 1e15])
+def test_building_an_empty_polyhedron_is_refused_in_any_units(unit, dtype):
+    A = np.array([[1.0, 1.0], [-unit, -unit]])
+    for b in ([1.0, -1.001 * unit], [1e-12, -2e-12 * unit], [1.0, -np.inf]):
+        with pytest.raises(ValueError, match="The feasible set is empty"):
+            sets.Polyhedron(A, b, lower=0.0)
+
+
 def test_bad_rows_spoil_only_their_own_trial(dtype):
     A_ub, b_ub, A_eq, b_eq = degenerate_systems(np.random.default_rng(2))
     A_ub[0, 0, 0], b_ub[1, 0], b_ub[2, 0] = np.nan, -np.inf, np.inf
@@ -73,6 +92,35 @@ def test_bad_rows_spoil_only_their_own_trial(dtype):
     found, is_empty = solve(np.ones((TRIALS, SIZE), dtype), A_ub, b_ub, A_eq, b_eq)
     np.testing.assert_array_equal(np.flatnonzero(is_empty), [0, 1, 3])
     np.testing.assert_array_equal(np.isfinite(found).all(axis=1), ~is_empty)
+
+
+@pytest.mark.parametrize("kind", ["eq", "ub"])
+def test_one_constraint_projects_as_it_does_when_repeated(kind, dtype):
+    rng = np.random.default_rng(5)
+    a, lower = np.array([2.0, -1.0, 0.0, 0.5, 3.0]), np.array([-1, -np.inf, 0, 0, -0.5])
+    x, scaling = rng.normal(size=(20, SIZE)), 10 ** rng.uniform(-1, 1, (20, SIZE))
+
+    @jit
+    @jax.vmap
+    def both(x, scaling):
+        given = ({f"A_{kind}": A, f"b_{kind}": 0.7} for A in (a, np.stack([a, a])))
+        polyhedra = (sets.Polyhedron(**each, lower=lower, upper=1.0) for each in given)
+        return [(each.project(x), each._project_scaled(x, scaling)) for each in polyhedra]
+
+    found, expected = both(x.astype(dtype), scaling.astype(dtype))
+    np.testing.assert_allclose(found, expected, atol=500 * np.finfo(dtype).eps)
+
+
+def test_an_equality_stays_active_at_a_point_that_meets_it():
+    plane = sets.Polyhedron(A_eq=np.ones(4), b_eq=1.0, lower=0.0)
+    jacobian = jit(jax.jacrev(plane.project))(np.full(4, 0.25))
+    np.testing.assert_allclose(jacobian, np.eye(4) - 0.25, atol=1e-14)
+
+
+def test_caps_that_only_just_allow_the_budget_are_not_empty(dtype):
+    for size in (10, 1000):
+        plane = sets.Polyhedron(A_eq=np.ones(size), b_eq=1.0, lower=0.0, upper=1 / size)
+        assert not jit(sets.Polyhedron._is_empty)(plane, np.zeros(size, dtype))
 
 
 def test_bounds_alone_are_a_clip(dtype):
