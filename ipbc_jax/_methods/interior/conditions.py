@@ -18,7 +18,7 @@ from ipbc_jax._linalg.numerics import irregular, largest_magnitude, where
 from ipbc_jax._linalg.undefined import nan_if_used
 from ipbc_jax._methods.interior.active_set import Iterate, curvatures
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import modelled, net
+from ipbc_jax._methods.interior.model import Floors, modelled, net
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.optimality import Perturbation, Tangents
 from ipbc_jax._problem.piecewise import Pieces
@@ -31,7 +31,7 @@ class Conditions(NamedTuple):
 
     iterate: Iterate
     counts: list[jax.Array]
-    peaks: jax.Array
+    floors: Floors
     switch_scales: jax.Array
     holds: jax.Array
     is_known: jax.Array
@@ -82,7 +82,7 @@ class Conditions(NamedTuple):
             return point.cost + _finite(point.outputs) @ y
 
         point, found = program.differentiate(v, self._pieces, self.counts, self.switch_scales, lagrangian)
-        model = modelled(program, *lax.stop_gradient((point, found)), self.peaks)
+        model = modelled(program, *lax.stop_gradient((point, found)), self.floors)
         is_free = program.is_free & ~jnp.any(at.is_active[:, :size], axis=0)
         is_held = jnp.concatenate([jnp.any(at.is_active[:, size:], axis=0), at.is_tied])
         lengths, cost = model.scales.values[:size], model.scales.cost

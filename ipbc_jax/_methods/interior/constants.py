@@ -14,6 +14,7 @@ class Constants:
     perturbation: float = 1e-4  # a symmetric start would stay on its saddle
     first_gap: float = 0.1  # mu times the number of inequalities
     first_penalty: float = 1e-4  # a ratio may have a pole just outside its constraints
+    penalty_per_violation: float = 0.03  # or the first steps would ignore the barrier
     first_damping: float = 1e-2
     caution: float = 1e-3  # on the gap and penalty, for a run that begins again
     most_starts: int = 3
@@ -32,6 +33,10 @@ class Constants:
     no_feasibility: float = 0.9  # above this share, it has not fallen
     most_refusals: int = 4  # of the violation to fall under the stiffest penalty
     patience: int = 25  # barrier problems in a row at the least gap
+
+    # The scales
+    kept_extent: float = 0.3  # of a variable that may cross zero, from step to step
+    most_drift: float = 10.0  # of a scale, before the merit function takes up its new value
 
     # The step
     to_boundary: float = 0.005  # 1 - tau of WB (8)

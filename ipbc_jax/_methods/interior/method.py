@@ -26,7 +26,7 @@ from ipbc_jax._methods.interior.active_set import Iterate
 from ipbc_jax._methods.interior.conditions import Conditions
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.line_search import inside, line_search
-from ipbc_jax._methods.interior.model import Model, Sides, distances, modelled, net
+from ipbc_jax._methods.interior.model import Floors, Model, Scales, Sides, distances, modelled, net
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.solver import Solver, no_worse
@@ -66,7 +66,7 @@ class _Memory(NamedTuple):
     steps: jax.Array  # on this one
     limits: jax.Array  # on the multipliers in the Hessian
     damping: jax.Array
-    peaks: jax.Array
+    floors: Floors
     noise: jax.Array  # in the value
     violation: jax.Array
 
@@ -83,7 +83,7 @@ class InteriorPoint(Solver):
         self._first = iterate = Iterate(v, y, pieces.slope, pieces.has_slope, pieces.is_tied, y > 0)
         memory = _Memory(
             iterate=iterate,
-            schedule=Schedule.first(zero, y, pieces.width),
+            schedule=Schedule.first(zero, y, Scales(y[0], pieces.width, zero), zero),
             finish=_Finish(none, iterate, zero, zero, no),
             start=_Start(zero, zero, no),
             starts=none,
@@ -92,7 +92,7 @@ class InteriorPoint(Solver):
             steps=none,
             limits=y[0, program.size :],
             damping=zero,
-            peaks=jnp.zeros_like(v),
+            floors=Floors(jnp.zeros_like(v), jnp.zeros_like(v), zero),
             noise=zero,
             violation=zero,
         )
@@ -116,9 +116,9 @@ class InteriorPoint(Solver):
             y = lax.stop_gradient(where(memory.is_first, alike, jnp.clip(net(old.y)[size:], -most, most)))
             return at.cost + y @ at.constraints
 
-        at, found = program.differentiate(old.v, pieces, self._counts, schedule.switch_scales, lagrangian)
-        peaks = jnp.maximum(memory.peaks, jnp.abs(at.v))
-        model = modelled(program, at, found, peaks)
+        at, found = program.differentiate(old.v, pieces, self._counts, schedule.scales.switches, lagrangian)
+        model = modelled(program, at, found, memory.floors)
+        schedule = select(is_interior, schedule.rescaled(model), schedule)
         sides, y, slope = model.sides, model.scaled(old.y), at.switches.slope
 
         # The multipliers that each phase starts from, and how fast they rise.
@@ -173,7 +173,7 @@ class InteriorPoint(Solver):
 
         longest = barrier.longest_step(sides, change, jnp.maximum(y, new_y))
         # Beside a bound, the slope of the barrier holds for no distance at all.
-        fall = jnp.minimum(longest * decrement, schedule.gap + jnp.abs(longest * model.g @ p))
+        fall = jnp.minimum(longest * decrement, schedule.gap_in(model) + jnp.abs(longest * model.g @ p))
         trial = line_search(
             program,
             lambda v: program.at(v, pieces, self._counts),
@@ -197,7 +197,7 @@ class InteriorPoint(Solver):
             has_slope=(model.weights > 0) & (t > 0),
         )
         enough = CONSTANTS.centred_on_pieces if model.z.size else CONSTANTS.centred
-        is_centred = (decrement <= enough * schedule.gap) & (longest * t > CONSTANTS.least_progress)
+        is_centred = (decrement <= enough * schedule.gap_in(model)) & (longest * t > CONSTANTS.least_progress)
         is_centred |= (decrement <= noise) & (memory.steps >= CONSTANTS.noisy_steps)
         is_centred |= (decrement <= model.resolution) | (memory.steps >= CONSTANTS.most_steps) | ((t == 0) & ~jnp.any(old.has_slope))
         is_centred &= is_interior & ~begins_finish
@@ -211,7 +211,8 @@ class InteriorPoint(Solver):
 
         # The finish goes on until its errors are below any use, or stop falling.
         is_refined = (gain <= tol**2 * scale) | (gain > finish.gain / 2)
-        is_refined &= (violation == 0) | (violation > finish.violation / 2)
+        is_noise = (violation <= 32 * eps) | (finish.steps >= CONSTANTS.noisy_steps)
+        is_refined &= (violation == 0) | (is_noise & (violation > finish.violation / 2))
         is_refined &= hidden <= tol**2 * scale + 16 * eps
         is_solved = is_finishing & ~outcome.has_changed & (residual < tol) & is_refined
         is_solved &= finish.steps > 1
@@ -245,7 +246,7 @@ class InteriorPoint(Solver):
             steps=steps,
             limits=limits * model.scales.cost / model.scales.values[size:],
             damping=damping,
-            peaks=where(is_finishing, memory.peaks, peaks),
+            floors=select(is_finishing, memory.floors, memory.floors.after(program, model, at.v)),
             noise=(model.noise + tol * scale) * model.scales.cost,
             violation=violation,
         )
@@ -276,7 +277,7 @@ class InteriorPoint(Solver):
         v = at.v + CONSTANTS.perturbation * room * irregular(size, at.v.dtype)
         push = CONSTANTS.bound_push * jnp.sqrt(caution) * room
         v = jnp.clip(jnp.clip(v, lower + push, upper - push), *inside(program, at.v, 0.0))
-        schedule = Schedule.first(caution, memory.iterate.y, model.scales.switches)
+        schedule = Schedule.first(caution, memory.iterate.y, model.scales, model.violation)
         sides = Sides.at(program, jnp.concatenate([v, at.constraints]), model.scales.values)
         y = where(sides.is_inequality, schedule.mu(model) / jnp.maximum(-sides.h, 0.1), 0.0)
         return memory._replace(
@@ -286,7 +287,7 @@ class InteriorPoint(Solver):
             starts=memory.starts + 1,
             is_first=jnp.asarray(False),
             damping=jnp.minimum(CONSTANTS.first_damping / caution, 10.0),
-            peaks=lengths,
+            floors=Floors(lengths, where(at.v == 0, lengths, 0.0), jnp.zeros_like(caution)),
         )
 
     def _judged(
@@ -340,7 +341,7 @@ class InteriorPoint(Solver):
             is_first=again,
             schedule=schedule._replace(refusals=jnp.int32(0)),
             finish=memory.finish._replace(steps=jnp.int32(0)),
-            peaks=jnp.zeros_like(at.v),
+            floors=jax.tree.map(jnp.zeros_like, memory.floors),
         )
         return select(again, blank, memory), status
 
@@ -363,4 +364,4 @@ class InteriorPoint(Solver):
     def optimality(self, state: State) -> Conditions:
         memory = state._memory
         holds = (state.status == Status.CONVERGED) | (state.residual < jnp.finfo(self.tol.dtype).eps ** 0.5)
-        return Conditions(memory.iterate, self._counts, memory.peaks, memory.schedule.switch_scales, holds, holds & (memory.finish.steps > 0))
+        return Conditions(memory.iterate, self._counts, memory.floors, memory.schedule.scales.switches, holds, holds & (memory.finish.steps > 0))

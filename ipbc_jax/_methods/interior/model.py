@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._problem.program import Derivatives, Point, Program
 
 
@@ -119,19 +120,43 @@ class Model(NamedTuple):
         return y * (self.scales.cost / self.scales.values)[None, :]
 
 
-def modelled(program: Program, at: Point, found: Derivatives, peaks: jax.Array) -> Model:
-    """`peaks` are the largest sizes that the variables have had, which a zero is judged against."""
+class Floors(NamedTuple):
+    """What earlier steps say of the scales, since a variable or the cost may pass through zero.
+
+    Attributes:
+        peaks: The largest size that each variable has had, which a zero is judged against.
+        extents: The least size to give each.
+        cost: The least scale to give the cost.
+    """
+
+    peaks: jax.Array
+    extents: jax.Array
+    cost: jax.Array
+
+    def after(self, program: Program, model: "Model", v: jax.Array) -> "Floors":
+        size = v.size
+        may_cross_zero = (program.lower[:size] < 0) & (program.upper[:size] > 0)
+        extents = CONSTANTS.kept_extent * model.extents * model.scales.values[:size]
+        # A cost that shrank with its own scale would always outweigh the penalty.
+        is_far = model.violation > CONSTANTS.finishing_violation
+        return Floors(
+            jnp.maximum(self.peaks, jnp.abs(v)),
+            where(may_cross_zero, extents, 0.0),
+            where(is_far, model.scales.cost, 0.0),
+        )
+
+
+def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> Model:
     size, count, eps = program.size, at.constraints.size, float(jnp.finfo(at.v.dtype).eps)
-    is_free, floors = program.is_free, eps**0.75 * peaks
-    extents = where(is_free, jnp.maximum(jnp.abs(at.v), floors), 0.0)
+    is_free, floors = program.is_free, eps**0.75 * known.peaks
+    extents = where(is_free, jnp.maximum(jnp.abs(at.v), jnp.maximum(floors, known.extents)), 0.0)
     g, J, H = jnp.abs(found.g), jnp.abs(found.J), jnp.abs(found.H)
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
     # Curvature stands in where the slope vanishes.
     slope = g @ extents + found.spreads[0]
-    cost = _first_positive(
-        slope + jnp.minimum((diagonal * extents) @ extents, magnitude), magnitude
-    )
+    cost = slope + jnp.minimum((diagonal * extents) @ extents, magnitude)
+    cost = _first_positive(jnp.maximum(cost, known.cost), magnitude)
     spans = J[:count] @ extents + found.spreads[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._linalg.numerics import where
+from ipbc_jax._linalg.numerics import divide, select, where
 from ipbc_jax._methods.interior.barrier import Barrier
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Model, net
+from ipbc_jax._methods.interior.model import Model, Scales, net
 from ipbc_jax._problem.program import Program
 
 
@@ -19,7 +19,7 @@ class Schedule(NamedTuple):
         gap: mu times the number of inequalities, which bounds what the barrier costs.
         delta: The penalty parameter.
         estimates: Of the multipliers, in the problem's own units.
-        switch_scales: Those that the widths of the smoothing are a share of, likewise.
+        scales: Those that the gap, delta and the widths of the smoothing refer to.
         violation: As it was when the last barrier problem ended.
         refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
         repeats: Problems at the least gap.
@@ -28,24 +28,36 @@ class Schedule(NamedTuple):
     gap: jax.Array
     delta: jax.Array
     estimates: jax.Array
-    switch_scales: jax.Array
+    scales: Scales
     violation: jax.Array
     refusals: jax.Array
     repeats: jax.Array
 
     @staticmethod
-    def first(caution: jax.Array, y: jax.Array, switch_scales: jax.Array) -> "Schedule":
+    def first(caution: jax.Array, y: jax.Array, scales: Scales, violation: jax.Array) -> "Schedule":
         eps, none = float(jnp.finfo(y.dtype).eps), jnp.int32(0)
         gap = jnp.maximum(CONSTANTS.first_gap * caution, 8 * eps)
-        delta = jnp.maximum(CONSTANTS.first_penalty * caution, eps**0.75)
-        return Schedule(gap, delta, jnp.zeros_like(y), switch_scales, gap + jnp.inf, none, none)
+        delta = jnp.maximum(CONSTANTS.first_penalty, CONSTANTS.penalty_per_violation * violation)
+        delta = jnp.maximum(delta * caution, eps**0.75)
+        return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none)
 
     @property
     def widths(self) -> jax.Array:
-        return CONSTANTS.width_per_gap * self.gap * self.switch_scales
+        return CONSTANTS.width_per_gap * self.gap * self.scales.switches
+
+    def gap_in(self, model: Model) -> jax.Array:
+        return self.gap * (self.scales.cost / model.scales.cost)
 
     def mu(self, model: Model) -> jax.Array:
-        return self.gap / jnp.maximum(jnp.sum(model.sides.is_inequality, dtype=self.gap.dtype), 1.0)
+        return divide(self.gap_in(model), jnp.sum(model.sides.is_inequality, dtype=self.gap.dtype))
+
+    def rescaled(self, model: Model) -> "Schedule":
+        """The merit function keeps its scales, so that it falls, until they are far out."""
+        old, new, size = self.scales, model.scales, model.g.size
+        growth = jnp.max(new.values[size:] / old.values[size:], initial=1.0)
+        drift = jnp.maximum(growth, jnp.maximum(new.cost / old.cost, old.cost / new.cost))
+        fresh = new._replace(switches=old.switches)
+        return self._replace(scales=select(drift > CONSTANTS.most_drift, fresh, old))
 
     def barrier(self, program: Program, model: Model, y: jax.Array) -> Barrier:
         is_constraint, rounding = program.is_constraint[None, :], model.rounding[None, :]
@@ -53,7 +65,9 @@ class Schedule(NamedTuple):
         least = where(is_constraint, 0.0, 2 * (rounding - 2 * jnp.finfo(y.dtype).eps) * y)
         mu = jnp.maximum(self.mu(model), least)
         # A constraint yields as much as smoothing can add to it.
-        delta = jnp.maximum(self.delta, CONSTANTS.yield_per_gap * self.gap * model.smoothed[None, :])
+        delta = jnp.maximum(self.delta, CONSTANTS.yield_per_gap * self.gap * model.smoothed)
+        own, now = self.scales, model.scales
+        delta = (delta * (own.values / now.values) ** 2 * (now.cost / own.cost))[None, :]
         return Barrier(mu, where(is_constraint, delta, 0.0), model.scaled(self.estimates))
 
     def following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
@@ -77,7 +91,7 @@ class Schedule(NamedTuple):
             gap=gap,
             delta=delta,
             estimates=model.unscaled(y),
-            switch_scales=model.scales.switches,
+            scales=model.scales,
             violation=violation,
             refusals=where(stays & (delta <= least), self.refusals + 1, 0),
             repeats=self.repeats + is_least.astype(jnp.int32),
