@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     slack: jax.Array
     stretch: curvature.Stretch | None
     progress: Progress
-    prices: Any  # the multipliers of the last projection, times tau
+    prices: Any = None  # the last projection's multipliers, times tau; early pickles lack them
 
 
 class AdaptiveIPBC(Method):
@@ -179,7 +179,7 @@ def _step_block(
         slack=KEPT_SLACK * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
         stretch=stretch,
         progress=progress,
-        prices=prices,
+        prices=None if memory.prices is None else prices,
     )
     return x, (memory, progress.fault(at, there, n))
 

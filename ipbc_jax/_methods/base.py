@@ -11,6 +11,7 @@ from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._linalg.numerics import full_precision, select
+from ipbc_jax._methods.curvature import Stretch
 from ipbc_jax._methods.starts import usable_start
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
@@ -39,6 +40,15 @@ class State(PyTree):
     status: Status
     _memory: Any
     _method: type | None = static(default=None)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        # The first release's preconditioner did not keep its first factor.
+        def completed(node: Any) -> Any:
+            is_early = isinstance(node, Stretch) and node.first_factor is None
+            return node._replace(first_factor=node.factor) if is_early else node
+
+        memory = jax.tree.map(completed, stored["_memory"], is_leaf=lambda n: type(n) is Stretch)
+        super().__setstate__(stored | {"_memory": memory})
 
     def _with_points(self, convert: Callable[[Any], Any]) -> "State":
         return self._replace(x=convert(self.x), x_prev=convert(self.x_prev))
