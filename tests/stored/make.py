@@ -1,7 +1,7 @@
-"""How the folder 0cb4ccc was made: by that commit, JAX 0.10.2 and scikit-learn 1.9.1.
+"""How the folders here were made: each by its commit, JAX 0.10.2 and scikit-learn 1.9.1.
 
-It stands for what users have saved, so never make it again. A later release adds its own:
-`python make.py FOLDER`, then `python sweeps.py FOLDER` in float64, with that release on the path.
+They stand for what users have saved, so never make one again. A later release adds its own by
+`python -m tests.stored.make FOLDER`, and likewise `sweeps` and `models`, all in float64.
 """
 
 import pickle

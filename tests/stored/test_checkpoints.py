@@ -11,7 +11,7 @@ import pytest
 
 import ipbc_jax as ipbc
 from ipbc_jax._sweep.devices import Runner
-from tests.stored.sweeps import INPUTS, TRIALS
+from tests.stored.sweeps import CONSTRAINED, INPUTS, TRIALS
 
 HERE = Path(__file__).parent
 
@@ -26,8 +26,19 @@ def assert_resumes(name, folder):
 
 
 @pytest.mark.parametrize("name", TRIALS)
-def test_a_released_checkpoint_resumes(name, tmp_path):
-    assert_resumes(name, shutil.copytree(HERE / "0cb4ccc" / name, tmp_path / name))
+@pytest.mark.parametrize("release", ["0cb4ccc", "90c5bc7"])
+def test_a_released_checkpoint_resumes(release, name, tmp_path):
+    assert_resumes(name, shutil.copytree(HERE / release / name, tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["subject_to", pytest.param("polyhedron", marks=pytest.mark.slow)])
+def test_a_released_checkpoint_of_a_constrained_sweep_resumes(name, tmp_path):
+    folder = shutil.copytree(HERE / "90c5bc7" / name, tmp_path / name)
+    stored = ipbc.load_checkpoint(folder)[1]
+    whole = ipbc.sweep(CONSTRAINED[name], INPUTS, 4, folder)
+    np.testing.assert_array_equal(whole.x[:4], stored.x)
+    assert whole.converged.all()
+    np.testing.assert_allclose(whole.value, 1.5 / (INPUTS + 0.75**2), rtol=1e-6)
 
 
 @pytest.mark.slow
