@@ -16,14 +16,18 @@ from benchmarks.presentation import as_markdown, plot
 
 SUITES = [
     "first_calls",
+    "first_solves",
     "families",
     "simulation",
     "middle_sizes",
     "sparse_pca",
     "power_control",
     "portfolios",
+    "backtest",
+    "riskfolio",
     "fairness",
     "beamforming",
+    "mimo",
     "holdings",
     "supports",
     "orthogonal",
@@ -34,6 +38,7 @@ SUITES = [
     "estimators",
     "waits",
     "fast_paths",
+    "releases",
 ]
 PACKAGES = (
     "ipbc_jax jax jaxlib numpy scipy scikit-learn abess cca-zoo clarabel cvxpy pymanopt "

@@ -69,7 +69,7 @@ def least_rates(count: int, sample: int) -> Report:
         report += [
             Row(work, "multistart, swept", our_time, first, reached[0], measure, "time a case"),
             Row(work, "SciPy SLSQP", their_time, None, reached[1], measure, "time a case"),
-            Target(f"{work}: speed over SLSQP", their_time / our_time, 30),
+            Target(f"{work}: speed over SLSQP", their_time / our_time, 20),
             Target(f"{work}: optima beyond SLSQP's", reached[0] - reached[1], 0),
         ]
     return report

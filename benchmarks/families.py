@@ -45,7 +45,8 @@ class Verdicts(NamedTuple):
     unsolved: np.ndarray
 
 
-def _cast(array: np.ndarray, dtype: type) -> np.ndarray:
+def cast(array: np.ndarray, dtype: type) -> np.ndarray:
+    """In this precision, and complex if it was."""
     return np.asarray(
         array, np.result_type(dtype, np.complex64) if np.iscomplexobj(array) else dtype
     )
@@ -53,7 +54,7 @@ def _cast(array: np.ndarray, dtype: type) -> np.ndarray:
 
 def rounded(**data: object) -> Data:
     """Arrays in float64 whose entries float32 holds exactly."""
-    return {name: _cast(_cast(array, np.float32), np.float64) for name, array in data.items()}
+    return {name: cast(cast(array, np.float32), np.float64) for name, array in data.items()}
 
 
 def _equal_weights(like: jax.Array) -> jax.Array:
@@ -121,7 +122,7 @@ def _market_with_cash(rng: np.random.Generator, n: int = 15) -> Case:
     market, scale = _market(rng, n), np.ones(n)
     scale[0] = 10 ** rng.uniform(-3, -2)
     mean = market["mean"] * scale * np.r_[rng.uniform(0.5, 3), np.ones(n - 1)]
-    data = rounded(mean=mean, cov=market["cov"] * np.outer(scale, scale))
+    data = rounded(mean=mean, cov=market["cov"] * np.outer(scale, scale), cap=1.0)
     return data, _long_only(data)
 
 
@@ -369,7 +370,7 @@ def draws(name: str, dtype: type, count: int, seed: int = 0) -> tuple[Data, np.n
     """The stacked data and the optima. A smaller count gives the first cases of a larger one."""
     rng = np.random.default_rng(seed)
     cases, right = zip(*(FAMILIES[name].draw(rng) for _ in range(count)), strict=True)
-    return jax.tree.map(lambda *rows: _cast(np.stack(rows), dtype), *cases), np.array(right)
+    return jax.tree.map(lambda *rows: cast(np.stack(rows), dtype), *cases), np.array(right)
 
 
 @functools.cache

@@ -71,9 +71,9 @@ def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
     return statistics.median(times)
 
 
-def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
-    """Call in float64 with nothing compiled yet, so that first calls and peak memory are honest."""
-    context, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", True)
+def in_fresh_process(function: Callable[..., Any], *args: Any, x64: bool = True) -> Any:
+    """Call with nothing compiled yet, so that first calls and peak memory are honest."""
+    context, setting = multiprocessing.get_context("spawn"), ("jax_enable_x64", x64)
     with ProcessPoolExecutor(1, context, _configure, setting) as pool:
         return pool.submit(function, *args).result()
 

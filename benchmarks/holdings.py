@@ -9,7 +9,8 @@ import numpy as np
 
 import ipbc_jax as ipbc
 from benchmarks.harness import Report, Row, Target, Unavailable, data_dir, median_time, timed
-from benchmarks.portfolios import returns, sharpe
+from benchmarks.markets import returns
+from benchmarks.portfolios import sharpe
 
 TIME_LIMIT = 60  # seconds for SCIP on one case
 

@@ -9,17 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import ipbc_jax as ipbc
+from benchmarks import markets
 from benchmarks.harness import Report, Row, Target, median_time, timed
 
 SECTORS, SECTOR_CAP, SCENARIOS, TAIL = 10, 0.15, 1000, 50
-
-
-def returns(assets: int, samples: int) -> np.ndarray:
-    """Daily, from three factors, with heavy tails."""
-    rng = np.random.default_rng(0)
-    loadings = rng.normal(0.6, 0.4, (3, assets)) * np.array([[1.0], [0.3], [0.3]])
-    own = rng.standard_t(5, (samples, assets)) * rng.uniform(0.008, 0.025, assets)
-    return 0.01 * rng.standard_t(5, (samples, 3)) @ loadings + own + rng.uniform(0, 1e-3, assets)
 
 
 def sharpe(w: jax.Array, market: tuple) -> tuple[jax.Array, jax.Array]:
@@ -78,10 +71,7 @@ def _race(
 
 
 def with_caps(size: int) -> Report:
-    R, sectors = (
-        returns(size, 3 * size + 500),
-        np.arange(SECTORS)[:, None] == np.arange(size) % SECTORS,
-    )
+    R, sectors = markets.returns(size, 3 * size + 500), markets.sectors(SECTORS, size)
     mean, cov = R.mean(axis=0), np.cov(R.T)
     allowed = ipbc.sets.Polyhedron(sectors, SECTOR_CAP, np.ones(size), 1.0, lower=0.0)
 
@@ -104,7 +94,7 @@ def with_caps(size: int) -> Report:
 
 def with_kinks(name: str, size: int) -> Report:
     R, (ratio, model), work = (
-        returns(size, SCENARIOS),
+        markets.returns(size, SCENARIOS),
         KINKED[name],
         f"Mean over {name}, {size} assets",
     )
@@ -118,6 +108,8 @@ def with_kinks(name: str, size: int) -> Report:
     ]
     if (name, size) == ("CVaR", 100):
         report.append(Target(f"{work}: time over cvxpy's", ours.seconds / peer.seconds, 3, True))
+    if (name, size) == ("drawdown", 300):
+        report.append(Target(f"{work}: speed over cvxpy", peer.seconds / ours.seconds, 1))
     return report
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, optimize
 
+BINDING = 1e-9  # SLSQP meets a linear constraint that binds far more closely than this
+
 
 def sharpe_on_a_cone(mean: np.ndarray, cov: np.ndarray, G: np.ndarray) -> float:
     """The largest mean'y / sqrt(y' cov y) with G y >= 0, given that it is positive.
@@ -111,6 +113,30 @@ def rebalanced(mean, cov, held, cost, turnover=None, sectors=None, cap=None) -> 
         limits.append(linear("ineq", sectors @ trade, cap - sectors @ held))
     bounds = [(0, 1)] * n + [(0, max(weight, 0)) for weight in held]
     return held + trade @ slsqp(loss, np.zeros(2 * n), bounds, limits)
+
+
+def rebalancing_jacobian(mean, cov, held, cost, turnover=None, sectors=None, cap=None):
+    """The derivative of the weights of `rebalanced` by the means, with the active set held.
+
+    On the traded assets, mean - cost sign - theta cov w is a combination of the binding
+    constraints' normals, where theta is the net gain over the variance.
+    """
+    w, n = rebalanced(mean, cov, held, cost, turnover, sectors, cap), len(mean)
+    free, sign = (w > BINDING) & (np.abs(w - held) > BINDING), np.sign(w - held)
+    normals = [np.ones(n)]
+    if turnover is not None and np.abs(w - held).sum() > turnover - BINDING:
+        normals.append(sign)
+    if sectors is not None:
+        normals.extend(sectors[sectors @ w > cap - BINDING])
+    if not free.any():
+        return np.zeros((n, n))
+    Z = np.eye(n)[:, free] @ linalg.null_space(np.array(normals)[:, free])
+    exposure, variance = cov @ w, w @ cov @ w
+    theta = (mean @ w - cost * np.abs(w - held).sum()) / variance
+    theta_by_w = (mean - cost * sign - 2 * theta * exposure) / variance
+    by_w = theta * cov + np.outer(exposure, theta_by_w)
+    by_mean = np.eye(n) - np.outer(exposure, w) / variance
+    return Z @ np.linalg.solve(Z.T @ by_w @ Z, Z.T @ by_mean)
 
 
 def max_min_sinr(gains: np.ndarray, noise: float, budget: float) -> float:
