@@ -1,0 +1,110 @@
+"""Plain calls on problems that invite a false verdict."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ipbc_jax as ipbc
+from benchmarks import families, references
+from tests.verdicts.cases import HEDGED_RETURNS, KNOWN, SIX_ASSETS, assert_optimal
+
+
+def long_only(mean, cov, **_):
+    return references.sharpe_on_a_cone(mean, cov, np.eye(len(mean)))
+
+
+REFERENCES = {
+    "sharpe_caps": long_only,
+    "no_leverage": long_only,
+    "no_turnover": lambda mean, cov, held: mean @ held / np.sqrt(held @ cov @ held),
+    "max_min_sinr": lambda **data: references.max_min_sinr(**data, budget=1.0),
+    "linear": lambda **data: references.linear_fractional(**data, upper=families.SIDE),
+    "max_min_beams": references.max_min_beam_sinr,
+    "least_power_beams": references.least_beam_power,
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_scipy_confirms_the_optimum(name):
+    family, data, optimum = KNOWN[name]
+    np.testing.assert_allclose(REFERENCES[family](**data), optimum, rtol=5e-5, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KNOWN)
+def test_a_plain_call_converges_to_the_optimum(name, dtype):
+    family, data, _ = KNOWN[name]
+    data = {key: jnp.asarray(families.cast(array, dtype)) for key, array in data.items()}
+    assert_optimal(name, families.FAMILIES[family].solve(data))
+
+
+def test_a_perfect_hedge_is_unbounded(dtype):
+    mean = HEDGED_RETURNS.mean(axis=0)
+    riskless = {"A_eq": np.r_[HEDGED_RETURNS - mean, np.ones((1, 4))], "b_eq": [0, 0, 0, 1]}
+    assert references.linear_programme(-mean, **riskless, bounds=(-1, 1)).fun < -1e-3
+
+    @jax.jit
+    def best(R):
+        allowed = ipbc.sets.Polyhedron(A_eq=np.ones(4), b_eq=1.0, lower=-1.0, upper=1.0)
+        problem = ipbc.problems.sum_of_ratios(
+            lambda w, R: (jnp.mean(R @ w), jnp.std(R @ w)), allowed, R
+        )
+        return ipbc.solve(problem, jnp.full(4, 0.25))
+
+    assert best(HEDGED_RETURNS.astype(dtype)).status.name == "UNBOUNDED"
+
+
+def log_det_rate(V, H):
+    return jnp.linalg.slogdet(jnp.eye(2) + H @ V @ V.T @ H.T)[1], 1.0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_multistart_leaves_a_saddle(start, dtype):
+    problem = ipbc.problems.sum_of_ratios(log_det_rate, ipbc.sets.Ball(2.0), np.diag([2.0, 1.0]))
+    result = ipbc.multistart(problem, np.full((2, 2), start, dtype), jax.random.key(0))
+    water_level = (4 + 1 / 4 + 1) / 2
+    assert result.converged
+    np.testing.assert_allclose(result.value, np.log(4 * water_level**2), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_start_at_zero_over_zero_is_told_to_start_elsewhere(dtype):
+    benchmark = np.array([0.25, 0.125, 0.125, 0.25, 0.125, 0.125], dtype)
+
+    def information_ratio(w, market):
+        return families.sharpe(w - benchmark, market)
+
+    problem = ipbc.problems.sum_of_ratios(information_ratio, ipbc.sets.Simplex(), SIX_ASSETS)
+    with pytest.raises(ValueError, match=r"(?i)(another|different) (start|x0)|start elsewhere"):
+        ipbc.solve(problem, benchmark)
+
+
+def within_unit_squares(size):
+    gains = np.random.default_rng(0).uniform(0.5, 1.5, size)
+    squares = ipbc.Constraint(lambda x, _: x**2, upper=1.0)
+    problem = ipbc.problems.sum_of_ratios(
+        lambda x, a: (a @ x, 1.0), None, gains, subject_to=squares
+    )
+    return problem, np.full(size, 0.5), gains.sum()
+
+
+@pytest.mark.slow
+def test_simple_constraints_are_met_past_the_size_of_dense_newton_steps():
+    problem, x0, optimum = within_unit_squares(4097)
+    result = ipbc.solve(problem, x0)
+    assert result.converged
+    np.testing.assert_allclose(result.value, optimum, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_multistart_never_holds_a_hessian_for_each_of_many_starts():
+    """Together they would take 33 GB. The program is only compiled, since it would run for long."""
+    problem, x0, _ = within_unit_squares(4000)
+    search = jax.jit(lambda problem: ipbc.multistart(problem, x0, jax.random.key(0), 256))
+    try:
+        is_safe = search.lower(problem).compile().memory_analysis().temp_size_in_bytes < 8e9
+    except ValueError as refusal:
+        is_safe = "n_starts" in str(refusal)
+    assert is_safe
