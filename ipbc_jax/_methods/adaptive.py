@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     slack: jax.Array
     scaling: curvature.Scaling | None
     progress: Progress
-    multipliers: Any  # the multipliers of the last projection, times tau
+    multipliers: Any = None  # those of the last projection, times tau; early pickles lack them
 
 
 class AdaptiveIPBC(Method):
@@ -124,7 +124,9 @@ def _step_block(
     multipliers = memory.multipliers
     if memory.scaling:
         trial, multipliers = view.block.constraint._project_warm(target, by, tree.scale(1 / tau, multipliers))
-        multipliers = tree.scale(tau, multipliers)
+        # A stored state may have multipliers where the set keeps none, or the other way round.
+        is_kept = multipliers is not None and memory.multipliers is not None
+        multipliers = tree.scale(tau, multipliers) if is_kept else memory.multipliers
     else:
         trial = view.prox(target, tau)
     there = view.evaluate_along_set(trial)
