@@ -110,7 +110,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
             return Plan([Stage(multipliers, limits.before_newton_on_a_support), *newton])
         return Plan([Stage(multipliers)])
     if suits_newton and gains_by_newton and found.size <= limits.few:
-        return Plan(_and_r_algorithm(newton, found), projects_start=not found.has_polyhedra)
+        return Plan(_and_r_algorithm(newton, found), projects_start=not found.has_costly_projection)
     if suits_newton and (gains_by_newton or (found.has_a_budget and not found.has_exact_steps)):
         least, rate = (
             limits.before_newton_on_pieces if is_piecewise else limits.before_newton_on_polyhedra

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from ipbc_jax._jax.inputs import cast_floats, is_closed_over, is_inexact, working_dtype
 from ipbc_jax._linalg.numerics import reduce_together
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.structure import has_several_constraints
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Checked, Status, first_of, has_failed, worst
-from ipbc_jax.sets import Polyhedron
 
 _BOUND = re.compile(r"\.subject_to\[\d+\]\.(lower|upper)$")
 
@@ -41,7 +41,7 @@ def _bad_leaves(inputs: dict[str, Any]) -> list[tuple[str, jax.Array]]:
 def input_status(problem: Problem, x0: Any, tests_sets: bool = True) -> Status:
     """What is wrong with the numbers that state the problem, if anything.
 
-    Without `tests_sets`, a polyhedron is only checked for its bounds, which needs no projection.
+    Without `tests_sets`, a polyhedron whose test is a projection has only its bounds checked.
     """
 
     def block_status(view: BlockView, x: Any, _: None) -> Status:
@@ -50,7 +50,7 @@ def input_status(problem: Problem, x0: Any, tests_sets: bool = True) -> Status:
         if block.penalty is not None:
             invalid |= block.penalty._is_invalid(block.constraint)
         constraint = block.constraint
-        if isinstance(constraint, Polyhedron) and not tests_sets:
+        if not tests_sets and has_several_constraints(constraint):
             constraint = constraint._replace(A_ub=None, b_ub=None, A_eq=None, b_eq=None)
         return first_of(
             (invalid, Status.INVALID_PARAMETER),

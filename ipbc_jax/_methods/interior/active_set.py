@@ -7,7 +7,7 @@ so they may depend on each other. A wrong guess is mended as in any primal activ
 condition that blocks the step joins the set, and one whose multiplier is out of range leaves it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,11 +34,11 @@ class Iterate(NamedTuple):
 
 
 def curvatures(
-    model: Model, is_active: jax.Array, is_tied: jax.Array
+    model: Model, is_active: jax.Array, is_tied: jax.Array, boost: Any = 1.0
 ) -> tuple[jax.Array, jax.Array]:
     """D and D_z: far above the Hessian along each normal, yet leaving it most of its digits."""
     size, count = model.g.size, is_active.shape[1]
-    stiffer = float(jnp.finfo(model.g.dtype).eps) ** -0.45
+    stiffer = boost * float(jnp.finfo(model.g.dtype).eps) ** -0.45
     D = divide(stiffer, model.J**2 @ (1 / (jnp.abs(jnp.diagonal(model.H)) + 1 / size)))
     D, D_z = jnp.split(jnp.pad(D, (size, 0)), [count])
     return where(is_active, D[None, :], 0.0), where(is_tied, D_z, 0.0)
@@ -118,7 +118,7 @@ def stepped(
     violation = jnp.max(where(is_held, jnp.abs(h), where(may_block, h, 0.0)) - rounding, initial=0.0)
 
     is_whole = ~jnp.any(blocks)
-    noise = 8 * (jnp.max(model.gradient_noise) + eps * jnp.max(jnp.abs(y)))
+    noise = jnp.max(model.gradient_noise) / 8 + 16 * eps * jnp.max(jnp.abs(y), initial=1.0)
     new_slope = slope + divide(nu, model.weights)
     leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
     leaves_z = is_tied & (~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise)))

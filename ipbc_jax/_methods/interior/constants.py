@@ -27,12 +27,13 @@ class Constants:
     most_steps: int = 60  # and this many in any case
     gap_factor: float = 0.1  # kappa_mu of WB (7), whose power theta_mu is 1.5
     gap_factor_on_pieces: float = 0.2
+    gap_per_violation: float = 0.1  # 1 / kappa_epsilon of WB (7)
     width_per_gap: float = 1.0
     yield_per_gap: float = 1.0
     enough_feasibility: float = 0.1  # unless the violation falls by this, the penalty stiffens
     no_feasibility: float = 0.9  # above this share, it has not fallen
     most_refusals: int = 4  # of the violation to fall under the stiffest penalty
-    patience: int = 25  # barrier problems in a row at the least gap
+    patience: int = 12  # barrier problems in a row at the least gap
 
     # The scales
     kept_extent: float = 0.3  # of a variable that may cross zero, from step to step
@@ -56,7 +57,9 @@ class Constants:
     finishing_gap: float = 2e-3
     finishing_violation: float = 1e-2
     most_undecided: int = 2  # conditions that the indicators leave in doubt
-    finishing_steps: int = 16
+    finishing_curvature: float = 1e-2  # Newton's method without a line search needs a near start
+    finishing_steps: int = 16  # that change the set or do not lower the errors
+    stiffening: float = 10.0
     last_gap: float = 1e-2  # in units of tol; below it, the barrier's own answer may stand
     refinements: int = 24  # of the linear solve behind derivatives
 

@@ -49,6 +49,8 @@ class _Finish(NamedTuple):
     """An attempt on the active set."""
 
     steps: jax.Array  # 0 while none is under way
+    idle: jax.Array
+    boost: jax.Array
     interior: Iterate  # to go back to
     gain: jax.Array  # the errors of its last step
     violation: jax.Array
@@ -84,7 +86,7 @@ class InteriorPoint(Solver):
         memory = _Memory(
             iterate=iterate,
             schedule=Schedule.first(zero, y, Scales(y[0], pieces.width, zero), zero),
-            finish=_Finish(none, iterate, zero, zero, no),
+            finish=_Finish(none, none, zero + 1, iterate, zero, zero, no),
             start=_Start(zero, zero, no),
             starts=none,
             is_first=~no,
@@ -127,7 +129,7 @@ class InteriorPoint(Solver):
         slacks, implied = barrier.slacks_and_multipliers(sides)
         bend = hinge.curvature(slope)
         interior = barrier.curvature(sides, y), jnp.maximum(model.weights, 0.0) * bend
-        held = active_set.curvatures(model, old.is_active, old.is_tied)
+        held = active_set.curvatures(model, old.is_active, old.is_tied, finish.boost)
         D, D_z = select(is_finishing, held, interior)
         y_held = where(program.is_constraint[None, :], y, 0.0) + D * sides.h
         y_0 = where(is_finishing, y_held, implied)
@@ -144,7 +146,7 @@ class InteriorPoint(Solver):
         new_y, new_nu, decrement = y_0 + D * change, nu_0 + D_z * change_z, -gradient @ p
 
         # What is left to gain: Newton's decrement, and any slope that damping hides from it.
-        hidden = jnp.sum(jnp.maximum(system.damping * jnp.abs(p) - model.gradient_noise, 0.0))
+        hidden = jnp.sum(jnp.maximum(system.shift * jnp.abs(p) - model.gradient_noise, 0.0))
         noise = model.noise + 8 * eps * jnp.abs(net(y)[size:]) @ (model.rounding[size:] / (2 * eps))
         outcome = active_set.stepped(program, model, at, found, old, system, p, new_y, new_nu)
         duality_gap = jnp.sum(where(sides.exists, jnp.abs(new_y * sides.h), 0.0))
@@ -153,7 +155,9 @@ class InteriorPoint(Solver):
         gain = hidden + where(is_finishing, curved, decrement + duality_gap)
         violation = where(is_finishing, outcome.violation, model.violation)
         scale = jnp.minimum(model.magnitude, 1.0)
-        residual = jnp.maximum(where(gain <= model.resolution, 0.0, gain / scale), violation)
+        # To first order, meeting the constraints exactly would change the value by this.
+        owed = where(is_finishing & (violation > 32 * eps), jnp.sum(jnp.abs(new_y * sides.h)), 0.0)
+        residual = jnp.maximum(where(gain + owed <= model.resolution, 0.0, (gain + owed) / scale), violation)
         residual = where(at.is_defined & ~memory.is_first & ~jnp.isnan(residual), residual, jnp.inf)
 
         affine_y = y + D * (sides.h + barrier.delta * (barrier.estimates - y))
@@ -169,7 +173,7 @@ class InteriorPoint(Solver):
         is_last = (schedule.gap < CONSTANTS.last_gap * tol) | (schedule.repeats > 0)
         stands = is_interior & finish.has_failed & is_last & (residual < tol)
         stands &= hidden <= CONSTANTS.last_gap * tol * scale + model.resolution
-        begins_finish &= ~stands & (schedule.repeats < 2)
+        begins_finish &= ~stands & (curved <= CONSTANTS.finishing_curvature)
 
         longest = barrier.longest_step(sides, change, jnp.maximum(y, new_y))
         # Beside a bound, the slope of the barrier holds for no distance at all.
@@ -217,13 +221,18 @@ class InteriorPoint(Solver):
         is_solved = is_finishing & ~outcome.has_changed & (residual < tol) & is_refined
         is_solved &= finish.steps > 1
         gives_up = is_finishing & ~is_solved
-        gives_up &= (finish.steps >= CONSTANTS.finishing_steps) | ~(residual < jnp.inf)
+        gives_up &= (finish.idle >= CONSTANTS.finishing_steps) | ~(residual < jnp.inf)
         iterate = select(is_finishing, outcome.iterate, select(begins_finish, guess, moved))
         iterate = select(gives_up, finish.interior, iterate)
         standing = old._replace(y=where(guess.is_active, old.y, 0.0), is_active=guess.is_active)
         iterate = select(stands, standing, iterate)._replace(v=where(is_solved | stands, at.v, iterate.v))
         is_new_set = outcome.has_changed | begins_finish
+        has_fallen = (gain < 0.9 * finish.gain) & (violation <= finish.violation) | (violation < 0.9 * finish.violation) & (gain <= finish.gain)
+        lags = (violation > finish.violation / 10) & (violation > 32 * eps)
+        boost = finish.boost * where(lags, CONSTANTS.stiffening, where(violation > 32 * eps, 1.0, 1 / CONSTANTS.stiffening)).astype(tol.dtype)
         finish = _Finish(
+            idle=where(is_finishing, finish.idle + (is_new_set | ~has_fallen).astype(jnp.int32), 0),
+            boost=where(is_finishing & ~is_new_set, jnp.clip(boost, 1.0, eps**-0.4), 1.0),
             steps=where((is_finishing & ~gives_up) | begins_finish, finish.steps + 1, 0),
             interior=select(begins_finish, old, finish.interior),
             gain=where(is_new_set, jnp.inf, gain),
@@ -234,7 +243,7 @@ class InteriorPoint(Solver):
 
         steps = where(is_centred | memory.is_first, 0, memory.steps + is_interior.astype(jnp.int32))
         growth = CONSTANTS.trust_growth ** jnp.maximum(steps - CONSTANTS.trust_delay, 0).astype(tol.dtype)
-        limits = CONSTANTS.trusted_multiplier * growth * (1 + jnp.abs(net(model.scaled(new_schedule.estimates)))[size:])
+        limits = CONSTANTS.trusted_multiplier * growth * (1 + jnp.abs(net(new_schedule.estimates_in(model)))[size:])
         start = _Start(at.value, at.least_g, (model.violation <= tol) & jnp.all(at.v == program.start))
         start = select(memory.is_first, start, memory.start)
         new = memory._replace(
@@ -287,7 +296,7 @@ class InteriorPoint(Solver):
             starts=memory.starts + 1,
             is_first=jnp.asarray(False),
             damping=jnp.minimum(CONSTANTS.first_damping / caution, 10.0),
-            floors=Floors(lengths, where(at.v == 0, lengths, 0.0), jnp.zeros_like(caution)),
+            floors=Floors(lengths, where(at.v == 0, lengths, 0.0), caution + jnp.inf),
         )
 
     def _judged(

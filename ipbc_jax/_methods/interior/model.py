@@ -126,7 +126,7 @@ class Floors(NamedTuple):
     Attributes:
         peaks: The largest size that each variable has had, which a zero is judged against.
         extents: The least size to give each.
-        cost: The least scale to give the cost.
+        cost: The most that curvature may add to the cost's scale, if above the cost's own size.
     """
 
     peaks: jax.Array
@@ -136,9 +136,10 @@ class Floors(NamedTuple):
     def after(self, program: Program, model: "Model", v: jax.Array) -> "Floors":
         size = v.size
         may_cross_zero = (program.lower[:size] < 0) & (program.upper[:size] > 0)
-        extents = CONSTANTS.kept_extent * model.extents * model.scales.values[:size]
         # A cost that shrank with its own scale would always outweigh the penalty.
         is_far = model.violation > CONSTANTS.finishing_violation
+        extents = model.extents * model.scales.values[:size]
+        extents = where(is_far, extents, CONSTANTS.kept_extent * extents)
         return Floors(
             jnp.maximum(self.peaks, jnp.abs(v)),
             where(may_cross_zero, extents, 0.0),
@@ -155,8 +156,8 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
 
     # Curvature stands in where the slope vanishes.
     slope = g @ extents + found.spreads[0]
-    cost = slope + jnp.minimum((diagonal * extents) @ extents, magnitude)
-    cost = _first_positive(jnp.maximum(cost, known.cost), magnitude)
+    cost = slope + jnp.minimum((diagonal * extents) @ extents, jnp.maximum(magnitude, known.cost))
+    cost = _first_positive(cost, magnitude)
     spans = J[:count] @ extents + found.spreads[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))

@@ -18,8 +18,8 @@ class Schedule(NamedTuple):
     Attributes:
         gap: mu times the number of inequalities, which bounds what the barrier costs.
         delta: The penalty parameter.
-        estimates: Of the multipliers, in the problem's own units.
-        scales: Those that the gap, delta and the widths of the smoothing refer to.
+        estimates: Of the multipliers.
+        scales: Those that the gap, delta, the estimates and the widths of the smoothing refer to.
         violation: As it was when the last barrier problem ended.
         refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
         repeats: Problems at the least gap.
@@ -48,6 +48,10 @@ class Schedule(NamedTuple):
     def gap_in(self, model: Model) -> jax.Array:
         return self.gap * (self.scales.cost / model.scales.cost)
 
+    def estimates_in(self, model: Model) -> jax.Array:
+        ratios = model.scales.values / self.scales.values * (self.scales.cost / model.scales.cost)
+        return self.estimates * ratios[None, :]
+
     def mu(self, model: Model) -> jax.Array:
         return divide(self.gap_in(model), jnp.sum(model.sides.is_inequality, dtype=self.gap.dtype))
 
@@ -68,13 +72,14 @@ class Schedule(NamedTuple):
         delta = jnp.maximum(self.delta, CONSTANTS.yield_per_gap * self.gap * model.smoothed)
         own, now = self.scales, model.scales
         delta = (delta * (own.values / now.values) ** 2 * (now.cost / own.cost))[None, :]
-        return Barrier(mu, where(is_constraint, delta, 0.0), model.scaled(self.estimates))
+        return Barrier(mu, where(is_constraint, delta, 0.0), self.estimates_in(model))
 
     def following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
         """The next problem, given the scaled multipliers that solve this one."""
         eps, violation = float(jnp.finfo(y.dtype).eps), model.violation
         factor = jnp.minimum(CONSTANTS.gap_factor, jnp.sqrt(self.gap))
         gap = self.gap * (CONSTANTS.gap_factor_on_pieces if model.z.size else factor)
+        gap = jnp.maximum(gap, jnp.minimum(self.gap, CONSTANTS.gap_per_violation * violation))
         is_least = gap <= 2 * eps
         gap = jnp.maximum(gap, 2 * eps)
 
@@ -90,7 +95,7 @@ class Schedule(NamedTuple):
         return Schedule(
             gap=gap,
             delta=delta,
-            estimates=model.unscaled(y),
+            estimates=y,
             scales=model.scales,
             violation=violation,
             refusals=where(stays & (delta <= least), self.refusals + 1, 0),

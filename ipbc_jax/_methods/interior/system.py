@@ -24,6 +24,7 @@ class System(NamedTuple):
 
     factor: jax.Array
     damping: jax.Array
+    shift: jax.Array  # all that was added to the diagonal
     is_free: jax.Array
     D: jax.Array  # for the sides
     D_z: jax.Array  # for the switching variables
@@ -36,7 +37,8 @@ class System(NamedTuple):
         own, rest = jnp.split(jnp.concatenate([D[0] + D[1], D_z]), [is_free.size])
         matrix = model.H + weighted_gram(model.J, rest)
         matrix = where(is_free[:, None] & is_free[None, :], matrix, 0.0)
-        own = where(is_free, own + 2 * eps * jnp.abs(jnp.diagonal(matrix)), 1.0)
+        rounding = 2 * eps * jnp.abs(jnp.diagonal(matrix))
+        own = where(is_free, own + rounding, 1.0)
 
         def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             tried = carry[1]
@@ -49,7 +51,7 @@ class System(NamedTuple):
 
         start = damping, damping, jnp.full_like(matrix, jnp.nan)
         damping, _, factor = while_loop(has_failed, attempt, start)
-        return System(factor, damping, is_free, D, D_z)
+        return System(factor, damping, damping + rounding, is_free, D, D_z)
 
     def step(self, gradient: jax.Array) -> jax.Array:
         return -solve_factorized(self.factor, where(self.is_free, gradient, 0.0))
