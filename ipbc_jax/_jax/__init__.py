@@ -1,1 +1,1 @@
-"""All that may change with JAX: its internals, its versions, and fast_paths that lean on XLA."""
+"""All that may change with JAX: its internals, its versions, and fast paths that lean on XLA."""

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.inputs import is_complex, is_inexact
-from ipbc_jax._jax.interpreter import Apply, interpret
+from ipbc_jax._jax.interpreter import Apply, run, with_programs
 from ipbc_jax._jax.versions import bind, custom_rule, inner_programs
 
 # Each row of a Jacobian costs a pullback, where reverse mode alone needs one in all.
@@ -25,8 +25,9 @@ def bind_with_jvp(equation: Any, *operands: Any) -> Sequence[Any]:
     """`bind`, with forward-mode derivatives of any order."""
     if not _is_reverse_only(equation):
         return bind(equation, *operands)
-    if equation.primitive.name == "jit":  # so that what surrounds the rule stays in sight
-        return _evaluate(equation.params["jaxpr"], operands)
+    if equation.primitive.name in ("jit", "while"):
+        return bind(with_programs(equation, _with_jvp), *operands)
+    # A scan is wrapped whole, since reverse mode drops the `custom_jvp` rules within one.
     function = jax.custom_jvp(lambda *values: bind(equation, *values))
     function.defjvp(lambda *pair: _jvp(equation, *pair), symbolic_zeros=True)
     return function(*operands)
@@ -38,8 +39,8 @@ def _is_reverse_only(equation: Any) -> bool:
     return any(_is_reverse_only(each) for inner in inner_programs(equation) for each in inner.eqns)
 
 
-def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    return interpret(closed.jaxpr, [*closed.consts, *arguments], bind_with_jvp)
+def _with_jvp(program: Any, types: list[Any]) -> Any:
+    return jax.make_jaxpr(lambda *inputs: run(program, inputs, bind_with_jvp))(*types)
 
 
 def of_some_operands(
@@ -84,10 +85,11 @@ def _jvp(equation: Any, primals: Sequence[Any], tangents: Sequence[Any]) -> tupl
         except (AssertionError, NotImplementedError, TypeError, ValueError):
             continue  # JAX has no one error for what it cannot transpose
         # The rule's own program may call the function again.
-        found = _evaluate(program, [*primals, *directions])
+        found = run(program, [*primals, *directions], bind_with_jvp)
         return with_zeros(found[: len(equation.outvars)], found[len(equation.outvars) :])
-    # Reverse mode still works.
-    function = of_some_operands(equation, primals, places)
+    # For a lone rule this leaves reverse mode only.
+    within = equation if custom_rule(equation) else with_programs(equation, _with_jvp)
+    function = of_some_operands(within, primals, places)
     _, changes, results = jax.jvp(function, points, directions, has_aux=True)
     return with_zeros(results, changes)
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
 # From an equation and its operands to its results. `versions.bind` changes nothing.
 Apply = Callable[..., Sequence[Any]]
 
@@ -27,3 +29,23 @@ def interpret(
         results = apply(equation, *map(read, equation.invars))
         values.update(zip(map(id, equation.outvars), results, strict=True))
     return [*map(read, program.outvars)]
+
+
+def run(program: Any, arguments: Sequence[Any], apply: Apply) -> list[Any]:
+    """`interpret` for a jaxpr that holds its own constants, or has none."""
+    inputs = [*getattr(program, "consts", ()), *arguments]
+    return interpret(getattr(program, "jaxpr", program), inputs, apply)
+
+
+def with_programs(equation: Any, retrace: Callable[[Any, list[Any]], Any]) -> Any:
+    """The equation with each loop body, branch or call replaced by `retrace(it, input types)`."""
+
+    def converted(value: Any) -> Any:
+        if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
+            return getattr(value, "_make", tuple)(map(converted, value))
+        if not isinstance(value, Jaxpr | ClosedJaxpr):
+            return value
+        closed = retrace(value, [atom.aval for atom in getattr(value, "jaxpr", value).invars])
+        return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr
+
+    return equation.replace(params={key: converted(v) for key, v in equation.params.items()})

@@ -4,14 +4,14 @@ A solver may select on a value that all devices share, which changes its type. A
 would follow, but a traced program has its types written into it.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ipbc_jax._jax.forward_mode import bind_with_jvp, moving_places, of_some_operands, with_zeros
-from ipbc_jax._jax.interpreter import interpret
+from ipbc_jax._jax.interpreter import run, with_programs
 from ipbc_jax._jax.sharding import axes_of, varying_over
 from ipbc_jax._jax.versions import custom_rule, varying_axes
 
@@ -29,8 +29,7 @@ def bind_retyped(equation: Any, *operands: Any) -> Sequence[Any]:
     if custom_rule(equation):
         return _with_retyped_rule(equation, axes)(*widened)
     if not name.startswith(("reduce", "scatter")):  # their programs combine untyped scalars
-        parameters = {key: _retyped(value, axes) for key, value in equation.params.items()}
-        equation = equation.replace(params=parameters)
+        equation = with_programs(equation, functools.partial(_retyped, axes))
     return bind_with_jvp(equation, *widened)
 
 
@@ -39,20 +38,13 @@ def _widened(values: Sequence[Any], axes: frozenset[Any]) -> list[Any]:
 
 
 def _evaluate(program: Any, arguments: Sequence[Any], axes: frozenset[Any]) -> list[Any]:
-    inputs = [*getattr(program, "consts", ()), *arguments]
-    return _widened(interpret(getattr(program, "jaxpr", program), inputs, bind_retyped), axes)
+    return _widened(run(program, arguments, bind_retyped), axes)
 
 
-def _retyped(value: Any, axes: frozenset[Any]) -> Any:
-    """A parameter whose programs take and return values that differ over these axes."""
-    if isinstance(value, tuple) and any(isinstance(item, ClosedJaxpr) for item in value):
-        return getattr(value, "_make", tuple)(_retyped(item, axes) for item in value)
-    if not isinstance(value, Jaxpr | ClosedJaxpr):
-        return value
-    types = [atom.aval for atom in getattr(value, "jaxpr", value).invars]
-    types = jax.make_jaxpr(lambda *inputs: _widened(inputs, axes))(*types).out_avals
-    closed = jax.make_jaxpr(lambda *inputs: _evaluate(value, inputs, axes))(*types)
-    return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr
+def _retyped(axes: frozenset[Any], program: Any, types: list[Any]) -> Any:
+    """The program, taking and returning values that differ over these axes."""
+    wide = jax.make_jaxpr(lambda *inputs: _widened(inputs, axes))(*types).out_avals
+    return jax.make_jaxpr(lambda *inputs: _evaluate(program, inputs, axes))(*wide)
 
 
 def _with_retyped_rule(equation: Any, axes: frozenset[Any]) -> Any:

@@ -5,22 +5,17 @@ for a new lambda. It knows a `TracedFunction` by its operations, and takes its v
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core.primitives import convert_element_type_p
 
-from ipbc_jax._jax import closures
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.fingerprint import digest_of, read
+from ipbc_jax._jax.capture import FlatFunction, Program, captured
 from ipbc_jax._jax.inputs import ClosedOver, complex_dtype, is_complex, is_inexact
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._jax.retyping import bind_retyped
-from ipbc_jax._jax.rules import derivative_rules
 from ipbc_jax._jax.sharding import axes_of, varying_over, with_automatic_axes
 from ipbc_jax._jax.static_leaves import Static, without_static_leaves
 from ipbc_jax._jax.versions import varying_axes
@@ -28,27 +23,12 @@ from ipbc_jax._jax.versions import varying_axes
 Output = TypeVar("Output")
 
 
-@dataclass(frozen=True)
-class _Program:
-    """A function for one signature. Two are equal only if they and their derivatives agree."""
-
-    signature: tuple[Any, ...]
-    digest: str
-    types: list[Any] = field(hash=False)  # of its inputs
-    results: list[Any] = field(hash=False)  # the types of its outputs
-    identity: Any = field(hash=False)  # all that the digest leaves out
-    run: Callable[[ClosedOver, list[Any]], Any] = field(compare=False)
-
-    def __repr__(self) -> str:
-        return f"program {self.digest[:8]}"
-
-
 class TracedFunction(PyTree):
     """A function with a program for each signature. It reads only the leaves of its arguments."""
 
     own: list[Any]  # the leaves of a function that was a pytree
     closed_over: tuple[ClosedOver, ...]
-    programs: tuple[_Program, ...] = static()
+    programs: tuple[Program, ...] = static()
 
     @property
     def returns_complex(self) -> bool:
@@ -83,7 +63,7 @@ class Tracing:
 
     def __init__(self, dtype: Any, axes: frozenset[Any]) -> None:
         self.dtype, self.axes, self.found_axes = dtype, axes, axes
-        self._done: dict[Any, tuple[_Program, ClosedOver]] = {}
+        self._done: dict[Any, tuple[Program, ClosedOver]] = {}
 
     def inexact_type(self, leaf: Any) -> jax.ShapeDtypeStruct:
         """The type of `cast(leaf, dtype)`."""
@@ -102,7 +82,7 @@ class Tracing:
         return jax.tree.map(type_of, tree)
 
     def function(self, function: Any, role: str, *calls: dict[str, Any]) -> TracedFunction:
-        """The function traced for each call, whose arguments are `types` or Python ints.
+        """The function traced for each call, whose arguments are `types` or Python ints, x first.
 
         The role and the arguments' names are for messages, as in `call`.
         """
@@ -110,8 +90,9 @@ class Tracing:
         programs, closed_over = zip(*(self._once(typed, role, each) for each in calls), strict=True)
         return TracedFunction(jax.tree.leaves(function), closed_over, programs)
 
-    def _once(self, function: Any, role: str, given: dict[str, Any]) -> tuple[_Program, ClosedOver]:
-        signature, _ = _signature(jax.tree.leaves(function), [*given.values()])
+    def _once(self, function: Any, role: str, given: dict[str, Any]) -> tuple[Program, ClosedOver]:
+        own = jax.tree.leaves(function)
+        signature, _ = _signature(own, [*given.values()])
         values = [Static(value) if type(value) is int else value for value in given.values()]
         types, structure = jax.tree.flatten((function, values))
 
@@ -123,7 +104,10 @@ class Tracing:
         if (key := (structure, *types)) not in self._done:
             if self.axes:
                 types = [varying_over(jnp.zeros(t.shape, t.dtype), self.axes) for t in types]
-            program, closed_over, axes = _trace(flat, types, signature)
+            x = slice(len(own), len(own) + len(jax.tree.leaves(given["x"])))
+            program, closed_over, axes = captured(
+                FlatFunction(flat, structure, x), types, signature
+            )
             self._done[key], self.found_axes = (program, closed_over), self.found_axes | axes
         return self._done[key]
 
@@ -151,87 +135,3 @@ def _as_type(value: Any, wanted: Any) -> Any:
         value = lax.convert_element_type(value, wanted.dtype)
     axes = varying_axes(wanted)
     return varying_over(value, axes) if axes else value
-
-
-def _trace(
-    function: Callable[..., Any], types: list[Any], signature: tuple[Any, ...]
-) -> tuple[_Program, ClosedOver, frozenset[Any]]:
-    """The program, what it closes over, and the axes of `shard_map` that its values vary over."""
-    structures = []
-
-    def flat(*inputs: Any) -> list[Any]:
-        outputs, structure = jax.tree.flatten(jax.tree.map(_as_output, function(*inputs)))
-        structures.append(structure)
-        return outputs
-
-    closed: Any = jax.make_jaxpr(flat)(*types)
-    inputs, outputs = list(closed.in_avals), list(closed.out_avals)
-    arrays = closures.closed_over(closed)
-    axes = axes_of(arrays).union(*map(varying_axes, outputs))
-    program, scalars = closures.with_scalars_as_inputs(closed.jaxpr)
-    try:
-        rules = derivative_rules(program)
-    except Exception:
-        # A rule that reads one of the function's own variables works only while the function runs.
-        anew = _Program(
-            signature, "", inputs, outputs, object(), lambda _, leaves: function(*leaves)
-        )
-        return anew, ClosedOver([], {}), axes
-    found, (structure,) = read(program), structures
-    digest = digest_of(
-        found.digest, closures.embedded(found.constants, arrays[len(closed.consts) :])
-    )
-    identity = found.objects, rules, structure, [v.aval for v in program.constvars]
-    run = _runner(program, [scalar.aval.dtype.name for scalar in scalars], structure)
-    closed_over = ClosedOver([*map(_as_argument, arrays)], _packed(scalars))
-    return _Program(signature, digest, inputs, outputs, identity, run), closed_over, axes
-
-
-def _runner(program: Any, dtypes: list[str], structure: Any) -> Callable[..., Any]:
-    """Made apart from the tracing, so that `jit`'s cache keeps none of the user's values alive."""
-
-    def run(closed_over: ClosedOver, leaves: list[Any]) -> Any:
-        packed = closed_over.scalars.items()
-        waiting = {dtype: iter(_entries(vector)) for dtype, vector in packed}
-        arguments = [*leaves, *(next(waiting[dtype]) for dtype in dtypes)]
-        outputs = closures.evaluate(program, iter(closed_over.arrays), arguments, bind_retyped)
-        outputs = [*map(_as_result, outputs, program.outvars)]
-        return without_static_leaves(structure.unflatten(outputs))
-
-    return run
-
-
-def _as_output(leaf: Any) -> Any:
-    """What JAX cannot trace is handed on as it is, for the caller to convert or refuse."""
-    is_array = isinstance(leaf, jax.Array | bool | int | float | complex)
-    if is_array or not hasattr(leaf, "__array__"):
-        return leaf if is_array else Static(leaf)
-    array = np.asarray(leaf)
-    return array if array.dtype.kind in "biufc" or is_inexact(array) else Static(leaf)
-
-
-def _as_result(value: Any, atom: Any) -> Any:
-    """A number that the user wrote as a Python scalar stays weakly typed."""
-    if not atom.aval.weak_type or jax.typeof(value).weak_type:
-        return value
-    return convert_element_type_p.bind(
-        value, new_dtype=atom.aval.dtype, weak_type=True, sharding=None
-    )
-
-
-def _as_argument(constant: Any) -> Any:
-    """JAX wraps a NumPy constant in a type that `jit` takes slowly, or not at all."""
-    is_wrapped = not isinstance(constant, jax.Array) and hasattr(constant, "__array__")
-    return np.asarray(constant) if is_wrapped else constant
-
-
-def _packed(scalars: list[Any]) -> dict[str, Any]:
-    """One vector for each dtype, since every argument adds to the cost of a call."""
-    groups: dict[Any, list[Any]] = {}
-    for scalar in scalars:
-        groups.setdefault(scalar.aval.dtype, []).append(np.asarray(scalar.val))
-    return {dtype.name: np.array(values, dtype) for dtype, values in groups.items()}
-
-
-def _entries(vector: Any) -> list[Any]:
-    return [lax.index_in_dim(vector, i, keepdims=False) for i in range(len(vector))]

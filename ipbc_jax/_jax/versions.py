@@ -78,6 +78,12 @@ def rule_file(equation: Any) -> str:
     return getattr(origin, "func_filename", None) or ""
 
 
+def are_traced_together(first: Any, second: Any) -> bool:
+    """Whether both are tracers of one trace."""
+    are_tracers = isinstance(first, jax.core.Tracer) and isinstance(second, jax.core.Tracer)
+    return are_tracers and first._trace is second._trace
+
+
 def bind(equation: Any, *operands: Any) -> list[Any]:
     """The results of one step of a jaxpr."""
     primitive = equation.primitive
