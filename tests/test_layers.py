@@ -91,7 +91,8 @@ def test_sweeps_know_nothing_of_solvers():
         for top, *inner in imports(path)
         if top == "ipbc_jax"
     }
-    assert not used & {"_problem", "_methods", "_driver", "_eig", "problems", "sets"}
+    # Naming what is allowed keeps this test alert when another folder is added or renamed.
+    assert used == {"_jax", "_result", "_status", "_sweep"}
 
 
 @pytest.mark.slow

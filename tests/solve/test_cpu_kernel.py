@@ -11,6 +11,7 @@ from jax import lax
 import ipbc_jax as ipbc
 from ipbc_jax._jax import cpu_kernel
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
+from ipbc_jax._jax.fingerprint import fingerprint
 from ipbc_jax._jax.programs import equations
 from tests.solve.families import KEY, family, humps
 
@@ -18,6 +19,14 @@ from tests.solve.families import KEY, family, humps
 def is_one_kernel(function, *args):
     steps = equations(jax.make_jaxpr(lambda: function(*args))().jaxpr)
     return cpu_kernel._has_a_lone_cpu() and any(map(cpu_kernel.plain_route, steps))
+
+
+def takes_turns(function, *args):
+    """Whether the program gives a CPU another route through a batch than it gives other devices."""
+    steps = equations(jax.make_jaxpr(lambda: function(*args))().jaxpr)
+    choices = (step.params["call"].jaxpr.eqns[-1] for step in steps if cpu_kernel.plain_route(step))
+    routes = ({fingerprint(each).digest for each in step.params["branches"]} for step in choices)
+    return any(len(digests) > 1 for digests in routes)
 
 
 @pytest.mark.slow
@@ -29,10 +38,10 @@ def test_runs_in_turn_agree_with_runs_at_once(name, request):
         found = ipbc.multistart(problem, x0, KEY, 4).runs
         return found.x, found.value, found.status
 
-    assert is_one_kernel(runs, x0)
+    assert takes_turns(runs, x0)
     in_turn = runs(x0)
     request.getfixturevalue("several_devices")
-    assert not is_one_kernel(runs, x0)
+    assert not takes_turns(runs, x0)
     chex.assert_trees_all_close(in_turn, runs(x0), atol=1e-6)
 
 
