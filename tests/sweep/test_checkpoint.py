@@ -151,6 +151,34 @@ def test_a_callback_is_checked_by_recomputing(tmp_path):
     assert_refused(tmp_path, "recomputing", adding(2))
 
 
+@pytest.mark.skipif(not hasattr(jax.config, "jax_remat3"), reason="an option of newer JAX")
+def test_an_operation_kept_as_an_object_is_read(tmp_path, batches):
+    def times(factor):
+        return jax.checkpoint(lambda a: factor * a)
+
+    before = jax.config.jax_remat3
+    jax.config.update("jax_remat3", True)
+    try:
+        for _ in range(2):
+            np.testing.assert_array_equal(sweep(times(2), INPUTS, 7, tmp_path), 2 * INPUTS)
+        assert len(batches) == 1
+        assert_refused(tmp_path, "operations or constants differ", times(3))
+    finally:
+        jax.config.update("jax_remat3", before)
+
+
+def test_a_batching_rule_is_checked_by_recomputing(tmp_path):
+    def times(factor):
+        function = jax.custom_batching.custom_vmap(lambda a: a)
+        function.def_vmap(lambda size, batched, a: (factor * a, True))
+        return function
+
+    for _ in range(2):
+        np.testing.assert_array_equal(sweep(times(2), INPUTS, 8, tmp_path), 2 * INPUTS)
+    with pytest.raises(ValueError, match="recomputing"):
+        sweep(times(3), INPUTS, 8, tmp_path)
+
+
 def test_after_an_upgrade_the_same_program_is_trusted(upgraded, batches):
     sweep(make_fn(), INPUTS, 3, upgraded[0])
     assert batches == [[3, 4, 5]]
