@@ -16,24 +16,28 @@ def nan_if_used(flags: Any, inputs: Any, like: Any) -> Any:
     """
     flags = jax.tree.broadcast(flags, inputs)
 
-    def is_used(tree: Any) -> jax.Array:
+    def any_of(tree: Any) -> jax.Array:
         return jnp.stack([jnp.any(leaf) for leaf in jax.tree.leaves(tree)]).any()
 
     def marked(flag: Any, leaf: jax.Array) -> jax.Array:
         return jnp.where(flag, jnp.nan, jnp.zeros_like(leaf))
 
-    def forward(_: Any, pair: Any) -> Any:
-        used = is_used(jax.tree.map(lambda flag, leaf: flag & (leaf != 0), flags, pair[0]))
-        return jax.tree.map(lambda a: marked(used & False, a), pair[0]), jax.tree.map(
-            lambda leaf: marked(used, leaf), pair[1]
+    def both(pair: Any, in_inputs: jax.Array, in_outputs: jax.Array) -> Any:
+        return (
+            jax.tree.map(lambda flag, leaf: marked(flag & in_inputs, leaf), flags, pair[0]),
+            jax.tree.map(lambda leaf: marked(in_outputs, leaf), pair[1]),
         )
+
+    def forward(_: Any, pair: Any) -> Any:
+        is_used = any_of(jax.tree.map(lambda flag, leaf: flag & (leaf != 0), flags, pair[0]))
+        return both(pair, is_used & False, is_used)
 
     def backward(_: Any, pair: Any) -> Any:
-        used = is_used(jax.tree.map(lambda leaf: leaf != 0, pair[1]))
-        return jax.tree.map(lambda flag, leaf: marked(flag & used, leaf), flags, pair[0]), jax.tree.map(
-            lambda a: marked(used & False, a), pair[1]
-        )
+        is_used = any_of(jax.tree.map(lambda leaf: leaf != 0, pair[1]))
+        return both(pair, is_used, is_used & False)
 
-    # A linear solve is JAX's one public way to give a map its own transpose, under vmap too.
-    pair = inputs, jax.tree.map(jnp.zeros_like, like)
+    # A linear solve is JAX's one public way to give a map its own transpose, under vmap too. Every
+    # part of its right-hand side must depend on the tangents.
+    link = jnp.sum(jnp.real(jax.tree.leaves(inputs)[0]))
+    pair = inputs, jax.tree.map(lambda leaf: jnp.full_like(leaf, link), like)
     return lax.custom_linear_solve(lambda pair: pair, pair, forward, backward)[1]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._linalg.numerics import irregular, largest_magnitude, where
+from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._linalg.undefined import nan_if_used
 from ipbc_jax._methods.interior.active_set import Iterate, curvatures
 from ipbc_jax._methods.interior.constants import CONSTANTS
@@ -93,38 +93,37 @@ class Conditions(NamedTuple):
         system = System.of(model, D, D_z, is_free, jnp.full_like(cost, eps**0.6))
         D = jnp.concatenate([(D[0] + D[1])[size:], D_z])
 
-        def times(pair: Any) -> Any:
-            p, w = where(is_free, pair[0], 0.0), pair[1]
-            return where(is_free, H @ p + w @ J, 0.0), J @ p
+        def times(pair: jax.Array) -> jax.Array:
+            p, w = where(is_free, pair[:size], 0.0), pair[size:]
+            return jnp.concatenate([where(is_free, H @ p + w @ J, 0.0), J @ p])
 
-        def refined(rhs: Any) -> tuple[Any, Any]:
+        def refined(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
             def refine(carry: Any, _: None) -> tuple[Any, None]:
-                (p, w), (a, b) = carry
+                a, b = jnp.split(carry[1], [size])
                 dp = -system.step(a + (D * b) @ J)
-                solution = p + dp, w + D * (J @ dp - b)
-                return (solution, jax.tree.map(jnp.subtract, rhs, times(solution))), None
+                solution = carry[0] + jnp.concatenate([dp, D * (J @ dp - b)])
+                return (solution, rhs - times(solution)), None
 
-            start = jax.tree.map(jnp.zeros_like, rhs), rhs
-            return scan(refine, start, length=CONSTANTS.refinements)[0]
+            return scan(refine, (jnp.zeros_like(rhs), rhs), length=CONSTANTS.refinements)[0]
 
-        def solve(_: Any, rhs: Any) -> Any:
-            (p, w), residual = refined(rhs)
-            terms = largest_magnitude(rhs) + eps**0.6 * jnp.max(jnp.abs(H) @ jnp.abs(p))
-            is_solved = largest_magnitude(residual) <= eps**0.4 * terms
-            return jax.tree.map(lambda each: where(is_solved, each, jnp.nan), (p, w))
+        def solve(_: Any, rhs: jax.Array) -> jax.Array:
+            solution, residual = refined(rhs)
+            terms = jnp.max(jnp.abs(rhs)) + eps**0.6 * jnp.max(jnp.abs(H) @ jnp.abs(solution[:size]))
+            return where(jnp.max(jnp.abs(residual)) <= eps**0.4 * terms, solution, jnp.nan)
 
         gradient, excess, value = change.of(lambda new: self._residuals(new, x, v, y), exists)
         on_bounds = where(is_free, 0.0, -excess[:size] / lengths)
-        rhs = (
+        rhs = [
             where(is_free, -gradient * lengths / cost - H @ on_bounds, 0.0),
             where(is_held, -excess[size:] / spans - J @ on_bounds, 0.0),
-        )
-        p, w = lax.custom_linear_solve(times, rhs, solve, symmetric=True)
+        ]
+        solution = lax.custom_linear_solve(times, jnp.concatenate(rhs), solve, symmetric=True)
+        p, w = jnp.split(solution, [size])
         dv, dy = where(is_free, p, on_bounds) * lengths, where(is_held, w, 0.0) * cost / spans
 
         # Where inequalities depend on each other, moving one has two slopes, and so no derivative.
         trial = where(is_held, 1.5 + irregular(spans.size, v.dtype), 0.0)
-        left = lax.stop_gradient(refined((jnp.zeros_like(v), trial))[1][1])
+        left = lax.stop_gradient(refined(jnp.pad(trial, (size, 0)))[1][size:])
         is_dependent = jnp.abs(jnp.concatenate([left @ lax.stop_gradient(J), left])) > eps**0.25
         is_inequality = jnp.any(at.is_active & model.sides.is_inequality, axis=0)
         is_dependent &= jnp.pad(is_inequality, (0, at.slope.size)) & self.is_known
