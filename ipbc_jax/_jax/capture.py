@@ -16,7 +16,7 @@ from ipbc_jax._jax.retyping import bind_retyped
 from ipbc_jax._jax.rules import derivative_rules, first_derivative
 from ipbc_jax._jax.sharding import axes_of
 from ipbc_jax._jax.static_leaves import Static, without_static_leaves
-from ipbc_jax._jax.versions import varying_axes
+from ipbc_jax._jax.versions import trace_of, varying_axes
 
 
 class FlatFunction(NamedTuple):
@@ -50,17 +50,17 @@ def captured(
 
     def flat(*inputs: Any) -> list[Any]:
         outputs, structure = jax.tree.flatten(jax.tree.map(_as_output, function.call(*inputs)))
-        seen.append((inputs[0], structure))
+        seen.append((trace_of(inputs[0]), structure))
         return outputs
 
     closed: Any = jax.make_jaxpr(flat)(*types)
-    tracer, structure = seen.pop()
+    trace, structure = seen.pop()
     inputs, outputs = list(closed.in_avals), list(closed.out_avals)
     arrays = closures.closed_over(closed)
     axes = axes_of(arrays).union(*map(varying_axes, outputs))
     program, scalars = closures.with_scalars_as_inputs(closed.jaxpr)
     try:
-        rules = derivative_rules(program, tracer)
+        rules = derivative_rules(program, trace)
     except Exception:
         # A rule that reads one of the function's own variables works only while the function runs.
         source = function.source, first_derivative(flat, inputs, function.x)

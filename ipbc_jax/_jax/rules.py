@@ -13,25 +13,25 @@ import jax
 from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, read
 from ipbc_jax._jax.forward_mode import of_some_operands
 from ipbc_jax._jax.inputs import is_concrete, is_inexact
-from ipbc_jax._jax.versions import are_traced_together, custom_rule, inner_programs, rule_file
+from ipbc_jax._jax.versions import custom_rule, inner_programs, rule_file, trace_of
 
 _HIGHEST_ORDER = 4
 _PACKAGE = Path(__file__).parents[1]
 _known: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
 
 
-def derivative_rules(program: Any, x: Any, outer: tuple[Any, ...] = ()) -> list[Any]:
+def derivative_rules(program: Any, trace: Any, outer: tuple[Any, ...] = ()) -> list[Any]:
     """A list that is equal for two programs only if their rules are.
 
-    It raises what a rule raises, or if a rule reads a variable that was traced along with `x`.
+    It raises what a rule raises, or if a rule reads a variable of the program's own `trace`.
     """
     found = []
     for equation in program.eqns:
         if custom_rule(equation) and not _is_ours(equation):
-            found.append(_described(equation, x, outer))
+            found.append(_described(equation, trace, outer))
         for inner in inner_programs(equation):
             rules = _known.get(inner)
-            rules = derivative_rules(inner, x, outer) if rules is None else rules
+            rules = derivative_rules(inner, trace, outer) if rules is None else rules
             if not (outer and rules):  # within a rule, the list stops at what is already known
                 _known[inner] = rules
             found += rules
@@ -65,13 +65,13 @@ def _is_ours(equation: Any) -> bool:
     return Path(rule_file(equation)).is_relative_to(_PACKAGE)
 
 
-def _described(equation: Any, x: Any, outer: tuple[Any, ...]) -> Any:
+def _described(equation: Any, trace: Any, outer: tuple[Any, ...]) -> Any:
     try:
         rule = _traced_rule(equation)
     except NotImplementedError as refusal:
         return repr(refusal)
     found = read(rule)
-    if any(are_traced_together(x, constant) for constant in found.constants):
+    if trace in map(trace_of, found.constants):
         raise jax.errors.UnexpectedTracerError("The rule reads a variable of the traced function.")
     if len(outer) == _HIGHEST_ORDER or not is_concrete(found.constants):
         return object()  # equal to nothing else
@@ -79,7 +79,7 @@ def _described(equation: Any, x: Any, outer: tuple[Any, ...]) -> Any:
     # Most rules call their own function, and so contain themselves.
     if identity in outer:
         return outer.index(identity)
-    return identity, derivative_rules(rule.jaxpr, x, (*outer, identity))
+    return identity, derivative_rules(rule.jaxpr, trace, (*outer, identity))
 
 
 def _traced_rule(equation: Any) -> Any:

@@ -1,6 +1,7 @@
 """Names that have moved between the releases of JAX that we support."""
 
 import importlib
+import weakref
 from typing import Any
 
 import jax
@@ -78,10 +79,9 @@ def rule_file(equation: Any) -> str:
     return getattr(origin, "func_filename", None) or ""
 
 
-def are_traced_together(first: Any, second: Any) -> bool:
-    """Whether both are tracers of one trace."""
-    are_tracers = isinstance(first, jax.core.Tracer) and isinstance(second, jax.core.Tracer)
-    return are_tracers and first._trace is second._trace
+def trace_of(value: Any) -> Any:
+    """A weak reference to a tracer's trace, which does not count as a leak; None for an array."""
+    return weakref.ref(value._trace) if isinstance(value, jax.core.Tracer) else None
 
 
 def bind(equation: Any, *operands: Any) -> list[Any]:
