@@ -25,6 +25,7 @@ import jax
 from optax import tree
 
 from ipbc_jax._methods import trust_region
+from ipbc_jax._methods.active_newton import ActiveSetNewton
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
@@ -97,9 +98,11 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         return alone(method, problem)
     found, limits = analysed(problem, x), THRESHOLDS
     proximal, is_dense = functools.partial(MethodSolver, method), found.size <= limits.most_dense
-    newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (not found.has_only_bounds)]
+    newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (found.linear_constraints != 0)]
     is_piecewise = found.smoothness.is_piecewise
     suits_newton = found.is_programme and is_dense
+    is_few = found.size <= limits.few
+    is_linear = found.linear_constraints is not None and not found.has_exact_steps
     gains_by_newton = (found.has_polyhedra or is_piecewise) and not found.has_exact_steps
 
     if suits_newton and (found.has_constraints or found.is_worst_of_ratios):
@@ -109,17 +112,19 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         if found.is_programme_on_a_support and is_dense:
             return Plan([Stage(multipliers, limits.before_newton_on_a_support), *newton])
         return Plan([Stage(multipliers)])
-    if suits_newton and gains_by_newton and found.size <= limits.few:
-        return Plan(_and_r_algorithm(newton, found), projects_start=not found.has_costly_projection)
-    if suits_newton and (gains_by_newton or (found.has_a_budget and not found.has_exact_steps)):
+    if suits_newton and gains_by_newton and is_few:
+        return Plan(_and_r_algorithm(newton, found), projects_start=not found.has_polyhedra)
+    if suits_newton and (gains_by_newton or (is_linear and found.linear_constraints and not is_few)):
         least, rate = (
             limits.before_newton_on_pieces if is_piecewise else limits.before_newton_on_polyhedra
         )
         stages = [Stage(proximal, least + int(rate * found.size)), *newton]
     elif trust_region.applies(problem) and found.size >= limits.fewest_for_trust_region:
         stages = [Stage(proximal, limits.before_trust_region), Stage(trust_region.TrustRegion)]
-    elif found.has_exact_steps or problem._is_discrete:
+    elif found.has_exact_steps:
         stages = [Stage(proximal)]
+    elif suits_newton and is_few and found.linear_constraints in (0, 1) and found.smoothness.is_smooth:
+        stages = [Stage(proximal, limits.before_quasi_newton + found.size), Stage(ActiveSetNewton)]
     else:
         quasi_newton = functools.partial(QuasiNewton, found.smoothness.is_smooth)
         stages = [Stage(proximal, limits.before_quasi_newton), Stage(quasi_newton)]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._driver.derivatives import Evidence
-from ipbc_jax._driver.loop import run_plan
+from ipbc_jax._driver.loop import run, run_plan
 from ipbc_jax._driver.options import Options
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import select
@@ -23,7 +23,7 @@ def run_restricted(
     """The whole plan, with each such set restricted to the support nearest x0."""
     if problem._is_discrete:
         plain = problem._restricted(x0)._replace(subject_to=())
-        found, evidence = run_plan(method, plain, x0, options)
+        found, evidence = run(method, plain, x0, options)
         is_broken = ~is_error(found.status) & (problem._violation(found.x) > 0)
         status = first_of((is_broken, Status.INFEASIBLE), default=found.status)
         value = jnp.where(is_broken, jnp.nan, found.value)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._linalg.numerics import all_finite, inner, largest_magnitude, length, select
@@ -96,14 +97,45 @@ class AdaptiveIPBC(Method):
         return Multipliers(self) if problem.subject_to else self
 
     def _optimality(self, problem: Problem, state: State) -> FixedPoint:
-        def stiffest(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
-            scaling = largest_magnitude(memory.scaling.factor) if memory.scaling else 1.0
-            return memory.accepted_tau * scaling**2
-
-        return FixedPoint(problem._map(stiffest, state.x, state._memory), is_near_stationary(state))
+        return FixedPoint(learnt_metric(problem, state).taus, is_near_stationary(state))
 
     def _default_tol(self, dtype: Any) -> float:
         return 1e-8 if dtype == jnp.float64 else 1e-4
+
+
+class Learnt(NamedTuple):
+    """What the steps have found out about a problem, for the stages that follow.
+
+    Attributes:
+        factors: For each variable, flat, the root of the curvature that its steps assumed.
+        taus: For each group of blocks, the largest weight that any of its variables had.
+        peaks: The largest size that each variable has had, flat.
+        peak_magnitude: Likewise for the objective's terms.
+        first_g: The least denominator at the start.
+    """
+
+    factors: jax.Array
+    taus: list[jax.Array]
+    peaks: jax.Array
+    peak_magnitude: jax.Array
+    first_g: jax.Array
+
+
+def learnt_metric(problem: Problem, state: State) -> Learnt:
+    def visit(view: BlockView, x: Any, memory: _Memory) -> tuple[Any, jax.Array]:
+        by = memory.scaling.factor if memory.scaling else tree.ones_like(x)
+        tau = memory.accepted_tau
+        return tree.scale(jnp.sqrt(2 * tau), by), tau * largest_magnitude(by) ** 2
+
+    factors, taus = zip(*problem._map(visit, state.x, state._memory), strict=True)
+    progress = [memory.progress for memory in state._memory]
+    return Learnt(
+        ravel_pytree(problem._join([*factors]))[0],
+        [*taus],
+        ravel_pytree(problem._join([each.peak for each in progress]))[0],
+        sum((jnp.sum(each.peak_magnitude) for each in progress), jnp.zeros_like(state.value)),
+        jnp.stack([jnp.min(each.first_g) for each in progress]).min(),
+    )
 
 
 def _step_block(

@@ -23,10 +23,11 @@ from optax import tree
 
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import all_finite, divide, length, select, where
+from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import Progress, rounding_noise
+from ipbc_jax._methods.stationarity import Progress, is_pole, rounding_noise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, unless_running
@@ -40,8 +41,6 @@ class Constants:
     shortest: float = 1e-3  # a direction that fails down to this alpha is given up, with its pairs
     expansion: float = 4.0  # of gamma, where the objective does not curve downwards
     patience: int = 30  # steps in which neither the value nor the residual improves
-    pole_slope: float = 0.03  # times eps^(-1/2): the rounding of a square then swamps the value
-    pole_fall: float = 1e-2  # of the least denominator
 
 
 CONSTANTS = Constants()
@@ -57,6 +56,7 @@ class _Memory(NamedTuple):
     scale: jax.Array  # the first approximation to H, and the next gamma
     alpha: jax.Array
     best: jax.Array
+    predicted: jax.Array  # the largest gain since the value last improved
     progress: Progress
 
 
@@ -70,23 +70,14 @@ class QuasiNewton(Solver):
     def init(self, state: State) -> State:
         problem, blocks = self.problem, state._memory
         self._metrics = [(each.accepted_tau, each.scaling) for each in blocks]
-
-        def stiffness(view: BlockView, x: Any, metric: Any) -> Any:
-            by = metric[1].factor if metric[1] else tree.ones_like(x)
-            return tree.scale(jnp.sqrt(2 * metric[0]), by)
-
-        self._by = self._flat(problem._map(stiffness, state.x, self._metrics))
-        x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
-        first_g = jnp.stack([jnp.min(each.progress.first_g) for each in blocks]).min()
-        peak = sum(jnp.sum(each.progress.peak_magnitude) for each in blocks)
+        learnt = learnt_metric(problem, state)
+        self._by, x, zero = learnt.factors, ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
         # The first step evaluates x itself, so that the functions are compiled once.
-        at = Evaluation(zero, first_g, zero - jnp.inf, zero, peak, jnp.zeros_like(x))
-        progress = Progress.start(x * self._by, at)._replace(
-            peak=self._flat([each.progress.peak for each in blocks])
-        )
+        at = Evaluation(zero, learnt.first_g, zero - jnp.inf, zero, learnt.peak_magnitude, jnp.zeros_like(x))
+        progress = Progress.start(x * self._by, at)._replace(peak=learnt.peaks)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
         one = zero + 1
-        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, progress)
+        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
         return state._replace(status=first_of(), _memory=memory)
 
     def _flat(self, parts: list[Any]) -> jax.Array:
@@ -149,14 +140,13 @@ class QuasiNewton(Solver):
         progress = progress.after(reach, 0.5 / gamma, shortfall, at.magnitude, has_gained)
 
         is_idle = progress.steps_since_lowest >= CONSTANTS.patience
-        remaining = r @ d / progress.magnitude_floor(at.magnitude)
-        at_pole = (
-            self._is_smooth
-            & is_idle
-            & (progress.residual > CONSTANTS.pole_slope * eps**-0.5)
-            & (at.g < CONSTANTS.pole_fall * progress.first_g)
-        )
-        # At a nonsmooth point the model's curvature is infinite, and promises no gain.
+        # A model that has lost its pairs predicts too little, so its largest prediction counts.
+        predicted = jnp.maximum(r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted))
+        remaining = predicted / progress.magnitude_floor(at.magnitude)
+        # Beside the pole of a root, the rounding of its square is this share of the value.
+        noise = eps * progress.residual**2
+        at_pole = self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g)
+        # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(
             unless_running(progress.fault(at, there, state.num_steps)),
@@ -172,7 +162,7 @@ class QuasiNewton(Solver):
             residual=where(is_resolved, jnp.minimum(remaining, progress.residual), progress.residual),
             num_steps=state.num_steps + 1,
             status=status,
-            _memory=_Memory(at, r, d, steps, changes, gamma, scale, alpha, best, progress),
+            _memory=_Memory(at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress),
         )
 
     def finish(self, first: State, last: State) -> State:

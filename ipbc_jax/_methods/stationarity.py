@@ -14,6 +14,7 @@ from ipbc_jax._status import Status, first_of
 _SETTLED = 20  # steps without progress, after which only the slope is asked to be small
 _PATIENCE = 100  # steps without progress, at least, before giving up
 FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
+_POLE_NOISE, _POLE_FALL = 0.05, 1e-2  # a perfect hedge has both; a small floor has only the fall
 
 
 class Progress(NamedTuple):
@@ -102,6 +103,11 @@ class Progress(NamedTuple):
             ((tried.value == jnp.inf) | about_to_overflow, Status.UNBOUNDED),
             (self.is_stuck(num_steps) & vanished & ~(self.residual < 1), Status.UNBOUNDED),
         )
+
+
+def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array) -> jax.Array:
+    """Whether a denominator has fallen to its own rounding, given the value's relative noise."""
+    return (noise > _POLE_NOISE) & (least_g < _POLE_FALL * first_g)
 
 
 def rounding_noise(at: Evaluation) -> jax.Array:

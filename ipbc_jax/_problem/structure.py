@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from optax import tree
 
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness
 from ipbc_jax.penalties import L0
-from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Projection, Simplex
+from ipbc_jax.sets import Box, Polyhedron, Projection
 from ipbc_jax.sets._base import Unconstrained
+from ipbc_jax.sets._polyhedral import PolyhedralSet
 
 
 class Structure(NamedTuple):
@@ -18,10 +20,10 @@ class Structure(NamedTuple):
         size: The number of real variables.
         has_constraints: There is a `subject_to`.
         is_worst_of_ratios: The objective is a max-min or a min-max.
-        has_polyhedra: A set is a `Polyhedron` with more than bounds.
-        has_costly_projection: One has several linear constraints.
-        has_a_budget: A set is a `Simplex` or a `BudgetBox`.
-        has_only_bounds: Every set is a box.
+        linear_constraints: How many the sets have beside their bounds; None if one is not a
+            polyhedron.
+        has_polyhedra: A set is a `Polyhedron` with several linear constraints, so its projection
+            is a loop.
         has_exact_steps: The coupling has its own proximal step.
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
@@ -32,10 +34,8 @@ class Structure(NamedTuple):
     smoothness: Smoothness
     has_constraints: bool
     is_worst_of_ratios: bool
+    linear_constraints: int | None
     has_polyhedra: bool
-    has_costly_projection: bool
-    has_a_budget: bool
-    has_only_bounds: bool
     has_exact_steps: bool
     is_programme: bool
     is_programme_on_a_support: bool
@@ -49,6 +49,16 @@ def has_several_constraints(constraint: Any) -> bool:
     return sum(A.shape[-2] for A in (constraint.A_eq, constraint.A_ub) if A is not None) > 1
 
 
+def _linear_constraints(problem: Problem, x: Any) -> int | None:
+    if not all(isinstance(b.constraint, Box | PolyhedralSet | Unconstrained) for b in problem._blocks):
+        return None
+
+    def constraints(point: Any) -> Any:
+        return problem._map(lambda view, part, _: view.block.constraint._constraints(part), point)
+
+    return sum(each.values.size for each in jax.eval_shape(constraints, x) if each is not None)
+
+
 def analysed(problem: Problem, x: Any) -> Structure:
     blocks = problem._blocks
     sets = [block.constraint for block in blocks]
@@ -58,10 +68,8 @@ def analysed(problem: Problem, x: Any) -> Structure:
         smoothness=problem._smoothness(x),
         has_constraints=bool(problem.subject_to),
         is_worst_of_ratios=problem._is_worst_of_ratios,
-        has_polyhedra=any(isinstance(each, Polyhedron) and not each._is_box for each in sets),
-        has_costly_projection=any(map(has_several_constraints, sets)),
-        has_a_budget=any(isinstance(each, Simplex | BudgetBox) for each in sets),
-        has_only_bounds=all(isinstance(each, Box | Unconstrained) for each in sets),
+        linear_constraints=_linear_constraints(problem, x),
+        has_polyhedra=any(map(has_several_constraints, sets)),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_plain and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),

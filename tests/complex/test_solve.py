@@ -9,7 +9,7 @@ import scipy.linalg
 
 import ipbc_jax as ipbc
 from ipbc_jax import problems, sets
-from ipbc_jax._problem.kinks import may_have_kinks
+from ipbc_jax._problem.smoothness import smoothness
 from tests.complex.draws import definite, in_precision, normal
 
 H, R, START, KEY = normal(0, 4), definite(1, 4), normal(2, 4), jax.random.key(0)
@@ -176,7 +176,7 @@ def test_a_sweep_stores_complex_answers_and_one_bad_trial_stays_alone(tmp_path):
     ],
 )
 def test_a_squared_modulus_is_no_kink(function, expected):
-    assert may_have_kinks(function, START) == expected
+    assert smoothness(lambda z: (None, function(z)), START).is_smooth != expected
 
 
 @pytest.mark.parametrize(

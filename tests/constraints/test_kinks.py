@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import ipbc_jax as ipbc
 from ipbc_jax import problems, sets
-from ipbc_jax._problem.smoothing import Smoothable
+from ipbc_jax._problem.piecewise import Piecewise
 
 
 def cvar_rows(R):
@@ -80,7 +80,7 @@ def test_a_solution_on_a_kink_has_derivatives():
 
 
 @pytest.mark.slow
-def test_rounded_operations_stay_near_the_exact_ones_and_bend_as_their_slopes_say():
+def test_smoothed_operations_stay_near_the_exact_ones_and_have_the_slopes_of_their_values():
     def outputs(x):
         table = x.reshape(3, 4)
         parts = [
@@ -96,21 +96,18 @@ def test_rounded_operations_stay_near_the_exact_ones_and_bend_as_their_slopes_sa
 
     @jax.jit
     def measured(x, step):
-        function = Smoothable(outputs, x)
-        narrow, wide = (
-            function.roundings(x, jnp.ones(12), share, jnp.sum) for share in (1e-9, 0.02)
-        )
-        value_and_slope = jax.value_and_grad(lambda x: function(x, wide).sum())
-        ahead, behind = value_and_slope(x + 1e-6 * step), value_and_slope(x - 1e-6 * step)
-        differences = jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind)
-        return (
-            function(x, narrow) - outputs(x),
-            jax.jvp(value_and_slope, (x,), (step,))[1],
-            differences,
-        )
+        function = Piecewise(outputs, x)
+        counts, exact = function.jumps(x, jnp.sum), function.exact_pieces()
 
-    x, step = np.random.default_rng(0).normal(size=(2, 12))
-    error, derivatives, differences = measured(x.round(), step)  # with ties
-    assert 0 < np.abs(error).max() < 1e-7
-    for found, expected in zip(derivatives, differences, strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+        def smoothed(x, width):
+            return function(x, exact._replace(width=exact.width + width), counts)[0]
+
+        ahead, behind = (smoothed(x + h * step, 0.05).sum() for h in (1e-6, -1e-6))
+        slope = jax.jvp(lambda x: smoothed(x, 0.05).sum(), (x,), (step,))[1]
+        errors = [jnp.abs(smoothed(x, width) - outputs(x)).max() for width in (0.0, 1e-9)]
+        return errors, slope, (ahead - behind) / 2e-6
+
+    for x, step in np.random.default_rng(0).normal(size=(4, 2, 12)):
+        errors, slope, difference = measured(x.round(), step)  # with ties
+        assert errors[0] < 1e-14 < errors[1] < 1e-7
+        np.testing.assert_allclose(slope, difference, rtol=1e-5, atol=1e-5)

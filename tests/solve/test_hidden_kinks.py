@@ -8,7 +8,7 @@ from jax import lax
 
 import ipbc_jax as ipbc
 from ipbc_jax import problems, sets
-from ipbc_jax._problem.kinks import may_have_kinks
+from ipbc_jax._problem.smoothness import Smoothness, smoothness
 from tests.solve.families import KEY, humps
 
 MINIMA = {
@@ -38,14 +38,36 @@ def optimum(c):
 
 @pytest.mark.parametrize("name", MINIMA)
 def test_every_way_to_write_a_minimum_is_suspected(name):
-    assert may_have_kinks(lambda x: MINIMA[name](x[0], x[1]), np.ones(2))
+    assert not smoothness(lambda x: (None, MINIMA[name](x[0], x[1])), np.ones(2)).is_smooth
 
 
 def test_smooth_functions_are_not_suspected():
     def smooth(x):
         return jnp.log1p(x[1:] @ x[:-1]) / jnp.trace(jnp.outer(x, jnp.exp(x[np.array([2, 0, 1])])))
 
-    assert not may_have_kinks(smooth, jnp.ones(3))
+    assert smoothness(lambda x: (None, smooth(x)), jnp.ones(3)).is_smooth
+
+
+KINDS = {
+    "a root as the denominator": (lambda x: (2 * jnp.std(x), x[0]), Smoothness()),
+    "a root as a divisor": (lambda x: (None, x[0] / jnp.linalg.norm(x)), Smoothness()),
+    "a norm": (lambda x: (1 + jnp.linalg.norm(x), x[0]), Smoothness(has_roots=True)),
+    "a log-determinant": (lambda x: (None, jnp.linalg.slogdet(jnp.diag(x))[1]), Smoothness()),
+    "logsumexp": (lambda x: (None, jax.nn.logsumexp(x) + jax.nn.softplus(x[0])), Smoothness()),
+    "relu": (lambda x: (None, jax.nn.relu(x).sum()), Smoothness(is_piecewise=True)),
+    "a sort": (lambda x: (jnp.sort(x)[0], x[1]), Smoothness(is_piecewise=True)),
+    "a maximum of data": (lambda x: (None, x * jnp.max(jnp.arange(3.0))), Smoothness()),
+    "a maximum in a loop": (
+        lambda x: (None, lax.scan(lambda top, v: (jnp.maximum(top, v), None), x[0], x)[0]),
+        Smoothness(is_opaque=True),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_each_kind_of_function_is_told_apart(name):
+    function, kind = KINDS[name]
+    assert smoothness(function, jnp.ones(3)) == kind
 
 
 @pytest.mark.parametrize("name", ["minimum", "mask", "index"])

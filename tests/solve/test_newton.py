@@ -11,11 +11,10 @@ import scipy.linalg
 import ipbc_jax as ipbc
 from ipbc_jax import Status, couplings, problems, sets
 from ipbc_jax._linalg.truncated_cg import Hessian, Limits, truncated_cg
-from ipbc_jax._methods import newton
 from tests.lowering import assert_lowers_for_accelerators
 from tests.solve.families import KEY, definite, symmetric
 
-SIZE = newton._FEWEST_VARIABLES
+SIZE = 256  # the size from which the manual says that trust-region steps take over
 RNG = np.random.default_rng(0)
 EYE, X0 = np.eye(SIZE), RNG.normal(size=SIZE)
 A, B, W = definite(RNG, SIZE), definite(RNG, SIZE) + EYE / 2, symmetric(RNG, SIZE) / 8
@@ -81,11 +80,13 @@ def test_minimising_on_a_wide_sphere_with_a_linear_term_and_no_b():
 
 @pytest.mark.slow
 def test_history_and_step_limits_carry_across_the_takeover():
-    limit = newton.FIRST_STEP + 4
-    r = solve(A, B, W, max_steps=limit, history=True)
+    whole = solve(A, B, W, max_steps=FEW_STEPS, history=True)
+    limit = int(whole.num_steps) - 2
+    r = solve(A, B, W, max_steps=limit)
     assert (r.status.name, r.num_steps) == ("MAX_STEPS", limit)
-    assert np.all(np.diff(r.history.value[-5:]) >= 0)
-    assert r.history.value[-1] == r.value > r.history.value[-5]
+    np.testing.assert_allclose(r.value, whole.history.value[limit], rtol=1e-12)
+    assert np.isfinite(whole.history.value[: limit + 3]).all()
+    assert whole.history.value[limit + 2] == whole.value
 
 
 @pytest.mark.slow

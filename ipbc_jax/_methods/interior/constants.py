@@ -64,8 +64,7 @@ class Constants:
     refinements: int = 24  # of the linear solve behind derivatives
 
     # The termination test
-    pole_noise: float = 0.05  # rounding that is this share of the value marks a pole
-    pole_fall: float = 1e-2  # if the least denominator has also fallen by this
+    pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
 
 import os

@@ -30,6 +30,7 @@ from ipbc_jax._methods.interior.model import Floors, Model, Scales, Sides, dista
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.solver import Solver, no_worse
+from ipbc_jax._methods.stationarity import is_pole
 from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.program import Point, Program
 from ipbc_jax._status import Status, first_of
@@ -317,9 +318,8 @@ class InteriorPoint(Solver):
         at_pole = (
             (is_stuck | (has_converged & ~is_sharp))
             & at.is_defined
-            & (at.magnitude > jnp.abs(start.value) / CONSTANTS.pole_fall**0.5)
-            & (model.noise > CONSTANTS.pole_noise * model.magnitude)
-            & (at.least_g < CONSTANTS.pole_fall * start.least_g)
+            & (at.magnitude > CONSTANTS.pole_rise * jnp.abs(start.value))
+            & is_pole(model.noise / model.magnitude, at.least_g, start.least_g)
         )
         ran_off = (
             at_pole

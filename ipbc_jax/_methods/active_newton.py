@@ -1,0 +1,200 @@
+"""An active-set Newton method for bounds and at most one linear constraint a'x <= b.
+
+It finishes what proximal steps leave of a small ill-conditioned problem, and compiles to a fifth of
+the interior point. With the variables on their bounds held, each step solves
+
+    (H + rho a a' + damping D) p = -(g + y a),    a'(x + p) <= b,
+
+where D is the metric that the proximal steps learnt, and rho makes the matrix definite across a
+constraint that binds. A bound that blocks the step is held from then on, and one whose multiplier
+has the wrong sign is released (Nocedal and Wright, section 16.5). The damping is Levenberg and
+Marquardt's: it grows when a step fails, or the factorisation does.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._linalg.cholesky import factorize, solve_factorized
+from ipbc_jax._linalg.numerics import divide, reduce_together, select, where
+from ipbc_jax._methods.adaptive import learnt_metric
+from ipbc_jax._methods.base import State
+from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
+from ipbc_jax._methods.solver import Solver, no_worse
+from ipbc_jax._methods.stationarity import FLOOR, is_pole
+from ipbc_jax._problem.program import Derivatives, Point, Program
+from ipbc_jax._status import Status, first_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    first_damping: float = 1e-3  # 1 is about a proximal step
+    damping_factor: float = 10.0
+    patience: int = 40  # steps that gain nothing
+
+
+CONSTANTS = Constants()
+
+
+class _Memory(NamedTuple):
+    at: Point
+    derivatives: Derivatives
+    trial: jax.Array
+    is_held: jax.Array
+    is_tight: jax.Array  # whether the constraint bound on the last step
+    damping: jax.Array
+    noise: jax.Array
+    gain: jax.Array  # the last estimate on this face
+    best: jax.Array
+    idle: jax.Array
+
+
+class ActiveSetNewton(Solver):
+    """Its residual is the gain that remains, over the size of the objective's terms."""
+
+    def init(self, state: State) -> State:
+        self._program = program = Program(self.problem, state.x, is_parametric=True)
+        self._learnt = learnt_metric(self.problem, state)
+        v, zero = program.start, jnp.zeros_like(state.value)
+        at, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._differentiate, v))
+        lower, upper = program.lower[: v.size], program.upper[: v.size]
+        # The first trial is x itself, so that the functions are compiled once.
+        memory = _Memory(
+            at._replace(v=v, cost=zero + jnp.inf, value=state.value),
+            found,
+            v,
+            (v <= lower) | (v >= upper),
+            zero == 0,
+            zero + CONSTANTS.first_damping * CONSTANTS.damping_factor,
+            zero,
+            zero + jnp.inf,
+            zero + jnp.inf,
+            jnp.int32(0),
+        )
+        return state._replace(status=first_of(), _memory=memory)
+
+    def _differentiate(self, v: jax.Array) -> tuple[Point, Derivatives]:
+        pieces = self._program.functions.exact_pieces()
+        return self._program.differentiate(v, pieces, [], pieces.width, lambda at: at.cost)
+
+    def step(self, state: State) -> State:
+        program, old, tol = self._program, state._memory, self.tol
+        size, eps = program.size, float(jnp.finfo(tol.dtype).eps)
+        there, slopes = self._differentiate(old.trial)
+        is_accepted = there.is_defined & (there.cost <= old.at.cost + old.noise)
+        at, found = select(is_accepted, (there, slopes), (old.at, old.derivatives))
+        factor = where(is_accepted, 1 / CONSTANTS.damping_factor, CONSTANTS.damping_factor)
+        damping = jnp.clip(old.damping * factor.astype(tol.dtype), eps**2, eps**-2)
+
+        # All is measured in the learnt metric, and in the size of the objective's terms.
+        magnitude = jnp.maximum(at.magnitude, FLOOR * self._learnt.peak_magnitude)
+        lengths = jnp.sqrt(magnitude) / self._learnt.factors
+        lower, upper = program.lower[:size], program.upper[:size]
+        is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))
+        g = found.g * lengths / magnitude
+        H = found.H * (lengths / magnitude)[None, :] * lengths[:, None]
+        p, residual, shift, is_tight = self._direction(at, found, lengths, g, H, is_held, old, damping)
+
+        u, move = jnp.abs(at.v) / lengths, p * lengths
+        terms = jnp.abs(g) + jnp.abs(H) @ u
+        bounds = where(move > 0, upper, lower)
+        shares = where(move != 0, (bounds - at.v) / move, jnp.inf)
+        wrong = where(is_held & program.is_free, where(at.v <= lower, -residual, residual), 0.0)
+        is_wrong = wrong > eps * (terms / 2 + 16 * jnp.abs(g))
+        hidden = jnp.maximum(shift * jnp.abs(p) - 4 * eps * terms, 0.0) * jnp.maximum(u, 1.0)
+        curvature, hidden, slope, squares, overshoot, any_wrong, largest = reduce_together(
+            sums=(p * (H @ p + shift * p), hidden, jnp.abs(g) * u, u**2 * (H**2 @ u**2)),
+            maxima=(-shares, is_wrong, jnp.abs(at.v)),
+        )
+        share = jnp.minimum(-overshoot, 1.0)
+        is_blocking = shares <= share
+        trial = jnp.clip(where(is_blocking, bounds, at.v + share * move), lower, upper)
+
+        is_on_face = (share == 1) & ~any_wrong
+        gain = where(is_on_face, jnp.abs(curvature) + hidden, jnp.inf)
+        noise = 2 * eps * (4 + slope + jnp.sqrt(squares))
+        # Steps go on until the gain is below any use, or stops falling.
+        is_refined = (gain <= tol**2) | (is_accepted & (gain > old.gain / 2))
+        residual = where(gain <= 2 * eps * (4 + slope), 0.0, where(jnp.isnan(gain), jnp.inf, gain))
+        has_converged = (residual < tol) & is_refined & (hidden <= tol**2 + 16 * eps)
+        has_gained = at.cost < old.best - noise * magnitude
+        idle = where(has_gained | ((share < 1) & (share > 0) & is_accepted), 0, old.idle + 1)
+        is_stuck = idle >= CONSTANTS.patience
+        status = first_of(
+            (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
+            ((there.cost == -jnp.inf) | (largest > jnp.finfo(tol.dtype).max ** 0.4), Status.UNBOUNDED),
+            (is_stuck & is_pole(noise, at.least_g, self._learnt.first_g), Status.UNBOUNDED),
+            (has_converged, Status.CONVERGED),
+            (is_stuck, Status.STALLED),
+        )
+        memory = _Memory(
+            at=at,
+            derivatives=found,
+            trial=trial,
+            is_held=(is_held & ~(is_wrong & (share == 1))) | is_blocking,
+            is_tight=is_tight,
+            damping=damping,
+            noise=noise * magnitude,
+            gain=gain,
+            best=where(has_gained, at.cost, old.best),
+            idle=idle,
+        )
+        return state._replace(
+            x=program.x_of(at.v),
+            x_prev=state.x,
+            value=at.value,
+            residual=residual,
+            num_steps=state.num_steps + 1,
+            status=status,
+            _memory=memory,
+        )
+
+    def _direction(
+        self,
+        at: Point,
+        found: Derivatives,
+        lengths: jax.Array,
+        g: jax.Array,
+        H: jax.Array,
+        is_held: jax.Array,
+        old: _Memory,
+        damping: jax.Array,
+    ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
+        """p, the Lagrangian's gradient after it, the diagonal's shift, and whether a'x = b binds."""
+        program, eps = self._program, float(jnp.finfo(g.dtype).eps)
+        is_free, shift = ~is_held, damping + 2 * eps * jnp.abs(jnp.diagonal(H))
+
+        def solver(matrix: jax.Array) -> Any:
+            matrix = where(is_free[:, None] & is_free[None, :], matrix, 0.0)
+            factor = factorize(matrix + jnp.diag(where(is_free, shift, 1.0)))
+            return lambda rhs: solve_factorized(factor, where(is_free, rhs, 0.0))
+
+        if not at.constraints.size:
+            p = -solver(H)(g)
+            return p, g + H @ p, shift, old.is_tight
+        a = found.J[0] * lengths
+        free = where(is_free, a, 0.0)
+        squares, diagonal, along = reduce_together(
+            sums=(free**2, where(is_free, jnp.abs(jnp.diagonal(H)), 0.0), free * g)
+        )
+        is_equality = program.lower[-1] == program.upper[-1]
+        # Taking out the gradient's part along a first keeps it from cancelling in the solve.
+        y = where(is_equality | old.is_tight, -divide(along, squares), 0.0)
+        rho = where(is_equality | old.is_tight, divide(diagonal, squares) + divide(damping, squares), 0.0)
+        solve = solver(H + rho * jnp.outer(a, a))
+        p, q = -solve(g + y * a), solve(a)
+        change = divide(a @ p - jnp.minimum(program.upper[-1] - at.constraints[0], jnp.finfo(g.dtype).max / 4), a @ q)
+        change = where(is_equality, change, jnp.maximum(change, -y))
+        p -= change * q
+        return p, g + H @ p + (y + change + rho * (a @ p)) * a, shift, y + change > 0
+
+    def terminate(self, state: State) -> Status:
+        return state.status
+
+    def finish(self, first: State, last: State) -> State:
+        return no_worse(self.problem, first, last, True, True, jnp.inf)
+
+    def optimality(self, state: State) -> FixedPoint:
+        return FixedPoint(self._learnt.taus, is_near_stationary(state))
