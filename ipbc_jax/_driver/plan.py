@@ -1,14 +1,16 @@
 """Which solvers take a problem, and in what order. Every route and threshold is here.
 
-| The problem has                               | Stages                                      |
-|-----------------------------------------------|---------------------------------------------|
-| a method of the user's choice                 | that method                                 |
-| constraints or a max-min                      | interior point                              |
-| constraints, but no dense Hessian             | method of multipliers                       |
-| polyhedra or maxima, in few variables         | interior point                              |
-| polyhedra or maxima, in more                  | proximal steps, interior point              |
-| a large dense quadratic plus quotient         | proximal steps, trust region                |
-| none of these                                 | proximal steps, quasi-Newton                |
+| The problem, by the first row that fits             | Stages                                |
+|-----------------------------------------------------|---------------------------------------|
+| comes with a method of the user's choice            | that method                           |
+| has constraints, or is a max-min                    | interior point                        |
+| has constraints, but can have no dense Hessian      | method of multipliers                 |
+| has polyhedra or maxima, in few variables           | interior point                        |
+| is smooth and small, with at most one linear constraint | proximal steps, active-set Newton |
+| has linear constraints or maxima                    | proximal steps, interior point        |
+| is a large dense quadratic plus quotient            | proximal steps, trust region          |
+| has a coupling with an exact step                   | proximal steps                        |
+| is anything else                                    | proximal steps, quasi-Newton          |
 
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
 nonsmooth. Around the stages, a set of subsets is restricted to one support at a time, and a ready
@@ -35,7 +37,7 @@ from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.structure import Structure, analysed
+from ipbc_jax._problem.structure import analysed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,11 +45,10 @@ class Thresholds:
     most_dense: int = 4096  # variables, for a matrix with a row and a column for each
     few: int = 128  # variables; beyond them, a projection costs far less than a Hessian
     fewest_for_trust_region: int = 256  # below this, the time saved does not repay the compiling
-    # The steps of a stage that another follows. Those before Newton's grow with the variables.
+    # The steps of a stage that another follows. Before a dense Hessian, more with more variables.
     before_trust_region: int = 15
-    before_quasi_newton: int = 60
-    before_newton_on_pieces: tuple[int, float] = (20, 1 / 8)
-    before_newton_on_polyhedra: tuple[int, float] = (100, 1.0)
+    before_smoothing: int = 20
+    before_second_order: int = 60
     before_newton_on_a_support: int = 2000
     before_r_algorithm: int = 500
 
@@ -97,47 +98,46 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if not isinstance(method, AdaptiveIPBC):
         return alone(method, problem)
     found, limits = analysed(problem, x), THRESHOLDS
-    proximal, is_dense = functools.partial(MethodSolver, method), found.size <= limits.most_dense
-    newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (found.linear_constraints != 0)]
-    is_piecewise = found.smoothness.is_piecewise
-    suits_newton = found.is_programme and is_dense
-    is_few = found.size <= limits.few
-    is_linear = found.linear_constraints is not None and not found.has_exact_steps
-    gains_by_newton = (found.has_polyhedra or is_piecewise) and not found.has_exact_steps
+    kind, size, linear = found.smoothness, found.size, found.linear_constraints
+    is_few, is_dense = size <= limits.few, size <= limits.most_dense
+    is_programme = found.is_programme and is_dense
+    # A coupling's exact step already handles what is hard about it.
+    takes_newton = is_programme and not found.has_exact_steps
+    newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (linear != 0)]
 
-    if suits_newton and (found.has_constraints or found.is_worst_of_ratios):
-        return Plan(_and_r_algorithm(newton, found))
+    def proximal(budget: int | None = None) -> Stage:
+        return Stage(functools.partial(MethodSolver, method), budget)
+
+    def with_r_algorithm(stages: list[Stage], is_needed: bool) -> list[Stage]:
+        if not is_needed or found.has_exact_steps or found.is_black_box or not is_dense:
+            return stages
+        most = limits.before_r_algorithm
+        stages = [each._replace(budget=most) if each.budget is None else each for each in stages]
+        return [*stages, Stage(RAlgorithm)]
+
+    if found.has_constraints and is_programme:
+        return Plan(newton)
     if found.has_constraints:
         multipliers = functools.partial(MethodSolver, Multipliers(method))
         if found.is_programme_on_a_support and is_dense:
             return Plan([Stage(multipliers, limits.before_newton_on_a_support), *newton])
         return Plan([Stage(multipliers)])
-    if suits_newton and gains_by_newton and is_few:
-        return Plan(_and_r_algorithm(newton, found), projects_start=not found.has_polyhedra)
-    if suits_newton and (gains_by_newton or (is_linear and found.linear_constraints and not is_few)):
-        least, rate = (
-            limits.before_newton_on_pieces if is_piecewise else limits.before_newton_on_polyhedra
-        )
-        stages = [Stage(proximal, least + int(rate * found.size)), *newton]
-    elif trust_region.applies(problem) and found.size >= limits.fewest_for_trust_region:
-        stages = [Stage(proximal, limits.before_trust_region), Stage(trust_region.TrustRegion)]
-    elif found.has_exact_steps:
-        stages = [Stage(proximal)]
-    elif suits_newton and is_few and found.linear_constraints in (0, 1) and found.smoothness.is_smooth:
-        stages = [Stage(proximal, limits.before_quasi_newton + found.size), Stage(ActiveSetNewton)]
-    else:
-        quasi_newton = functools.partial(QuasiNewton, found.smoothness.is_smooth)
-        stages = [Stage(proximal, limits.before_quasi_newton), Stage(quasi_newton)]
-    return Plan(_and_r_algorithm(stages, found))
-
-
-def _and_r_algorithm(stages: list[Stage], found: Structure) -> list[Stage]:
-    is_barred = found.has_constraints or found.has_exact_steps or found.is_black_box
-    if found.smoothness.is_smooth or is_barred or found.size > THRESHOLDS.most_dense:
-        return stages
-    most = THRESHOLDS.before_r_algorithm
-    bounded = [stage._replace(budget=most) if stage.budget is None else stage for stage in stages]
-    return [*bounded, Stage(RAlgorithm)]
+    if found.worst_of is not None and is_programme:
+        return Plan(with_r_algorithm(newton, not found.worst_of.is_within_reach))
+    if takes_newton and is_few and (found.has_polyhedra or kind.is_piecewise):
+        return Plan(with_r_algorithm(newton, not kind.is_within_reach), not found.has_polyhedra)
+    if takes_newton and is_few and linear in (0, 1) and kind.is_smooth:
+        return Plan([proximal(limits.before_second_order + size), Stage(ActiveSetNewton)])
+    if takes_newton and (linear or found.has_polyhedra or kind.is_piecewise):
+        budget = limits.before_smoothing + size // 8 if kind.is_piecewise else limits.before_second_order + size
+        return Plan(with_r_algorithm([proximal(budget), *newton], not kind.is_within_reach))
+    if trust_region.applies(problem) and size >= limits.fewest_for_trust_region:
+        return Plan([proximal(limits.before_trust_region), Stage(trust_region.TrustRegion)])
+    if found.has_exact_steps:
+        return Plan([proximal()])
+    quasi_newton = Stage(functools.partial(QuasiNewton, kind.is_smooth))
+    stages = [proximal(limits.before_second_order), quasi_newton]
+    return Plan(with_r_algorithm(stages, not kind.is_smooth))
 
 
 def numbers_a_run(method: Method, problem: Problem, x: Any) -> int:

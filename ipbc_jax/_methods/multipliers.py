@@ -1,10 +1,15 @@
-"""The method of multipliers, around the default method's proximal steps.
+"""The method of multipliers (Hestenes, 1969; Powell, 1969), around the default method's steps.
 
 It serves constraints where Newton steps cannot: beside a sparse set, a penalty or a user's own
-projection, at great size, and in a user's own loop. The constraints become a smooth charge in the
-coupling, and their prices move whenever the steps have settled.
+projection, at great size, and in a user's own loop. The steps maximise the augmented Lagrangian
+
+    F(x) - sum(delta (y'^2 - y^2)) / 2,    y' = excess(c(x) + delta y) / delta,
+
+and whenever they have settled, y moves to y'. The schedule is that of Birgin and Martinez,
+"Practical augmented Lagrangian methods for constrained optimization" (2014), Algorithm 4.1.
 """
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -21,25 +26,37 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of, is_error
 from ipbc_jax.couplings._base import Coupling
 
-_PROBES = 8
-_INNER_STEPS = 100  # between changes of prices; more as the charge stiffens
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    first_penalty: float = 0.1  # delta, for a scaled constraint
+    enough_feasibility: float = 0.25  # their tau: unless the violation falls by this, delta does
+    stiffening: float = 5.0  # their gamma
+    no_progress: float = 0.9  # above this share, the violation has not fallen
+    most_refusals: int = 8  # of it to fall under the stiffest penalty
+    tightening: float = 10.0  # of the inner tolerance, at each update
+    inner_steps: int = 100  # at most, between updates; more as the penalty stiffens
+    probes: int = 8  # directions that measure each function's scale
 
 
-class _Charged(Coupling):
-    """The problem's own coupling, less the augmented Lagrangian's charge for its constraints."""
+CONSTANTS = Constants()
+
+
+class _Augmented(Coupling):
+    """The problem's own coupling, less the augmented Lagrangian's term for its constraints."""
 
     problem: Problem
-    prices: jax.Array
-    give: jax.Array  # how far a row yields to a unit of price
+    y: jax.Array
+    delta: jax.Array
 
-    def next_prices(self, x: Any) -> jax.Array:
-        rows = self.problem._constraints(x)
-        return rows._replace(values=rows.values + self.give * self.prices).excess() / self.give
+    def updated(self, x: Any) -> jax.Array:
+        found = self.problem._constraints(x)
+        return found._replace(values=found.values + self.delta * self.y).excess() / self.delta
 
     def _value(self, x: Any, args: Any) -> jax.Array:
-        later = self.next_prices(x)
-        charge = jnp.sum(self.give * (later - self.prices) * (later + self.prices)) / 2
-        return self.problem._sign * (self.problem._h(x) - charge)
+        later = self.updated(x)
+        term = jnp.sum(self.delta * (later - self.y) * (later + self.y)) / 2
+        return self.problem._sign * (self.problem._h(x) - term)
 
     def relaxed(self) -> Problem:
         return self.problem._replace(coupling=self, subject_to=())
@@ -47,14 +64,14 @@ class _Charged(Coupling):
 
 class _Memory(NamedTuple):
     inner: State
-    prices: jax.Array
-    give: jax.Array
-    units: jax.Array
-    softness: jax.Array  # the give in those units
+    y: jax.Array
+    delta: jax.Array
+    scales: jax.Array
+    penalty: jax.Array  # delta in those scales
     target: jax.Array  # for the residual of the inner steps
-    violation: jax.Array  # at the last change of prices
+    violation: jax.Array  # at the last update
     refusals: jax.Array
-    latest: jax.Array  # the prices that the last step points to
+    latest: jax.Array  # the multipliers that the last step points to
 
 
 class _Conditions(NamedTuple):
@@ -62,16 +79,16 @@ class _Conditions(NamedTuple):
 
     holds: jax.Array
     unknowns: jax.Array
-    give: jax.Array
-    units: jax.Array
+    delta: jax.Array
+    scales: jax.Array
     taus: Any
 
     def _step(self, problem: Problem, point: Any) -> tuple[Any, jax.Array]:
         x, shifts = point
-        charged = _Charged(problem, shifts * self.units / self.give, self.give)
-        moved = proximal_pass(charged.relaxed(), x, self.taus)
-        shifts = charged.next_prices(x) * self.give / self.units
-        return (moved, shifts), charged.relaxed()._objective(moved)
+        augmented = _Augmented(problem, shifts * self.scales / self.delta, self.delta)
+        moved = proximal_pass(augmented.relaxed(), x, self.taus)
+        shifts = augmented.updated(x) * self.delta / self.scales
+        return (moved, shifts), augmented.relaxed()._objective(moved)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
         return self._step(problem, (x, self.unknowns))[1]
@@ -83,7 +100,7 @@ class _Conditions(NamedTuple):
 
 
 class Multipliers(Method):
-    """Its residual is the larger of the steps' own and of how far the prices have yet to move."""
+    """Its residual is the larger of the steps' own and of how far y has yet to move."""
 
     steps: Method
 
@@ -92,57 +109,45 @@ class Multipliers(Method):
     def _evaluate(self, problem: Problem, state: State) -> State:
         memory = state._memory
         if memory is None:
-            softness = jnp.full_like(state.value, 0.1)
-            units, give = _units_and_give(problem, state.x, softness)
-            inner = state._replace(_memory=None)
-            memory = _Memory(
-                inner,
-                jnp.zeros_like(units),
-                give,
-                units,
-                softness,
-                softness / 10,
-                softness * jnp.inf,
-                jnp.int32(0),
-                jnp.zeros_like(units),
-            )
-        relaxed = _Charged(problem, memory.prices, memory.give).relaxed()
+            penalty = jnp.full_like(state.value, CONSTANTS.first_penalty)
+            scales, delta = _scales_and_delta(problem, state.x, penalty)
+            y, target = jnp.zeros_like(scales), penalty / CONSTANTS.tightening
+            inner, unknown = state._replace(_memory=None), penalty * jnp.inf
+            memory = _Memory(inner, y, delta, scales, penalty, target, unknown, jnp.int32(0), y)
+        relaxed = _Augmented(problem, memory.y, memory.delta).relaxed()
         inner = self.steps._evaluate(relaxed, memory.inner._replace(x=state.x))
         value, memory = problem._objective(state.x), memory._replace(inner=inner)
         return state._replace(tau=inner.tau, value=value, status=inner.status, _memory=memory)
 
     def _step(self, problem: Problem, state: State) -> State:
         memory = state._memory
-        charged = _Charged(problem, memory.prices, memory.give)
-        inner = self.steps._step(charged.relaxed(), memory.inner)
-        prices, eps = charged.next_prices(inner.x), float(jnp.finfo(state.value.dtype).eps)
-        violation = jnp.max(
-            jnp.abs(prices - memory.prices) * memory.give / memory.units, initial=0.0
-        )
+        augmented = _Augmented(problem, memory.y, memory.delta)
+        inner = self.steps._step(augmented.relaxed(), memory.inner)
+        y, eps = augmented.updated(inner.x), float(jnp.finfo(state.value.dtype).eps)
+        violation = jnp.max(jnp.abs(y - memory.y) * memory.delta / memory.scales, initial=0.0)
 
-        def reprice(memory: _Memory) -> _Memory:
-            lags = (violation > memory.violation / 4) & (violation > eps**0.75)
-            softness = jnp.maximum(where(lags, memory.softness / 5, memory.softness), eps**0.5)
-            is_spent = (softness <= eps**0.5) | (violation <= eps**0.75)
-            refusals = where(
-                is_spent & (violation >= 0.9 * memory.violation), memory.refusals + 1, 0
-            )
-            units, give = _units_and_give(problem, inner.x, softness)
+        def update(memory: _Memory) -> _Memory:
+            lags = violation > jnp.maximum(CONSTANTS.enough_feasibility * memory.violation, eps**0.75)
+            penalty = where(lags, memory.penalty / CONSTANTS.stiffening, memory.penalty)
+            penalty = jnp.maximum(penalty, eps**0.5)
+            is_spent = (penalty <= eps**0.5) | (violation <= eps**0.75)
+            stays = violation >= CONSTANTS.no_progress * memory.violation
+            refusals = where(is_spent & stays, memory.refusals + 1, 0)
+            scales, delta = _scales_and_delta(problem, inner.x, penalty)
             blank = inner._replace(num_steps=jnp.int32(0), _memory=None)
-            fresh = self.steps._evaluate(_Charged(problem, prices, give).relaxed(), blank)
-            target = jnp.maximum(memory.target / 10, eps**0.6)
-            return _Memory(
-                fresh, prices, give, units, softness, target, violation, refusals, prices
-            )
+            fresh = self.steps._evaluate(_Augmented(problem, y, delta).relaxed(), blank)
+            target = jnp.maximum(memory.target / CONSTANTS.tightening, eps**0.6)
+            return _Memory(fresh, y, delta, scales, penalty, target, violation, refusals, y)
 
         has_settled = (inner.residual < memory.target) | (inner.status == Status.STALLED)
-        is_overdue = inner.num_steps >= (_INNER_STEPS / memory.softness**0.5).astype(jnp.int32)
-        is_due = (has_settled | is_overdue) & ~is_error(inner.status)
-        memory = run_if(is_due, reprice, memory._replace(inner=inner, latest=prices))
+        most = (CONSTANTS.inner_steps / memory.penalty**0.5).astype(jnp.int32)
+        is_due = (has_settled | (inner.num_steps >= most)) & ~is_error(inner.status)
+        memory = run_if(is_due, update, memory._replace(inner=inner, latest=y))
+        is_blocked = memory.refusals >= CONSTANTS.most_refusals
         status = first_of(
             (is_error(inner.status), inner.status),
-            ((memory.refusals >= 8) & (violation > eps ** (1 / 3)), Status.INFEASIBLE),
-            (memory.refusals >= 8, Status.STALLED),
+            (is_blocked & (violation > eps ** (1 / 3)), Status.INFEASIBLE),
+            (is_blocked, Status.STALLED),
         )
         return state._replace(
             x=inner.x,
@@ -157,45 +162,43 @@ class Multipliers(Method):
 
     def _finish(self, problem: Problem, first: State, last: State, tol: jax.Array) -> State:
         def violation(state: State) -> jax.Array:
-            return jnp.max(
-                jnp.abs(problem._constraints(state.x).excess()) / state._memory.units, initial=0.0
-            )
+            excess = jnp.abs(problem._constraints(state.x).excess())
+            return jnp.max(excess / state._memory.scales, initial=0.0)
 
         eps = float(jnp.finfo(last.value.dtype).eps)
+        is_feasible = violation(last) <= jnp.maximum(eps**0.5, tol)
         slack = eps**0.4 * jnp.abs(last.value)
-        return no_worse(
-            problem, first, last, violation(first) <= 8 * eps, violation(last) <= eps**0.5, slack
-        )
+        return no_worse(problem, first, last, violation(first) <= 8 * eps, is_feasible, slack)
 
     def _optimality(self, problem: Problem, state: State) -> _Conditions:
-        memory = state._memory
-        # A stiff charge would magnify the solution's error, so this one is soft.
-        units, give = _units_and_give(problem, state.x, jnp.ones_like(state.value))
-        relaxed = _Charged(problem, memory.latest, give).relaxed()
+        y = state._memory.latest
+        # A stiff penalty would magnify the solution's error, so this one is soft.
+        scales, delta = _scales_and_delta(problem, state.x, jnp.ones_like(state.value))
+        relaxed = _Augmented(problem, y, delta).relaxed()
         fresh = self.steps._evaluate(relaxed, state._replace(_memory=None))
         optimality: Any = self.steps._optimality(relaxed, fresh)
-        holds, shifts = state.status == Status.CONVERGED, memory.latest * give / units
-        return _Conditions(holds, shifts, give, units, optimality.taus)
+        holds = state.status == Status.CONVERGED
+        return _Conditions(holds, y * delta / scales, delta, scales, optimality.taus)
 
 
-def _units_and_give(problem: Problem, x: Any, softness: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A function's unit is how much it changes when x changes by its own size."""
+def _scales_and_delta(problem: Problem, x: Any, penalty: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A function's scale is how much it changes when x changes by its own size."""
     flat, unravel = ravel_pytree(x)
-    extents = jnp.abs(flat)
 
     def functions(point: jax.Array) -> jax.Array:
-        return jnp.append(
-            problem._constraints(unravel(point)).values, problem._objective(unravel(point))
-        )
+        x = unravel(point)
+        return jnp.append(problem._constraints(x).values, problem._objective(x))
 
     # Forward mode, built from reverse mode alone, which is all that is asked of a user's function.
     values, pull_back = jax.vjp(functions, flat)
     push = jax.vjp(lambda weights: pull_back(weights)[0], values)[1]
-    steps = extents[None, :] * irregular(_PROBES * flat.size, flat.dtype).reshape(_PROBES, -1)
-    changes = jnp.max(jnp.abs(jax.vmap(push)(steps)[0]), axis=0)
-    rows = problem._constraints(x)
-    distances = jnp.minimum(jnp.abs(rows.values - rows.lower), jnp.abs(rows.values - rows.upper))
+    probes = irregular(CONSTANTS.probes * flat.size, flat.dtype).reshape(CONSTANTS.probes, -1)
+    changes = jnp.max(jnp.abs(jax.vmap(push)(jnp.abs(flat)[None, :] * probes)[0]), axis=0)
+    found = problem._constraints(x)
+    distances = jnp.minimum(jnp.abs(found.values - found.lower), jnp.abs(found.values - found.upper))
     offsets = jnp.append(where(distances < jnp.inf, distances, 0.0), jnp.abs(values[-1]) / 100)
-    units = where(jnp.isfinite(changes), changes, 0.0) + offsets
-    units = where(units > 0, units, 1.0)
-    return units[:-1], softness * units[:-1] * (units[:-1] / units[-1])
+    scales = where(jnp.isfinite(changes), changes, 0.0) + offsets
+    scales = where(scales > 0, scales, 1.0)
+    # The constraints that can bind at once share the objective's scale between them.
+    share = scales[-1] / max(min(distances.size, flat.size), 1) ** 0.5
+    return scales[:-1], penalty * scales[:-1] * (scales[:-1] / share)

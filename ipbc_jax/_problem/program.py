@@ -69,10 +69,6 @@ def _parametric(f: jax.Array, g: jax.Array) -> jax.Array:
     return ratio + where(jnp.isfinite(ratio), ((f - f_0) - ratio * (g - g_0)) / g_0, 0.0)
 
 
-import os
-PARAM = os.environ.get("PARAM", "1") == "1"
-
-
 class Program:
     """Minimise the cost, with v and the constraints, end to end, between `lower` and `upper`.
 
@@ -81,11 +77,14 @@ class Program:
 
     With `is_parametric`, a lone ratio r = f / g has the Hessian of Dinkelbach's (f - r g) / g, with
     r and the divisor fixed. That is concave for a concave f over a convex g, and at a solution it
-    is the true Hessian along the constraints.
+    is the true Hessian along the constraints. So has each of the ratios whose worst counts.
+
+    Attributes:
+        subject_to: Where those constraints lie among the bounded values.
     """
 
     def __init__(self, problem: Problem, like: Any, is_parametric: bool = False) -> None:
-        self._is_parametric = is_parametric
+        self._is_parametric, self.subject_to = is_parametric, slice(0)
         self._problem, (flat, self._unravel) = problem, ravel_pytree(like)
         self._own_size, self._has_level = flat.size, problem._is_worst_of_ratios
         self.size = flat.size + self._has_level
@@ -139,14 +138,16 @@ class Program:
     def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
         problem, x = self._problem, self.x_of(v)
         parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
+        first = self.size + sum(each.values.size for each in parts if each is not None)
         parts.append(problem._constraints(x))
+        self.subject_to = slice(first, first + parts[-1].values.size)
         if self._has_level:
             (block,) = problem._groups
             f, g = block.ratios.candidates(problem._split(x)[0], block.args)
-            ratios = problem._sign * (_parametric(f, g) if self._is_parametric and PARAM else f / g)
+            ratios = problem._sign * (_parametric(f, g) if self._is_parametric else f / g)
             parts.append(ConstraintValues.between(ratios - v[-1], 0.0, jnp.inf))
             worst = jnp.min(lax.stop_gradient(ratios))
-            summary = problem._sign * worst, jnp.abs(worst), jnp.min(lax.stop_gradient(g))
+            summary = problem._sign * worst, jnp.maximum(jnp.abs(worst), jnp.abs(lax.stop_gradient(v[-1]))), jnp.min(lax.stop_gradient(g))
         else:
             summary = self._objective(x)
         constraints = ConstraintValues.joined(parts, v.dtype)

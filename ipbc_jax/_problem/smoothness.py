@@ -31,11 +31,13 @@ class Smoothness(NamedTuple):
 
     Attributes:
         is_piecewise: It has maxima that `Piecewise` can reach.
+        has_sorts: Some are sorts, of whose pieces `Piecewise` reaches only a few.
         has_roots: It takes a root or a modulus of what may be zero, as a norm does.
         is_opaque: It compares, rounds, or does anything else that is not known to be smooth.
     """
 
     is_piecewise: bool = False
+    has_sorts: bool = False
     has_roots: bool = False
     is_opaque: bool = False
 
@@ -43,13 +45,18 @@ class Smoothness(NamedTuple):
     def is_smooth(self) -> bool:
         return not any(self)
 
+    @property
+    def is_within_reach(self) -> bool:
+        """Whether smoothing its maxima leaves nothing nonsmooth."""
+        return not (self.has_sorts or self.has_roots or self.is_opaque)
+
 
 def smoothness(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Smoothness:
     """The function returns its denominators, which are never zero, and then all else."""
     operations, (denominators, others) = dataflow(function, x, _SMOOTH_FUNCTIONS)
     nonzero = set().union(*jax.tree.leaves(denominators))
     not_squared = nonzero.union(*jax.tree.leaves(others))
-    is_piecewise = has_roots = is_opaque = False
+    is_piecewise = has_sorts = has_roots = is_opaque = False
     for each in operations:
         is_nonzero = nonzero.issuperset(each.outputs)
         if is_nonzero and each.name in _FACTORS:
@@ -66,10 +73,10 @@ def smoothness(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Smoothness
         elif each.is_discrete and each.name not in _SMOOTH_FUNCTIONS:
             is_opaque = True
         elif each.name in PIECEWISE and not each.is_nested:
-            is_piecewise = True
+            is_piecewise, has_sorts = True, has_sorts or each.name in ("sort", "top_k")
         else:
             is_opaque |= each.name not in (*_SMOOTH, *_SMOOTH_FUNCTIONS)
-    return Smoothness(is_piecewise, has_roots, is_opaque)
+    return Smoothness(is_piecewise, has_sorts, has_roots, is_opaque)
 
 
 def _is_square(operation: Operation) -> bool:

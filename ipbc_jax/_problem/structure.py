@@ -6,7 +6,7 @@ import jax
 from optax import tree
 
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.smoothness import Smoothness
+from ipbc_jax._problem.smoothness import Smoothness, smoothness
 from ipbc_jax.penalties import L0
 from ipbc_jax.sets import Box, Polyhedron, Projection
 from ipbc_jax.sets._base import Unconstrained
@@ -19,7 +19,7 @@ class Structure(NamedTuple):
     Attributes:
         size: The number of real variables.
         has_constraints: There is a `subject_to`.
-        is_worst_of_ratios: The objective is a max-min or a min-max.
+        worst_of: That of the ratios, if the objective is the worst of several.
         linear_constraints: How many the sets have beside their bounds; None if one is not a
             polyhedron.
         has_polyhedra: A set is a `Polyhedron` with several linear constraints, so its projection
@@ -33,7 +33,7 @@ class Structure(NamedTuple):
     size: int
     smoothness: Smoothness
     has_constraints: bool
-    is_worst_of_ratios: bool
+    worst_of: Smoothness | None
     linear_constraints: int | None
     has_polyhedra: bool
     has_exact_steps: bool
@@ -59,6 +59,11 @@ def _linear_constraints(problem: Problem, x: Any) -> int | None:
     return sum(each.values.size for each in jax.eval_shape(constraints, x) if each is not None)
 
 
+def _smoothness_of_candidates(problem: Problem, x: Any) -> Smoothness:
+    (block,) = problem._groups
+    return smoothness(lambda point: block.ratios.candidates(point, block.args)[::-1], problem._split(x)[0])
+
+
 def analysed(problem: Problem, x: Any) -> Structure:
     blocks = problem._blocks
     sets = [block.constraint for block in blocks]
@@ -66,8 +71,8 @@ def analysed(problem: Problem, x: Any) -> Structure:
     return Structure(
         size=tree.size(x),
         smoothness=problem._smoothness(x),
+        worst_of=_smoothness_of_candidates(problem, x) if problem._is_worst_of_ratios else None,
         has_constraints=bool(problem.subject_to),
-        is_worst_of_ratios=problem._is_worst_of_ratios,
         linear_constraints=_linear_constraints(problem, x),
         has_polyhedra=any(map(has_several_constraints, sets)),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,

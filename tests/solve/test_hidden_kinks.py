@@ -55,7 +55,7 @@ KINDS = {
     "a log-determinant": (lambda x: (None, jnp.linalg.slogdet(jnp.diag(x))[1]), Smoothness()),
     "logsumexp": (lambda x: (None, jax.nn.logsumexp(x) + jax.nn.softplus(x[0])), Smoothness()),
     "relu": (lambda x: (None, jax.nn.relu(x).sum()), Smoothness(is_piecewise=True)),
-    "a sort": (lambda x: (jnp.sort(x)[0], x[1]), Smoothness(is_piecewise=True)),
+    "a sort": (lambda x: (jnp.sort(x)[0], x[1]), Smoothness(is_piecewise=True, has_sorts=True)),
     "a maximum of data": (lambda x: (None, x * jnp.max(jnp.arange(3.0))), Smoothness()),
     "a maximum in a loop": (
         lambda x: (None, lax.scan(lambda top, v: (jnp.maximum(top, v), None), x[0], x)[0]),

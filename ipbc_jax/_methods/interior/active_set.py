@@ -12,25 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.numerics import divide, reduce_together, where
 from ipbc_jax._linalg.smooth import Hinge
-from ipbc_jax._methods.interior.model import Model, both_sides
-from ipbc_jax._methods.interior.system import System
+from ipbc_jax._methods.interior.barrier import Barrier
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Iterate, Model, both_sides
+from ipbc_jax._methods.interior.system import Direction, System
 from ipbc_jax._problem.program import Derivatives, Point, Program
-
-
-class Iterate(NamedTuple):
-    """A primal-dual point in the problem's own units, and what is held there.
-
-    `slope`, `has_slope` and `is_tied` are those of `Pieces`.
-    """
-
-    v: jax.Array
-    y: jax.Array
-    slope: jax.Array
-    has_slope: jax.Array
-    is_tied: jax.Array
-    is_active: jax.Array
 
 
 def curvatures(
@@ -48,24 +36,22 @@ def identified(
     program: Program,
     model: Model,
     at: Point,
-    y: jax.Array,
-    affine_y: jax.Array,
+    old: Iterate,
+    barrier: Barrier,
     hinge: Hinge,
     system: System,
 ) -> tuple[Iterate, jax.Array]:
-    """Where the affine-scaling step leads, and how many conditions it leaves in doubt.
-
-    `affine_y` are the multipliers that it starts from.
-    """
-    sides, is_convex = model.sides, model.weights > 0
-    p = system.step(model.gradient(affine_y, system.D_z * model.z))
-    change, change_z = model.times(p)
-    new_y, z = affine_y + system.D * change, model.z + change_z
+    """Where the affine-scaling step leads, and how many conditions it leaves in doubt."""
+    sides, y, is_convex = model.sides, model.scaled(old.y), model.weights > 0
+    affine_y = y + system.D * (sides.h + barrier.delta * (barrier.estimates - y))
+    p, _, change_z, new_y, _, _ = system.direction(model, affine_y, system.D_z * model.z)
+    z = model.z + change_z
+    # The share of each multiplier that the step keeps, and of each distance from a tie.
     kept, left = where(sides.is_inequality, new_y / y, 0.0), jnp.abs(z) / hinge.radius
     is_active, is_tied = sides.is_equality | (kept > 0.5), is_convex & (left < 0.5)
     slope = jnp.clip(at.switches.slope + divide(system.D_z * z, model.weights), 0.0, 1.0)
-    undecided = jnp.sum(jnp.abs(kept - 0.5) < 0.25, dtype=jnp.int32)
-    undecided += jnp.sum(is_convex & (jnp.abs(left - 0.5) < 0.25), dtype=jnp.int32)
+    doubts = jnp.concatenate([kept.ravel(), where(is_convex, left, 0.0)])
+    undecided = jnp.sum(jnp.abs(doubts - 0.5) < CONSTANTS.doubt, dtype=jnp.int32)
     found = Iterate(
         v=_within_bounds(program, model, at.v + p * model.scales.values[: p.size], is_active),
         y=model.unscaled(where(is_active, new_y, 0.0)),
@@ -92,11 +78,10 @@ def stepped(
     found: Derivatives,
     old: Iterate,
     system: System,
-    p: jax.Array,
-    y: jax.Array,
-    nu: jax.Array,
+    step: Direction,
 ) -> Outcome:
-    """Along p. y and nu are the multipliers of the sides and the ties at the end of it."""
+    """As far along the step as the conditions that are not held allow."""
+    p, change, change_z, y, nu, _ = step
     sides, size, eps = model.sides, p.size, float(jnp.finfo(p.dtype).eps)
     is_active, is_tied, slope = old.is_active, old.is_tied, at.switches.slope
     on_bounds = -(model.gradient(y, nu) + model.H @ p)
@@ -105,7 +90,6 @@ def stepped(
 
     # A convex maximum keeps to its piece, as an inequality would.
     is_convex, side = model.weights > 0, where(slope > 0.5, -1.0, jnp.ones_like(slope))
-    change, change_z = model.times(p)
     h = jnp.concatenate([sides.h.ravel(), side * model.z])
     rate = jnp.concatenate([change.ravel(), side * change_z])
     rounding = jnp.concatenate([model.rounding, model.rounding, jnp.full_like(side, 4 * eps)])
@@ -113,12 +97,14 @@ def stepped(
     may_block = jnp.concatenate([sides.is_inequality.ravel(), is_convex]) & ~is_held
     blocks = may_block & (h + rate > rounding)
     shares = where(blocks, divide(jnp.maximum(-h, 0.0), rate), jnp.inf)
-    share = jnp.min(shares, initial=1.0)
+    excess = where(is_held, jnp.abs(h), where(may_block, h, 0.0)) - rounding
+    shortest, excess, largest = reduce_together(
+        maxima=(-shares, excess, jnp.abs(jnp.pad(y.ravel(), (0, slope.size))))
+    )
+    share, violation, is_whole = jnp.minimum(-shortest, 1.0), jnp.maximum(excess, 0.0), shortest == -jnp.inf
     joins, joins_z = jnp.split(shares <= share, [y.size])
-    violation = jnp.max(where(is_held, jnp.abs(h), where(may_block, h, 0.0)) - rounding, initial=0.0)
 
-    is_whole = ~jnp.any(blocks)
-    noise = jnp.max(model.gradient_noise) / 8 + 16 * eps * jnp.max(jnp.abs(y), initial=1.0)
+    noise = jnp.max(model.gradient_noise) / 8 + CONSTANTS.rounding / 2 * eps * jnp.maximum(largest, 1.0)
     new_slope = slope + divide(nu, model.weights)
     leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
     leaves_z = is_tied & (~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise)))
@@ -132,7 +118,7 @@ def stepped(
     moved = Iterate(
         _within_bounds(program, model, v, is_active), y, slope, is_convex, is_tied, is_active
     )
-    return Outcome(moved, violation, ~is_whole | jnp.any(leaves) | jnp.any(leaves_z))
+    return Outcome(moved, violation, ~is_whole | jnp.any(jnp.concatenate([leaves.ravel(), leaves_z])))
 
 
 def _within_bounds(program: Program, model: Model, v: jax.Array, is_active: jax.Array) -> jax.Array:

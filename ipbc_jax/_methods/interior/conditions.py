@@ -16,9 +16,9 @@ from jax import lax
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._linalg.undefined import nan_if_used
-from ipbc_jax._methods.interior.active_set import Iterate, curvatures
+from ipbc_jax._methods.interior.active_set import curvatures
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Floors, modelled, net
+from ipbc_jax._methods.interior.model import Floors, Iterate, modelled, net
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.optimality import Perturbation, Tangents
 from ipbc_jax._problem.piecewise import Pieces

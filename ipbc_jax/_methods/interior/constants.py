@@ -16,6 +16,8 @@ class Constants:
     first_penalty: float = 1e-4  # a ratio may have a pole just outside its constraints
     penalty_per_violation: float = 0.03  # or the first steps would ignore the barrier
     first_damping: float = 1e-2
+    most_first_damping: float = 10.0
+    least_first_slack: float = 0.1  # for the first multipliers, which a tiny slack would inflate
     caution: float = 1e-3  # on the gap and penalty, for a run that begins again
     most_starts: int = 3
 
@@ -31,7 +33,9 @@ class Constants:
     width_per_gap: float = 1.0
     yield_per_gap: float = 1.0
     enough_feasibility: float = 0.1  # unless the violation falls by this, the penalty stiffens
-    no_feasibility: float = 0.9  # above this share, it has not fallen
+    no_progress: float = 0.9  # above this share, an error has not fallen
+    stiffening: float = 10.0  # the factor by which it does
+    penalty_per_gap: float = 0.1
     most_refusals: int = 4  # of the violation to fall under the stiffest penalty
     patience: int = 12  # barrier problems in a row at the least gap
 
@@ -51,21 +55,27 @@ class Constants:
     trusted_multiplier: float = 3.0
     trust_growth: float = 1.5
     trust_delay: int = 10
+    little_damping: float = 1e-6  # below it, the first of those two applies
     damping_fall: float = 10.0
+    short_step: float = 0.2  # after a shorter one, the damping rises
+    damping_per_mu: float = 10.0
 
     # The finish on the active set
     finishing_gap: float = 2e-3
     finishing_violation: float = 1e-2
     most_undecided: int = 2  # conditions that the indicators leave in doubt
+    doubt: float = 0.25  # an indicator this near to one half is undecided
     finishing_curvature: float = 1e-2  # Newton's method without a line search needs a near start
     finishing_steps: int = 16  # that change the set or do not lower the errors
-    stiffening: float = 10.0
+    most_loss: float = 0.5  # of the cost's scale, before an attempt is given up
     last_gap: float = 1e-2  # in units of tol; below it, the barrier's own answer may stand
     refinements: int = 24  # of the linear solve behind derivatives
 
     # The termination test
+    rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
     pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
 
 import os
+
 CONSTANTS = Constants(**eval(os.environ.get('C', '').join(['dict(', ')'])))

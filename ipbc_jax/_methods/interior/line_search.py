@@ -1,4 +1,4 @@
-"""Backtracking on the penalty-barrier function, with a second-order correction."""
+"""A step on the penalty-barrier function: backtracking, with a second-order correction."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +7,25 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.numerics import length, where
+from ipbc_jax._linalg.numerics import reduce_together, select, where
+from ipbc_jax._linalg.smooth import Hinge
 from ipbc_jax._methods.interior.barrier import Barrier
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Model, Sides
-from ipbc_jax._methods.interior.system import System
+from ipbc_jax._methods.interior.model import Iterate, Model, Sides, net
+from ipbc_jax._methods.interior.system import Direction, System
 from ipbc_jax._problem.program import Point, Program
+
+
+class Moved(NamedTuple):
+    """Where a step led. `y` is scaled, and the step was `t` times the `longest` share of Newton's."""
+
+    iterate: Iterate
+    value: jax.Array
+    y: jax.Array
+    longest: jax.Array
+    t: jax.Array
+    is_hopeless: jax.Array  # whether a direction that must lead downhill did not
+    noise: jax.Array  # in the merit function
 
 
 class Trial(NamedTuple):
@@ -37,7 +50,43 @@ def inside(program: Program, v: jax.Array, kept: jax.Array | float) -> tuple[jax
     return lower + margin(lower), upper - margin(upper)
 
 
-def line_search(
+def barrier_step(
+    program: Program,
+    evaluate: Callable[[jax.Array], Point],
+    model: Model,
+    at: Point,
+    old: Iterate,
+    gap: jax.Array,
+    barrier: Barrier,
+    hinge: Hinge,
+    system: System,
+    step: Direction,
+    is_needed: jax.Array,
+) -> Moved:
+    """x moves as far as the merit function allows, and the multipliers by Newton's whole step."""
+    y, size = model.scaled(old.y), program.size
+    longest = barrier.longest_step(model.sides, step.change, jnp.maximum(y, step.y))
+    p, noise = longest * step.p, model.noise + 4 * jnp.abs(net(y)[size:]) @ model.rounding[size:]
+    # Beside a bound, the slope of the barrier holds for no distance at all.
+    slope = jnp.minimum(longest * step.decrement, gap + jnp.abs(model.g @ p))
+    trial = _line_search(program, evaluate, model, system, barrier, at, p, slope, noise, is_needed)
+    v, values, value = select(
+        trial.is_accepted, (trial.at.v, trial.at.values, trial.at.value), (at.v, at.values, at.value)
+    )
+    new_y = barrier.safeguarded(Sides.at(program, values, model.scales.values), step.y, y)
+    new_y = where(jnp.isfinite(new_y), new_y, y)
+    slopes = hinge.slope + hinge.curvature(at.switches.slope) * step.change_z
+    # With the smoothed function's own slopes, the next direction surely leads downhill.
+    has_slope = (model.weights > 0) & trial.is_accepted
+    iterate = old._replace(
+        v=v, y=model.unscaled(new_y), slope=jnp.clip(slopes, 0.0, 1.0), has_slope=has_slope
+    )
+    is_hopeless = ~trial.is_accepted & ~jnp.any(old.has_slope)
+    t = where(trial.is_accepted, trial.t, 0.0)
+    return Moved(iterate, value, new_y, longest, t, is_hopeless, noise)
+
+
+def _line_search(
     program: Program,
     evaluate: Callable[[jax.Array], Point],
     model: Model,
@@ -60,7 +109,8 @@ def line_search(
 
     def attempt(last: Trial) -> Trial:
         t = where(last.count < 2, 1.0, last.t * where(last.t > 0.3, 0.5, 0.25).astype(p.dtype))
-        q = where(t * length(last.q) <= length(p), last.q, 0.0)
+        correction, whole = reduce_together((last.q**2, p**2))
+        q = where(t**2 * correction <= whole, last.q, 0.0)
         trial = evaluate(jnp.clip(at.v + scales.values[:size] * t * (p + t * q), low, high))
         rise = where(at.is_defined, where(trial.is_defined, trial.cost - at.cost, jnp.inf), 0.0)
         rise /= scales.cost

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.numerics import divide, reduce_together, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._problem.program import Derivatives, Point, Program
 
@@ -60,6 +60,20 @@ def distances(program: Program, constraints: jax.Array) -> jax.Array:
     lower, upper = program.lower[program.size :], program.upper[program.size :]
     least = jnp.minimum(jnp.abs(constraints - lower), jnp.abs(constraints - upper))
     return where(least < jnp.inf, least, 0.0)
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point in the problem's own units, and what is held there.
+
+    `slope`, `has_slope` and `is_tied` are those of `Pieces`.
+    """
+
+    v: jax.Array
+    y: jax.Array
+    slope: jax.Array
+    has_slope: jax.Array
+    is_tied: jax.Array
+    is_active: jax.Array
 
 
 class Scales(NamedTuple):
@@ -155,8 +169,11 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
     # Curvature stands in where the slope vanishes.
-    slope = g @ extents + found.spreads[0]
-    cost = slope + jnp.minimum((diagonal * extents) @ extents, jnp.maximum(magnitude, known.cost))
+    slope, curvature, quadratic, at_floors = reduce_together(
+        (g * extents, diagonal * extents * extents, (sizes := H @ extents) * extents, (g + diagonal * floors) * floors)
+    )
+    slope += found.spreads[0]
+    cost = slope + jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     cost = _first_positive(cost, magnitude)
     spans = J[:count] @ extents + found.spreads[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
@@ -169,7 +186,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     switches = _first_positive(J[count:] @ moves + jnp.abs(z))
     scales = Scales(jnp.concatenate([lengths, _first_positive(spans)]), switches, cost)
     rows = jnp.concatenate([scales.values[size:], switches])
-    terms, shares = (g + H @ extents) / cost, extents / lengths
+    terms, shares = (g + sizes) / cost, extents / lengths
     scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
     first_order = 2 * eps * (4 * magnitude + slope) / cost
     # The rounding errors of a quadratic form add up at random.
@@ -184,7 +201,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         z=jnp.clip(z / switches, -1.0, 1.0),
         extents=shares,
         noise=first_order + second_order,
-        resolution=first_order + 16 * eps**2 * (terms @ extents) + (g + diagonal * floors) / cost @ floors * eps**0.25,
+        resolution=first_order + (16 * eps**2 * quadratic + eps**0.25 * at_floors) / cost,
         gradient_noise=4 * eps * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
         smoothed=jnp.pad(found.spreads[1:], (size, 0)) / scales.values,

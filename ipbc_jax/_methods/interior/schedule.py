@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from ipbc_jax._linalg.numerics import divide, select, where
 from ipbc_jax._methods.interior.barrier import Barrier
 from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.line_search import Moved
 from ipbc_jax._methods.interior.model import Model, Scales, net
+from ipbc_jax._methods.interior.system import Direction
 from ipbc_jax._problem.program import Program
 
 
@@ -23,6 +25,7 @@ class Schedule(NamedTuple):
         violation: As it was when the last barrier problem ended.
         refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
         repeats: Problems at the least gap.
+        steps: Those taken on this one.
     """
 
     gap: jax.Array
@@ -32,6 +35,7 @@ class Schedule(NamedTuple):
     violation: jax.Array
     refusals: jax.Array
     repeats: jax.Array
+    steps: jax.Array
 
     @staticmethod
     def first(caution: jax.Array, y: jax.Array, scales: Scales, violation: jax.Array) -> "Schedule":
@@ -39,11 +43,18 @@ class Schedule(NamedTuple):
         gap = jnp.maximum(CONSTANTS.first_gap * caution, 8 * eps)
         delta = jnp.maximum(CONSTANTS.first_penalty, CONSTANTS.penalty_per_violation * violation)
         delta = jnp.maximum(delta * caution, eps**0.75)
-        return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none)
+        return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none, none)
 
     @property
     def widths(self) -> jax.Array:
         return CONSTANTS.width_per_gap * self.gap * self.scales.switches
+
+    @property
+    def trusted_multipliers(self) -> jax.Array:
+        """The largest that the Hessian may take, in the problem's own units."""
+        late = jnp.maximum(self.steps - CONSTANTS.trust_delay, 0).astype(self.gap.dtype)
+        most = CONSTANTS.trusted_multiplier * CONSTANTS.trust_growth**late
+        return most * (1 + jnp.abs(net(self.estimates))) * (self.scales.cost / self.scales.values)
 
     def gap_in(self, model: Model) -> jax.Array:
         return self.gap * (self.scales.cost / model.scales.cost)
@@ -74,7 +85,21 @@ class Schedule(NamedTuple):
         delta = (delta * (own.values / now.values) ** 2 * (now.cost / own.cost))[None, :]
         return Barrier(mu, where(is_constraint, delta, 0.0), self.estimates_in(model))
 
-    def following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
+    def is_solved(self, model: Model, step: Direction, moved: Moved) -> jax.Array:
+        enough = CONSTANTS.centred_on_pieces if model.z.size else CONSTANTS.centred
+        is_long = moved.longest * moved.t > CONSTANTS.least_progress
+        return (
+            (is_long & (step.decrement <= enough * self.gap_in(model)))
+            | (step.decrement <= model.resolution)
+            | ((step.decrement <= moved.noise) & (self.steps >= CONSTANTS.noisy_steps))
+            | (self.steps >= CONSTANTS.most_steps)
+            | moved.is_hopeless
+        )
+
+    def after(self, model: Model, y: jax.Array, is_solved: jax.Array, tol: jax.Array) -> "Schedule":
+        return select(is_solved, self._following(model, y, tol), self._replace(steps=self.steps + 1))
+
+    def _following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
         """The next problem, given the scaled multipliers that solve this one."""
         eps, violation = float(jnp.finfo(y.dtype).eps), model.violation
         factor = jnp.minimum(CONSTANTS.gap_factor, jnp.sqrt(self.gap))
@@ -85,13 +110,16 @@ class Schedule(NamedTuple):
 
         lags, stays = (
             violation > jnp.maximum(share * self.violation, tol)
-            for share in (CONSTANTS.enough_feasibility, CONSTANTS.no_feasibility)
+            for share in (CONSTANTS.enough_feasibility, CONSTANTS.no_progress)
         )
         # The curvature that large multipliers bring lets the penalty be that much stiffer.
         largest = jnp.max(jnp.abs(net(y)[model.g.size :]), initial=0.0)
         least = eps**0.75 / jnp.clip(largest, 1.0, eps**-0.25)
-        delta = where(lags, self.delta / 10, self.delta)
-        delta = jnp.maximum(jnp.minimum(delta, jnp.maximum(gap / 10, eps**0.4)), least)
+        delta = where(lags, self.delta / CONSTANTS.stiffening, self.delta)
+        # A penalty stiffer than it need be costs the Hessian its digits.
+        eased = jnp.clip(eps**0.55, delta, delta * CONSTANTS.stiffening)
+        delta = where(violation <= tol / CONSTANTS.stiffening, eased, delta)
+        delta = jnp.maximum(jnp.minimum(delta, jnp.maximum(CONSTANTS.penalty_per_gap * gap, eps**0.4)), least)
         return Schedule(
             gap=gap,
             delta=delta,
@@ -100,4 +128,5 @@ class Schedule(NamedTuple):
             violation=violation,
             refusals=where(stays & (delta <= least), self.refusals + 1, 0),
             repeats=self.repeats + is_least.astype(jnp.int32),
+            steps=jnp.zeros_like(self.steps),
         )

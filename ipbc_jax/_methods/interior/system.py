@@ -19,6 +19,25 @@ from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.model import Model
 
 
+class Direction(NamedTuple):
+    """A step p, and what it does.
+
+    Attributes:
+        change: In each side.
+        change_z: In each switching variable.
+        y: The multipliers of the sides at its end.
+        nu: Those of the switching variables, beyond what their slopes hold.
+        decrement: The rate at which the merit function falls along it.
+    """
+
+    p: jax.Array
+    change: jax.Array
+    change_z: jax.Array
+    y: jax.Array
+    nu: jax.Array
+    decrement: jax.Array
+
+
 class System(NamedTuple):
     """The factorised matrix. Variables that are not free stay put."""
 
@@ -43,7 +62,7 @@ class System(NamedTuple):
         def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             tried = carry[1]
             growth = CONSTANTS.first_damping_growth, CONSTANTS.damping_growth
-            following = tried * where(tried < 1e-6, *growth).astype(tried.dtype)
+            following = tried * where(tried < CONSTANTS.little_damping, *growth).astype(tried.dtype)
             return tried, following, factorize(matrix + jnp.diag(own + tried))
 
         def has_failed(carry: tuple[jax.Array, ...]) -> jax.Array:
@@ -55,3 +74,17 @@ class System(NamedTuple):
 
     def step(self, gradient: jax.Array) -> jax.Array:
         return -solve_factorized(self.factor, where(self.is_free, gradient, 0.0))
+
+    def direction(self, model: Model, y: jax.Array, nu: jax.Array) -> Direction:
+        """Newton's step, given the multipliers at its beginning."""
+        gradient = model.gradient(y, nu)
+        p = self.step(gradient)
+        change, change_z = model.times(p)
+        return Direction(p, change, change_z, y + self.D * change, nu + self.D_z * change_z, -gradient @ p)
+
+
+def next_damping(tried: jax.Array, used: jax.Array, t: jax.Array, is_finishing: jax.Array) -> jax.Array:
+    """Less after a whole step, and more after a short one, as Levenberg and Marquardt have it."""
+    factor = CONSTANTS.damping_fall
+    less = jnp.maximum(where(is_finishing, tried / factor, tried) / factor, used / factor**2)
+    return where(is_finishing | (t == 1), less, where(t > CONSTANTS.short_step, used, used * factor))

@@ -1,0 +1,102 @@
+"""When to try the active set, when that has succeeded, and when to give it up."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._linalg.numerics import select, where
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Iterate, Model
+from ipbc_jax._methods.interior.schedule import Schedule
+from ipbc_jax._methods.interior.termination import Errors
+
+
+class Attempt(NamedTuple):
+    """One run of steps on the active set.
+
+    Attributes:
+        steps: 0 while none is under way.
+        idle: Those of them that changed the set, or did not lower the errors.
+        boost: On the equalities' penalty, which grows while they lag.
+        interior: The iterate to go back to.
+        least_value: A value, signed for maximising, below which the set is surely wrong.
+        gain: That of the last step on this set.
+        violation: Likewise.
+        has_failed: Whether an earlier attempt did.
+    """
+
+    steps: jax.Array
+    idle: jax.Array
+    boost: jax.Array
+    interior: Iterate
+    least_value: jax.Array
+    gain: jax.Array
+    violation: jax.Array
+    has_failed: jax.Array
+
+    @staticmethod
+    def none(iterate: Iterate) -> "Attempt":
+        one, none = jnp.ones((), iterate.v.dtype), jnp.int32(0)
+        return Attempt(none, none, one, iterate, one, one, one, none > 0)
+
+    def is_worth_it(
+        self, errors: Errors, schedule: Schedule, undecided: jax.Array, tol: jax.Array
+    ) -> jax.Array:
+        return (
+            (errors.residual < jnp.inf)
+            & (schedule.gap <= CONSTANTS.finishing_gap)
+            & (errors.violation <= CONSTANTS.finishing_violation)
+            & (errors.curvature <= CONSTANTS.finishing_curvature)
+            & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
+        )
+
+    def lets_interior_stand(
+        self, model: Model, errors: Errors, schedule: Schedule, tol: jax.Array
+    ) -> jax.Array:
+        """Where the functions are undefined on a bound, no active set will ever do."""
+        fine = CONSTANTS.last_gap * tol
+        return (
+            self.has_failed
+            & ((schedule.gap < fine) | (schedule.repeats > 0))
+            & (errors.residual < tol)
+            & (errors.hidden <= fine * errors.size + model.resolution)
+        )
+
+    def has_succeeded(self, errors: Errors, has_changed: jax.Array, tol: jax.Array) -> jax.Array:
+        """The steps go on until their errors are below any use, or stop falling."""
+        rounding, least = CONSTANTS.rounding * jnp.finfo(tol.dtype).eps, tol**2 * errors.size
+        is_noise = (errors.violation <= rounding) | (self.steps >= CONSTANTS.noisy_steps)
+        return (
+            (self.steps > 1)
+            & ~has_changed
+            & (errors.residual < tol)
+            & (errors.hidden <= least + rounding / 2)
+            & ((errors.gain <= least) | (errors.gain > self.gain / 2))
+            & ((errors.violation == 0) | (is_noise & (errors.violation > self.violation / 2)))
+        )
+
+    def is_lost(self, errors: Errors, value: jax.Array) -> jax.Array:
+        is_spent = self.idle >= CONSTANTS.finishing_steps
+        return (self.steps > 0) & (is_spent | jnp.isnan(errors.gain) | (value < self.least_value))
+
+    def after(
+        self, errors: Errors, has_changed: jax.Array, begins: jax.Array, ends: jax.Array, old: Iterate, least_value: jax.Array
+    ) -> "Attempt":
+        gain, violation, eps = errors.gain, errors.violation, jnp.finfo(errors.gain.dtype).eps
+        is_new, goes_on = has_changed | begins, (self.steps > 0) & ~ends
+        progress = jnp.stack([gain / self.gain, violation / self.violation])
+        has_fallen = jnp.any(progress < CONSTANTS.no_progress) & ~jnp.any(progress > 1)
+        lags = violation > CONSTANTS.enough_feasibility * self.violation
+        boost = where(lags, self.boost * CONSTANTS.stiffening, self.boost)
+        boost = where(violation > CONSTANTS.rounding * eps, boost, self.boost / CONSTANTS.stiffening)
+        return Attempt(
+            steps=where(goes_on | begins, self.steps + 1, 0),
+            idle=where(goes_on, self.idle + (is_new | ~has_fallen).astype(jnp.int32), 0),
+            boost=where(goes_on & ~is_new, jnp.clip(boost, 1.0, eps**-0.4), 1.0),
+            interior=select(begins, old, self.interior),
+            least_value=where(begins, least_value, self.least_value),
+            gain=where(is_new, jnp.inf, gain),
+            violation=where(is_new, jnp.inf, violation),
+            has_failed=self.has_failed | ends,
+        )

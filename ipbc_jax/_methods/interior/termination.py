@@ -1,0 +1,112 @@
+"""How much is left to gain, and why a run ends.
+
+The gain is Newton's decrement, plus the duality gap while there is a barrier. Damping shortens the
+step and so hides part of the slope from the decrement; that part counts in full.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._linalg.numerics import all_finite, reduce_together, where
+from ipbc_jax._linalg.smooth import Hinge
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Model
+from ipbc_jax._methods.interior.schedule import Schedule
+from ipbc_jax._methods.interior.start import Start
+from ipbc_jax._methods.interior.system import Direction, System
+from ipbc_jax._methods.stationarity import is_pole
+from ipbc_jax._problem.program import Point
+from ipbc_jax._status import Status, first_of
+
+
+class Errors(NamedTuple):
+    """Those of the point that a step begins from, in the model's scales.
+
+    Attributes:
+        gain: NaN where the objective is undefined.
+        curvature: p'Hp with the damping: the part of the decrement that is the cost's own.
+        hidden: The slope that damping hides.
+        size: That of the objective, or of its variation if that is less.
+        residual: The larger of the violation and the gain over that size.
+    """
+
+    gain: jax.Array
+    curvature: jax.Array
+    hidden: jax.Array
+    violation: jax.Array
+    size: jax.Array
+    residual: jax.Array
+
+    @staticmethod
+    def of(
+        model: Model,
+        at: Point,
+        hinge: Hinge,
+        system: System,
+        step: Direction,
+        violation: jax.Array,
+        is_finishing: jax.Array,
+    ) -> "Errors":
+        p, z, eps = step.p, model.z, float(jnp.finfo(step.p.dtype).eps)
+        hidden = jnp.maximum(system.shift * jnp.abs(p) - model.gradient_noise, 0.0)
+        hidden, curvature, squares = reduce_together((hidden, p * (model.H @ p), p * p))
+        curvature = jnp.abs(curvature) + system.damping * squares
+        gap = jnp.sum(where(model.sides.exists, jnp.abs(step.y * model.sides.h), 0.0))
+        smoothing = jnp.maximum(z, 0.0) + hinge.excess - at.switches.slope * z
+        interior = step.decrement + gap + jnp.abs(model.weights) @ smoothing
+        gain = hidden + where(is_finishing, curvature, interior)
+        # On the active set, the gap is what meeting the constraints exactly would cost.
+        total = gain + where(is_finishing & (violation > CONSTANTS.rounding * eps), gap, 0.0)
+        size = jnp.minimum(model.magnitude, 1.0)
+        residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
+        residual = where(at.is_defined & ~jnp.isnan(residual), residual, jnp.inf)
+        gain = where(at.is_defined, gain, jnp.nan)
+        return Errors(gain, curvature, hidden, violation, size, residual)
+
+
+def judged(
+    model: Model,
+    at: Point,
+    errors: Errors,
+    schedule: Schedule,
+    start: Start,
+    starts: jax.Array,
+    is_first: jax.Array,
+    has_converged: jax.Array,
+    sign: int,
+    tol: jax.Array,
+) -> tuple[Status, jax.Array]:
+    """The status, and whether the run went astray and should begin again with more caution."""
+    info, is_feasible = jnp.finfo(tol.dtype), errors.violation <= tol
+    is_stuck = schedule.repeats >= CONSTANTS.patience
+    is_blocked = schedule.refusals >= CONSTANTS.most_refusals
+    is_unresolved = is_stuck | (has_converged & (errors.gain > tol * errors.size))
+    at_pole = (
+        is_unresolved
+        & (at.magnitude > CONSTANTS.pole_rise * jnp.abs(start.value))
+        & is_pole(model.noise / model.magnitude, at.least_g, start.least_g)
+    )
+    is_vast = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
+    ran_off = (at.is_defined & (at_pole | is_vast)) | (jnp.max(jnp.abs(at.v)) > info.max**0.4)
+    is_near = errors.violation < tol**0.25
+
+    slack = (model.noise + tol * errors.size) * model.scales.cost
+    fell = has_converged & start.is_feasible & (sign * (start.value - at.value) > slack)
+    is_astray = fell | (ran_off & ~is_near) | is_blocked
+    # Even from outside, the objective may have led x away from constraints that could be met.
+    again = is_astray & (starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
+    is_undefined = ~at.is_defined & where(is_first, start.is_feasible, is_feasible & (schedule.gap < tol))
+    status = first_of(
+        (is_first & ~all_finite(at.constraints), Status.NONFINITE_OBJECTIVE),
+        (is_undefined & (at.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
+        (is_undefined, Status.NONFINITE_OBJECTIVE),
+        (again, Status.RUNNING),
+        (ran_off & is_near, Status.UNBOUNDED),
+        ((is_blocked | ran_off) & ~start.is_feasible, Status.INFEASIBLE),
+        (is_astray, Status.STALLED),
+        (has_converged, Status.CONVERGED),
+        (is_stuck & (schedule.refusals == 0), Status.STALLED),
+    )
+    return status, again
