@@ -86,7 +86,7 @@ class ActiveSetNewton(Solver):
         is_accepted = there.is_defined & (there.cost <= old.at.cost + old.noise)
         at, found = select(is_accepted, (there, slopes), (old.at, old.derivatives))
         factor = where(is_accepted, 1 / CONSTANTS.damping_factor, CONSTANTS.damping_factor)
-        damping = jnp.clip(old.damping * factor.astype(tol.dtype), eps**2, eps**-2)
+        damping = jnp.clip(old.damping * factor.astype(tol.dtype), jnp.finfo(tol.dtype).tiny / eps, eps**-2)
 
         # All is measured in the learnt metric, and in the size of the objective's terms.
         magnitude = jnp.maximum(at.magnitude, FLOOR * self._learnt.peak_magnitude)
@@ -125,7 +125,7 @@ class ActiveSetNewton(Solver):
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
             ((there.cost == -jnp.inf) | (largest > jnp.finfo(tol.dtype).max ** 0.4), Status.UNBOUNDED),
-            (is_stuck & is_pole(noise, at.least_g, self._learnt.first_g), Status.UNBOUNDED),
+            ((is_stuck | has_converged) & is_pole(noise, at.least_g, self._learnt.first_g, is_stuck), Status.UNBOUNDED),
             (has_converged, Status.CONVERGED),
             (is_stuck, Status.STALLED),
         )

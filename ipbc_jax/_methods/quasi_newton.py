@@ -145,7 +145,7 @@ class QuasiNewton(Solver):
         remaining = predicted / progress.magnitude_floor(at.magnitude)
         # Beside the pole of a root, the rounding of its square is this share of the value.
         noise = eps * progress.residual**2
-        at_pole = self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g)
+        at_pole = self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, progress.residual > 1)
         # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(

@@ -105,9 +105,10 @@ class Progress(NamedTuple):
         )
 
 
-def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array) -> jax.Array:
-    """Whether a denominator has fallen to its own rounding, given the value's relative noise."""
-    return (noise > _POLE_NOISE) & (least_g < _POLE_FALL * first_g)
+def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: Any) -> jax.Array:
+    """Whether a run ended where a denominator is all rounding, given the value's relative noise."""
+    has_vanished = is_stuck & (least_g < jnp.finfo(least_g.dtype).eps * first_g)
+    return has_vanished | ((noise > _POLE_NOISE) & (least_g < _POLE_FALL * first_g))
 
 
 def rounding_noise(at: Evaluation) -> jax.Array:

@@ -61,7 +61,7 @@ def smoothness(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Smoothness
         is_nonzero = nonzero.issuperset(each.outputs)
         if is_nonzero and each.name in _FACTORS:
             nonzero.update(each.inputs)
-        if each.name in ("div", "log", "rsqrt"):
+        if each.name in ("div", "log"):
             nonzero.add(each.inputs[-1])
         if not _is_square(each):
             not_squared.update(each.inputs)

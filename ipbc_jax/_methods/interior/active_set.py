@@ -91,20 +91,21 @@ def stepped(
     # A convex maximum keeps to its piece, as an inequality would.
     is_convex, side = model.weights > 0, where(slope > 0.5, -1.0, jnp.ones_like(slope))
     h = jnp.concatenate([sides.h.ravel(), side * model.z])
-    rate = jnp.concatenate([change.ravel(), side * change_z])
     rounding = jnp.concatenate([model.rounding, model.rounding, jnp.full_like(side, 4 * eps)])
     is_held = jnp.concatenate([is_active.ravel(), is_tied])
     may_block = jnp.concatenate([sides.is_inequality.ravel(), is_convex]) & ~is_held
-    blocks = may_block & (h + rate > rounding)
-    shares = where(blocks, divide(jnp.maximum(-h, 0.0), rate), jnp.inf)
     excess = where(is_held, jnp.abs(h), where(may_block, h, 0.0)) - rounding
-    shortest, excess, largest = reduce_together(
-        maxima=(-shares, excess, jnp.abs(jnp.pad(y.ravel(), (0, slope.size))))
-    )
-    share, violation, is_whole = jnp.minimum(-shortest, 1.0), jnp.maximum(excess, 0.0), shortest == -jnp.inf
+    violation, largest = reduce_together(maxima=(excess, jnp.abs(jnp.pad(y.ravel(), (0, slope.size)))))
+    violation = jnp.maximum(violation, 0.0)
+    longest = where(violation == 0, _exact_step_length(model, system, p), 1.0)
+    rate = jnp.concatenate([change.ravel(), side * change_z])
+    blocks = may_block & (h + longest * rate > rounding)
+    shares = where(blocks, divide(jnp.maximum(-h, 0.0), rate), jnp.inf)
+    share = jnp.minimum(jnp.min(shares), longest)
+    is_whole = share == longest
     joins, joins_z = jnp.split(shares <= share, [y.size])
 
-    noise = jnp.max(model.gradient_noise) / 8 + CONSTANTS.rounding / 2 * eps * jnp.maximum(largest, 1.0)
+    noise = jnp.max(model.gradient_noise) / 8 + 2 * eps * (1 + largest)
     new_slope = slope + divide(nu, model.weights)
     leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
     leaves_z = is_tied & (~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise)))
@@ -112,6 +113,7 @@ def stepped(
 
     v = at.v + share * p * model.scales.values[:size]
     v = where(is_whole, _singletons_solved(program, at, found, v, is_active, is_tied), v)
+    share = jnp.minimum(share, 1.0)
     y = where(is_active, old.y + share * (model.unscaled(y) - old.y), 0.0)
     slope += share * (new_slope - slope)
     slope = where(is_tied, slope, (slope > 0.5).astype(slope.dtype))
@@ -119,6 +121,17 @@ def stepped(
         _within_bounds(program, model, v, is_active), y, slope, is_convex, is_tied, is_active
     )
     return Outcome(moved, violation, ~is_whole | jnp.any(jnp.concatenate([leaves.ravel(), leaves_z])))
+
+
+def _exact_step_length(model: Model, system: System, p: jax.Array) -> jax.Array:
+    """The model's minimiser along p, without damping. On an edge that is as far as x can go."""
+    shifted = system.shift * p
+    damped, curvature, hidden, largest = reduce_together(
+        (shifted * p, p * (model.H @ p), jnp.maximum(jnp.abs(shifted) - model.gradient_noise, 0.0)),
+        (jnp.abs(p),),
+    )
+    length = jnp.minimum(1 + divide(damped, curvature, jnp.inf), 2 / largest)
+    return where(hidden > 0, jnp.maximum(length, 1.0), 1.0)
 
 
 def _within_bounds(program: Program, model: Model, v: jax.Array, is_active: jax.Array) -> jax.Array:
