@@ -22,7 +22,8 @@ _MESSAGES = {
     "NONFINITE_INPUT": "An input holds NaN or infinity. Remove or fill those entries.",
     "NONFINITE_OBJECTIVE": (
         "The objective or its gradient is NaN or infinite at a feasible point, or the function of "
-        "a Constraint is at the start. Tighten the constraint to where the functions are defined."
+        "a Constraint is at the start. Tighten the constraint to where the functions are defined, "
+        "or if that point is x0, try another start."
     ),
     "ASYMMETRIC": (
         "A matrix is not symmetric, or a complex one not Hermitian. "
@@ -30,7 +31,8 @@ _MESSAGES = {
     ),
     "NONPOSITIVE_DENOMINATOR": (
         "A denominator is not positive at a feasible point. "
-        "Add a positive term to the denominator, or tighten the constraint to where it is positive."
+        "Add a positive term to the denominator, or tighten the constraint to where it is positive. "
+        "If that point is x0, try another start."
     ),
     "UNBOUNDED": (
         "The objective is unbounded: a denominator falls to zero at a feasible point, or x runs "
@@ -152,7 +154,7 @@ for _code, _name in enumerate(_NAMES):
 
 
 class Checked(PyTree):
-    """Data that carry the verdict on their own values, so that a solver need not read them."""
+    """Data that carry the status of their own values, so that a solver need not read them."""
 
     status: Status
 
@@ -169,7 +171,7 @@ def first_of(*cases: tuple[Any, Status], default: Status = Status.RUNNING) -> St
 
 
 def unless_running(status: Status) -> tuple[Any, Status]:
-    """A case for `first_of` that keeps a verdict already reached."""
+    """A case for `first_of` that keeps a status already reached."""
     return status != Status.RUNNING, status
 
 

@@ -51,7 +51,7 @@ def run_reduced(
         residual=jnp.where(is_lost, jnp.inf, found.residual),
         history=found.history and _restored(problem, reduction, start, found.history, options),
     )
-    curvature = reduction.stiffness * jnp.where(value == 0, 1.0, jnp.abs(value))
+    curvature = reduction.curvature * jnp.where(value == 0, 1.0, jnp.abs(value))
     taus = problem._map(lambda _, part, __: divide(curvature, inner(part, part), 1.0), x)
     return result, [(jnp.asarray(True), FixedPoint(taus, is_near_stationary(result)))]
 

@@ -57,7 +57,7 @@ def differentiable(
     tau = lax.stop_gradient(jnp.where(tau > 0, tau, 1.0))
 
     evidence: Any = [(jnp.asarray(True), FixedPoint([tau], is_stationary))]
-    z, twin = joined(with_derivatives(Problem(block), split(z), value, evidence))
+    z, moving = joined(with_derivatives(Problem(block), split(z), value, evidence))
     if isinstance(penalty, L0):
-        twin = with_derivative_of(value, twin - cost)
-    return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), twin
+        moving = with_derivative_of(value, moving - cost)
+    return with_derivative_of(x, z if posed is pencil else unit(from_balanced(pencil, z))), moving

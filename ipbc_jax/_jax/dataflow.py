@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
-from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.interpreter import interpret
+from ipbc_jax._jax.programs import plain_body
 from ipbc_jax._jax.versions import jaxprs_in_params
 
 
@@ -42,14 +42,6 @@ def _library_name(equation: Any) -> str | None:
     return name if "jax/_src/" in place.replace("\\", "/") else None
 
 
-def _is_plain_call(equation: Any) -> bool:
-    if equation.primitive.name != "custom_jvp_call":
-        return equation.primitive.name == "jit"
-    # relu is a maximum under another name.
-    inner = next(iter(jaxprs_in_params(equation.params)))
-    return {each.primitive.name for each in equations(inner)} - {"jit"} == {"max"}
-
-
 def dataflow(
     function: Callable[[Any], Any], x: Any, whole: Collection[str]
 ) -> tuple[list[Operation], Any]:
@@ -61,33 +53,27 @@ def dataflow(
     found: list[tuple[Operation, list[bool]]] = []
 
     def visit(program: Any, inputs: list[Any], is_nested: bool) -> list[Any]:
-        known = dict(zip(program.invars, inputs, strict=True))
-
-        def read(atoms: Any) -> list[Any]:
-            return [None if isinstance(atom, Literal) else known.get(atom) for atom in atoms]
-
-        for equation in program.eqns:
-            operands, name = read(equation.invars), equation.primitive.name
+        def apply(equation: Any, *operands: Any) -> list[Any]:
+            name, inner = equation.primitive.name, [*jaxprs_in_params(equation.params)]
             if name == "stop_gradient" or not any(operands):
-                continue
-            inner = [*jaxprs_in_params(equation.params)]
+                return [None] * len(equation.outvars)
             if (library_name := _library_name(equation)) in whole:
                 name, inner = library_name, []
-            elif _is_plain_call(equation):
-                known.update(zip(equation.outvars, visit(inner[0], operands, is_nested), strict=True))
-                continue
+            elif plain_body(equation) is not None:
+                return visit(inner[0], [*operands], is_nested)
             # Any operand of a loop or a branch may reach any value within it.
             first = next(filter(None, operands))
             within = [n for each in inner for n in visit(each, [first] * len(each.invars), True)]
             outputs = [(len(found), place) for place in range(len(equation.outvars))]
-            known.update(zip(equation.outvars, outputs, strict=True))
             is_real = not inner and any(map(_is_continuous, equation.invars))
             is_complex = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.complexfloating)
             operation = Operation(
-                name, equation.params, operands + within, outputs, False, is_complex, is_nested
+                name, equation.params, [*operands, *within], outputs, False, is_complex, is_nested
             )
             found.append((operation, [is_real and not _is_continuous(v) for v in equation.outvars]))
-        return read(program.outvars)
+            return outputs
+
+        return interpret(program, [None] * len(program.constvars) + inputs, apply, lambda _: None)
 
     results = visit(closed.jaxpr, [(-1, i) for i in range(len(closed.jaxpr.invars))], False)
     used, operations = set(results), []

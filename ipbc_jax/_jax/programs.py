@@ -46,17 +46,16 @@ def equations(program: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def squared_only(program: Any) -> set[Any]:
-    """The ids of the variables, at any depth, that nothing reads but to take an even power."""
-    squared: set[Any] = set()
-    read = {id(atom) for atom in program.outvars}
-    for step in equations(program):
-        name, operands = step.primitive.name, {id(atom) for atom in step.invars}
-        is_even = name == "integer_pow" and step.params["y"] > 0 and step.params["y"] % 2 == 0
-        is_square = name == "square" or (name == "mul" and len(operands) == 1)
-        (squared if is_even or is_square else read).update(operands)
-        read.update(id(atom) for inner in inner_programs(step) for atom in inner.outvars)
-    return squared - read
+def plain_body(equation: Any) -> Any:
+    """The closed jaxpr of a call whose derivative is that of its body; else None."""
+    if equation.primitive.name == "jit":
+        return equation.params["jaxpr"]
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    # relu is a maximum under another name. A longer body, like logaddexp's, is smooth.
+    inner = equation.params["call_jaxpr"]
+    within = {each.primitive.name for each in equations(inner.jaxpr)} - {"jit"}
+    return inner if within == {"max"} else None
 
 
 def eagerly() -> Any:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax.interpreter import interpret
-from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.programs import equations, plain_body
 from ipbc_jax._jax.versions import bind
 
 # From an operation's name, parameters and operands to its outputs; None leaves it as it is.
@@ -28,17 +28,9 @@ class Rewritable:
 
 
 def _body(step: Any, names: Collection[str]) -> Any:
-    if step.primitive.name == "jit":
-        inner = step.params["jaxpr"]
-        return (
-            inner if any(each.primitive.name in names for each in equations(inner.jaxpr)) else None
-        )
-    if step.primitive.name == "custom_jvp_call":
-        # relu is a maximum under another name. A longer body, like logaddexp's, is smooth.
-        inner = step.params["call_jaxpr"]
-        within = {each.primitive.name for each in equations(inner.jaxpr)} - {"jit"}
-        return inner if within == {"max"} else None
-    return None
+    inner = plain_body(step)
+    within = () if inner is None else equations(inner.jaxpr)
+    return inner if any(each.primitive.name in names for each in within) else None
 
 
 def _evaluate(

@@ -76,12 +76,12 @@ def _iterate(
 ) -> tuple[jax.Array, jax.Array]:
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         d, gain, r, p, (rr, dd, dp, pp), count, _ = carry
-        image = times(p)
-        bend = p @ image
+        Hp = times(p)
+        curvature = p @ Hp
         to_edge = (jnp.sqrt(dp**2 + pp * jnp.maximum(limits.radius**2 - dd, 0.0)) - dp) / pp
-        inside = rr < bend * to_edge
-        alpha = jnp.where(inside, rr / bend, to_edge)
-        d, gain, r = d + alpha * p, gain + alpha * (rr - alpha * bend / 2), r - alpha * image
+        inside = rr < curvature * to_edge
+        alpha = jnp.where(inside, rr / curvature, to_edge)
+        d, gain, r = d + alpha * p, gain + alpha * (rr - alpha * curvature / 2), r - alpha * Hp
         left = r @ r
         beta = left / rr
         # The other inner products follow from their last values.

@@ -56,7 +56,7 @@ class ActiveSetNewton(Solver):
 
     def init(self, state: State) -> State:
         self._program = program = Program(self.problem, state.x, is_parametric=True)
-        self._learnt = learnt_metric(self.problem, state)
+        self._learnt, self._counts = learnt_metric(self.problem, state), program.jumps(program.start)
         v, zero = program.start, jnp.zeros_like(state.value)
         at, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._differentiate, v))
         lower, upper = program.lower[: v.size], program.upper[: v.size]
@@ -77,7 +77,7 @@ class ActiveSetNewton(Solver):
 
     def _differentiate(self, v: jax.Array) -> tuple[Point, Derivatives]:
         pieces = self._program.functions.exact_pieces()
-        return self._program.differentiate(v, pieces, [], pieces.width, lambda at: at.cost)
+        return self._program.differentiate(v, pieces, self._counts, pieces.width, lambda at: at.cost)
 
     def step(self, state: State) -> State:
         program, old, tol = self._program, state._memory, self.tol

@@ -1,5 +1,6 @@
 """The default method: the paper's step, with tau from observed curvature."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -19,9 +20,15 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, worst
 
-SIGMA = 1e-4  # the share of tau ||x_{n+1} - x_n||^2 that a step must gain
-NU = 0.3  # the inertia, on the steps that use it; near 1/2, Gauss-Seidel passes ring
-KEPT_SLACK = 0.9  # the share of past gains that later steps may give back
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    sigma: float = 1e-4  # the share of tau ||x_{n+1} - x_n||^2 that a step must gain
+    nu: float = 0.3  # the inertia, on the steps that use it; near 1/2, Gauss-Seidel passes ring
+    kept_slack: float = 0.9  # the share of past gains that later steps may give back
+
+
+CONSTANTS = Constants()
 
 
 class _Memory(NamedTuple):
@@ -167,7 +174,7 @@ def _step_block(
     secant = curvature.Secant.between(tree.mul(step, by), gradient_step(at), gradient_step(there))
     gain = there.value - at.value
     noise = rounding_noise(at)
-    increased = gain + memory.slack + noise >= SIGMA * tau * secant.ss
+    increased = gain + memory.slack + noise >= CONSTANTS.sigma * tau * secant.ss
     accepted = increased & all_finite((there.value, there.w))
 
     factor = secant.tau_factor(accepted)
@@ -192,9 +199,9 @@ def _step_block(
         at=at,
         tau=tau * factor,
         accepted_tau=accepted_tau,
-        nu=jnp.where(drifting, jnp.full_like(tau, NU), 0.0),
+        nu=jnp.where(drifting, jnp.full_like(tau, CONSTANTS.nu), 0.0),
         last_step=step,
-        slack=KEPT_SLACK * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
+        slack=CONSTANTS.kept_slack * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
         scaling=scaling,
         progress=progress,
         multipliers=multipliers,

@@ -1,4 +1,8 @@
-"""How the default method learns tau from the steps that it tries."""
+"""How the default method learns tau from the steps that it tries.
+
+With s a step and y the fall in the gradient along it, tau follows s'y / s's or y'y / s'y (Barzilai
+and Borwein, 1988), chosen as in the adaptive rule of Zhou, Gao and Dai (2006).
+"""
 
 from typing import Any, NamedTuple
 

@@ -58,13 +58,13 @@ def input_status(problem: Problem, x0: Any, tests_sets: bool = True) -> Status:
         )
 
     flags = [bad for _, bad in _bad_leaves({"problem": problem, "x0": x0})]
-    verdicts = [node.status for node in jax.tree.leaves(problem, _is_checked) if _is_checked(node)]
+    statuses = [node.status for node in jax.tree.leaves(problem, _is_checked) if _is_checked(node)]
     if problem.coupling is not None:
-        verdicts.append(problem.coupling._status(working_dtype(x0)))
-    verdicts += [first_of((c._is_contradictory(), Status.INFEASIBLE)) for c in problem.subject_to]
+        statuses.append(problem.coupling._status(working_dtype(x0)))
+    statuses += [first_of((c._is_contradictory(), Status.INFEASIBLE)) for c in problem.subject_to]
     return first_of(
         (functools.reduce(jnp.logical_or, flags), Status.NONFINITE_INPUT),
-        default=worst([*verdicts, *problem._map(block_status, x0)]),
+        default=worst([*statuses, *problem._map(block_status, x0)]),
     )
 
 

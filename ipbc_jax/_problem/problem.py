@@ -39,7 +39,7 @@ class Reduction(NamedTuple):
     problem: "Problem"
     starts: list[Any]
     restore: Callable[[Any], Any]  # from its point to x
-    stiffness: jax.Array  # the larger problem's greatest curvature, in units of F and of x
+    curvature: jax.Array  # the larger problem's greatest curvature, in units of F and of x
     stride: int  # its steps between an accelerator's tests of whether to go on
 
 

@@ -41,8 +41,8 @@ class Summary:
     statistics: dict[str, dict[str, float]]
 
     def __repr__(self) -> str:
-        verdict = f"{self.num_converged} converged" if self.counts else "no status reported"
-        lines = [f"{self.num_trials} trials, {verdict}"]
+        outcome = f"{self.num_converged} converged" if self.counts else "no status reported"
+        lines = [f"{self.num_trials} trials, {outcome}"]
         width = max(map(len, [*self.counts, *self.statistics]), default=0)
         lines += [f"{name:<{width}} {count:>6}" for name, count in self.counts.items()]
         if self.statistics:
@@ -82,10 +82,10 @@ def summarize(outputs: Any) -> Summary:
     # A start of multistart that failed does not make its trial a failure.
     nodes = jax.tree.leaves_with_path(outputs, is_leaf=lambda n: isinstance(n, Status | Runs))
     leaves = {path: node for path, node in nodes if not isinstance(node, Runs)}
-    verdicts = _verdicts(leaves)
+    statuses = _statuses(leaves)
     passed = {
         path: (names == "CONVERGED").all(axis=tuple(range(1, names.ndim)))
-        for path, names in verdicts.items()
+        for path, names in statuses.items()
     }
     all_passed = np.all([np.ones(num_trials, bool), *passed.values()], axis=0)
     results = jax.tree.leaves_with_path(outputs, is_leaf=lambda node: isinstance(node, Result))
@@ -96,26 +96,26 @@ def summarize(outputs: Any) -> Summary:
         if _is_real_scalar(leaf) and not _is_converged_flag(path, leaf):
             kept = next((own[at] for at in own if path[: len(at)] == at), all_passed)
             statistics[column_name(path, "output")] = _describe(to_host(leaf)[kept].astype(float))
-    return Summary(num_trials, int(all_passed.sum()), _counts(verdicts), statistics)
+    return Summary(num_trials, int(all_passed.sum()), _counts(statuses), statistics)
 
 
-def _verdicts(leaves: dict[Any, Any]) -> dict[Any, np.ndarray]:
+def _statuses(leaves: dict[Any, Any]) -> dict[Any, np.ndarray]:
     """The status names that each solve reported, by path."""
-    verdicts = {path: leaf.name for path, leaf in leaves.items() if is_status(leaf)}
+    statuses = {path: leaf.name for path, leaf in leaves.items() if is_status(leaf)}
     for path, leaf in leaves.items():
         if _is_converged_flag(path, leaf):
-            repeats = (np.array_equal(names == "CONVERGED", leaf) for names in verdicts.values())
-            beside_status = any(at[:-1] == path[:-1] and is_status(leaves[at]) for at in verdicts)
+            repeats = (np.array_equal(names == "CONVERGED", leaf) for names in statuses.values())
+            beside_status = any(at[:-1] == path[:-1] and is_status(leaves[at]) for at in statuses)
             if not (beside_status and any(repeats)):
-                verdicts[path] = np.where(leaf, "CONVERGED", "NOT_CONVERGED")
-    return verdicts
+                statuses[path] = np.where(leaf, "CONVERGED", "NOT_CONVERGED")
+    return statuses
 
 
-def _counts(verdicts: dict[Any, np.ndarray]) -> dict[str, int]:
+def _counts(statuses: dict[Any, np.ndarray]) -> dict[str, int]:
     counts: dict[str, int] = {}
-    for path, names in verdicts.items():
+    for path, names in statuses.items():
         solve = column_name(path, "output").removesuffix(".status")
-        prefix = f"{solve}." if len(verdicts) > 1 else ""
+        prefix = f"{solve}." if len(statuses) > 1 else ""
         counts |= {prefix + name: n for name, n in Counter(names.ravel().tolist()).most_common()}
     return counts
 

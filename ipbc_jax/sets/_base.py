@@ -129,10 +129,6 @@ class Set(PyTree, abc.ABC):
         """The smooth conditions that the set adds to its bounds."""
         return None
 
-    def _mend(self, x: Any, units: Any) -> Any:
-        """A point of the set beside an `x` that nearly is one. Entries move as their units."""
-        return self._project_scaled(x, jax.tree.map(jnp.reciprocal, units))
-
     def _restriction(self, x: Any) -> "Set":
         """The restriction to the support nearest to `x`, which is convex."""
         return self

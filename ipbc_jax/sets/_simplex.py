@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from ipbc_jax._jax.inputs import as_nonnegative
 from ipbc_jax._linalg.knapsack import project_on_simplex
-from ipbc_jax._linalg.numerics import divide
 from ipbc_jax.sets._points import flatten, scalar
 from ipbc_jax.sets._polyhedral import FlatPolyhedron, PolyhedralSet
 from ipbc_jax.sets._sampling import draw, to_log_spread
@@ -53,7 +52,3 @@ class Simplex(PolyhedralSet):
 
     def _is_empty(self, like: Any) -> jax.Array:
         return ~(jnp.isfinite(self.total) & (self.total >= 0))
-
-    def _mend(self, x: Any, units: Any) -> Any:
-        vector, restore = flatten(x)
-        return restore(self.total * divide(vector, jnp.sum(vector), 1 / vector.size))
