@@ -55,7 +55,7 @@ def backtest(months: Data) -> tuple[ipbc.Result, jax.Array]:
         result = rebalance(month["mean"], month["cov"], held)
         return drifted(result.x, month["growth"]), (result, held)
 
-    return jax.lax.scan(step, jnp.asarray(EQUAL), months)[1]
+    return jax.lax.scan(step, jnp.full_like(months["mean"][0], 1 / ASSETS), months)[1]
 
 
 def _cvxpy_rebalancers() -> dict[str, Callable]:

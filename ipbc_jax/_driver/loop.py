@@ -61,7 +61,7 @@ class Runner:
         state = run.state
         if stage.solver is Restoration:
             is_bad_input = (state.status == Status.NONFINITE_INPUT) | (state.status == Status.INVALID_PARAMETER)
-            return ~run.is_in_set & ~is_bad_input
+            return jnp.logical_not(run.is_in_set) & ~is_bad_input
         is_open = ~is_error(state.status) & (state.status != Status.CONVERGED)
         return is_open & (state.num_steps < self._limits(state.x)[1])
 

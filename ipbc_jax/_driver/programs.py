@@ -106,4 +106,10 @@ def _batcher(method: Method, problem: Problem, x0: Any, count: int) -> Callable[
         return jax.vmap
     # Parts of one size leave no remainder to compile.
     part = max(size for size in range(1, fits + 1) if count % size == 0)
-    return lambda function: functools.partial(lax.map, function, batch_size=part)
+
+    def in_parts(function: Callable[[Any], Any], batch: Any) -> Any:
+        parts = jax.tree.map(lambda a: a.reshape(count // part, part, *a.shape[1:]), batch)
+        found = lax.map(jax.vmap(function), parts)
+        return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), found)
+
+    return lambda function: functools.partial(in_parts, function)

@@ -35,6 +35,7 @@ from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import conj, divide, full_precision, reduce_together, squared, where
+from ipbc_jax._linalg.undefined import differentiable_if
 from ipbc_jax._linalg.vectors import with_derivative_of
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.optimality import is_near_stationary
@@ -226,15 +227,20 @@ def _sparse_eig(
     with mixing_with_reals(pencil.is_complex):
         result = without_derivatives(find) if traced else find()
         x, value = result.x, result.value
-        if traced and rows:
-            slots = sparsity.k or x.shape[1]
-            x, value = differentiable_directions(
-                pencil, slots, x, value, is_near_stationary(result)
-            )
-        elif traced:
-            x, value = differentiable(pencil, sparsity, x, value, is_near_stationary(result))
-        if traced and pencil.is_complex:  # the rule for the phase has a derivative too
-            x = with_derivative_of(x, each(lambda row: row * conj(_leading_phase(row)))(x))
+
+        def attached(inputs: Any) -> tuple[jax.Array, jax.Array]:
+            built = inputs[0]
+            if rows:
+                x, value = differentiable_directions(built, sparsity.k or result.x.shape[1], result.x, result.value)
+            else:
+                x, value = differentiable(built, inputs[1], result.x, result.value)
+            if pencil.is_complex:  # the rule for the phase has a derivative too
+                x = with_derivative_of(x, each(lambda row: row * conj(_leading_phase(row)))(x))
+            return x, value
+
+        if traced:
+            exists = is_near_stationary(result) & jnp.isfinite(value)
+            x, value = differentiable_if(exists, attached, (pencil, sparsity))
     return result._replace(x=x.T if rows else x, value=value)
 
 

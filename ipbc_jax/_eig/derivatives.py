@@ -27,14 +27,14 @@ def _onto_support(x: jax.Array, support: jax.Array) -> jax.Array:
 
 
 def differentiable(
-    pencil: Pencil, sparsity: Sparsity, x: jax.Array, value: jax.Array, is_stationary: jax.Array
+    pencil: Pencil, sparsity: Sparsity, x: jax.Array, value: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The solution and its value, unchanged, but differentiable in A, B and the penalty."""
     if sparsity.k is not None:
         support = top_k_indices((x != 0).astype(jnp.float32), sparsity.k)
         small = pencil.restricted(support)
         entries, value = differentiable(
-            small, Sparsity(L0(0.0)), take(x, support), value, is_stationary
+            small, Sparsity(L0(0.0)), take(x, support), value
         )
         return with_derivative_of(
             x, jnp.zeros_like(x).at[support].set(entries, unique_indices=True)
@@ -56,7 +56,7 @@ def differentiable(
     ) / g
     tau = lax.stop_gradient(jnp.where(tau > 0, tau, 1.0))
 
-    evidence: Any = [(jnp.asarray(True), FixedPoint([tau], is_stationary))]
+    evidence: Any = [(jnp.asarray(True), FixedPoint([tau], jnp.asarray(True)))]
     z, moving = joined(with_derivatives(Problem(block), split(z), value, evidence))
     if isinstance(penalty, L0):
         moving = with_derivative_of(value, moving - cost)

@@ -58,7 +58,7 @@ def deflators(pencil: Pencil, support: Support, fits: Fit) -> tuple[jax.Array, j
 
 
 def differentiable_directions(
-    pencil: Pencil, slots: int, x: jax.Array, value: jax.Array, is_stationary: jax.Array
+    pencil: Pencil, slots: int, x: jax.Array, value: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The rows x and their value, unchanged, but differentiable with the support held fixed.
 
@@ -84,5 +84,4 @@ def differentiable_directions(
         return spread(indices, unit(by * z), row.size), scale * ratio(z)
 
     vectors, ratios = jax.vmap(refined)(x, values[: len(x)])
-    mark = jnp.where(is_stationary, 1.0, jnp.full_like(value, jnp.nan))
-    return with_derivative_of(x, mark * vectors), with_derivative_of(value, mark * jnp.sum(ratios))
+    return with_derivative_of(x, vectors), with_derivative_of(value, jnp.sum(ratios))

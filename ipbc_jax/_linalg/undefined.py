@@ -1,10 +1,38 @@
 """Derivatives that do not exist are NaN, but only where they are asked for."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from ipbc_jax._jax.inputs import is_inexact
+
+
+def differentiable_if(condition: jax.Array, function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`function(inputs)`, whose derivative is `nan_if_used` unless the condition holds."""
+
+    def gated(leaf: Any) -> Any:
+        return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
+
+    outputs = jax.tree.map(gated, function(jax.tree.map(gated, inputs)))
+    return _marked(jnp.logical_not(condition), [*filter(is_inexact, jax.tree.leaves(inputs))], outputs)
+
+
+@jax.custom_jvp
+def _marked(flag: jax.Array, inputs: list[Any], outputs: Any) -> Any:
+    return outputs
+
+
+@functools.partial(_marked.defjvp, symbolic_zeros=True)
+def _marked_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    moving = [each for each in tangents[1] if not isinstance(each, SymbolicZero)]
+    marks = nan_if_used(primals[0], moving, primals[2])
+    changes = jax.tree.map(lambda a, b: a if isinstance(b, SymbolicZero) else a + b, marks, tangents[2])
+    return _marked(*primals), changes
 
 
 def nan_if_used(flags: Any, inputs: Any, like: Any) -> Any:

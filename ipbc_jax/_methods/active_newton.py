@@ -125,7 +125,7 @@ class ActiveSetNewton(Solver):
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
             ((there.cost == -jnp.inf) | (largest > jnp.finfo(tol.dtype).max ** 0.4), Status.UNBOUNDED),
-            ((is_stuck | has_converged) & is_pole(noise, at.least_g, self._learnt.first_g, is_stuck), Status.UNBOUNDED),
+            (is_pole(noise, at.least_g, self._learnt.first_g, is_stuck), Status.UNBOUNDED),
             (has_converged, Status.CONVERGED),
             (is_stuck, Status.STALLED),
         )

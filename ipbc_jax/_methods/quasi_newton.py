@@ -22,7 +22,7 @@ from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._linalg.numerics import all_finite, divide, length, select, where
+from ipbc_jax._linalg.numerics import all_finite, divide, largest_magnitude, length, select, where
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
@@ -53,7 +53,7 @@ class _Memory(NamedTuple):
     steps: jax.Array  # the pairs, newest first
     changes: jax.Array
     gamma: jax.Array  # at which r was found
-    scale: jax.Array  # the first approximation to H, and the next gamma
+    scale: jax.Array  # the first approximation to H
     alpha: jax.Array
     best: jax.Array
     predicted: jax.Array  # the largest gain since the value last improved
@@ -109,7 +109,9 @@ class QuasiNewton(Solver):
         trial = where(is_first, x, trial)
         there = self._evaluate(trial)
 
-        gamma, points = old.scale, jnp.stack([x, trial])
+        # A step far longer than x would end on the set's edge, and its residual say nothing.
+        longest = divide(old.progress.size, largest_magnitude(old.at.w / by), jnp.inf)
+        gamma, points = jnp.minimum(old.scale, longest), jnp.stack([x, trial])
         targets = points + gamma * jnp.stack([old.at.w, there.w]) / by[None, :] / by[None, :]
         moved = lax.map(lambda target: self._prox(target, gamma), targets)
         r, r_there = (moved - points) * by[None, :] / gamma
@@ -127,7 +129,8 @@ class QuasiNewton(Solver):
         )
         y = where(s != 0, y, 0.0)
         is_convex = is_accepted & ~is_pair & (gain > noise) & ~is_first
-        scale = where(is_pair, (s @ y) / (y @ y), gamma * where(is_convex, CONSTANTS.expansion, 1.0).astype(x.dtype))
+        scale = where(is_pair, (s @ y) / (y @ y), old.scale * where(is_convex, CONSTANTS.expansion, 1.0).astype(x.dtype))
+        scale = jnp.minimum(scale, longest / eps**0.5)
         x, at, r = select(is_accepted, (trial, there, r_there), (x, old.at, r))
         d = _inverse_times(r, steps, changes, scale)
 

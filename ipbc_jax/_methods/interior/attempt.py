@@ -55,7 +55,7 @@ class Attempt(NamedTuple):
         self, model: Model, errors: Errors, schedule: Schedule, tol: jax.Array
     ) -> jax.Array:
         """Where the functions are undefined on a bound, no active set will ever do."""
-        fine = CONSTANTS.last_gap * tol
+        fine = tol**CONSTANTS.last_gap_power
         return (
             self.has_failed
             & ((schedule.gap < fine) | (schedule.repeats > 0))

@@ -37,7 +37,7 @@ class Constants:
     stiffening: float = 10.0  # the factor by which it does
     penalty_per_gap: float = 0.1
     most_refusals: int = 4  # of the violation to fall under the stiffest penalty
-    patience: int = 12  # barrier problems in a row at the least gap
+    patience: int = 12  # barrier problems that repeat the one before
 
     # The scales
     kept_extent: float = 0.3  # of a variable that may cross zero, from step to step
@@ -68,7 +68,7 @@ class Constants:
     finishing_curvature: float = 1e-2  # Newton's method without a line search needs a near start
     finishing_steps: int = 16  # that change the set or do not lower the errors
     most_loss: float = 0.5  # of the cost's scale, before an attempt is given up
-    last_gap: float = 1e-2  # in units of tol; below it, the barrier's own answer may stand
+    last_gap_power: float = 1.5  # of tol; below that gap, the barrier's own answer may stand
     refinements: int = 24  # of the linear solve behind derivatives
 
     # The termination test

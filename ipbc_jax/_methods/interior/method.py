@@ -69,7 +69,7 @@ class InteriorPoint(Solver):
             iterate=given,
             schedule=Schedule.first(zero, given.y, Scales(given.y[0], given.slope, zero), zero),
             attempt=Attempt.none(given),
-            floors=Floors(jnp.zeros_like(given.v), jnp.zeros_like(given.v), zero),
+            floors=Floors(jnp.zeros_like(given.v), zero, jnp.zeros_like(given.v), zero),
             start=Start(zero, zero, zero > 0),
             starts=jnp.int32(0),
             is_first=zero == 0,

@@ -139,11 +139,13 @@ class Floors(NamedTuple):
 
     Attributes:
         peaks: The largest size that each variable has had, which a zero is judged against.
+        peak_magnitude: Likewise for the objective.
         extents: The least size to give each.
         cost: The most that curvature may add to the cost's scale, if above the cost's own size.
     """
 
     peaks: jax.Array
+    peak_magnitude: jax.Array
     extents: jax.Array
     cost: jax.Array
 
@@ -156,6 +158,7 @@ class Floors(NamedTuple):
         extents = where(is_far, extents, CONSTANTS.kept_extent * extents)
         return Floors(
             jnp.maximum(self.peaks, jnp.abs(v)),
+            jnp.maximum(self.peak_magnitude, model.magnitude * model.scales.cost),
             where(may_cross_zero, extents, 0.0),
             where(is_far, model.scales.cost, 0.0),
         )
@@ -164,7 +167,7 @@ class Floors(NamedTuple):
 def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> Model:
     size, count, eps = program.size, at.constraints.size, float(jnp.finfo(at.v.dtype).eps)
     is_free, floors = program.is_free, eps**0.75 * known.peaks
-    extents = where(is_free, jnp.maximum(jnp.abs(at.v), jnp.maximum(floors, known.extents)), 0.0)
+    extents = where(is_free, jnp.maximum(jnp.abs(at.v), jnp.maximum(eps**0.75 * floors, known.extents)), 0.0)
     g, J, H = jnp.abs(found.g), jnp.abs(found.J), jnp.abs(found.H)
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
@@ -172,6 +175,8 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     slope, curvature, quadratic, at_floors = reduce_together(
         (g * extents, diagonal * extents * extents, (sizes := H @ extents) * extents, (g + diagonal * floors) * floors)
     )
+    # A cost that tends to zero with x has arrived once both are far below what they were.
+    at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.peak_magnitude)
     slope += found.spreads[0]
     cost = slope + jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     cost = _first_positive(cost, magnitude)
@@ -201,7 +206,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         z=jnp.clip(z / switches, -1.0, 1.0),
         extents=shares,
         noise=first_order + second_order,
-        resolution=first_order + (16 * eps**2 * quadratic + eps**0.25 * at_floors) / cost,
+        resolution=first_order + (16 * eps**2 * quadratic + at_zero) / cost,
         gradient_noise=4 * eps * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
         smoothed=jnp.pad(found.spreads[1:], (size, 0)) / scales.values,

@@ -24,7 +24,7 @@ class Schedule(NamedTuple):
         scales: Those that the gap, delta, the estimates and the widths of the smoothing refer to.
         violation: As it was when the last barrier problem ended.
         refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
-        repeats: Problems at the least gap.
+        repeats: Problems that were no tighter than the one before, and ended no better.
         steps: Those taken on this one.
     """
 
@@ -105,7 +105,6 @@ class Schedule(NamedTuple):
         factor = jnp.minimum(CONSTANTS.gap_factor, jnp.sqrt(self.gap))
         gap = self.gap * (CONSTANTS.gap_factor_on_pieces if model.z.size else factor)
         gap = jnp.maximum(gap, jnp.minimum(self.gap, CONSTANTS.gap_per_violation * violation))
-        is_least = gap <= 2 * eps
         gap = jnp.maximum(gap, 2 * eps)
 
         lags, stays = (
@@ -120,6 +119,7 @@ class Schedule(NamedTuple):
         eased = jnp.clip(eps**0.55, delta, delta * CONSTANTS.stiffening)
         delta = where(violation <= tol / CONSTANTS.stiffening, eased, delta)
         delta = jnp.maximum(jnp.minimum(delta, jnp.maximum(CONSTANTS.penalty_per_gap * gap, eps**0.4)), least)
+        is_same = (gap > self.gap / 2) & (delta >= self.delta) & (stays | (violation <= tol))
         return Schedule(
             gap=gap,
             delta=delta,
@@ -127,6 +127,6 @@ class Schedule(NamedTuple):
             scales=model.scales,
             violation=violation,
             refusals=where(stays & (delta <= least), self.refusals + 1, 0),
-            repeats=self.repeats + is_least.astype(jnp.int32),
+            repeats=self.repeats + is_same.astype(jnp.int32),
             steps=jnp.zeros_like(self.steps),
         )

@@ -86,7 +86,7 @@ def judged(
     at_pole = (
         is_unresolved
         & (at.magnitude > CONSTANTS.pole_rise * jnp.abs(start.value))
-        & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_stuck)
+        & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_unresolved)
     )
     is_vast = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
     ran_off = (at.is_defined & (at_pole | is_vast)) | (jnp.max(jnp.abs(at.v)) > info.max**0.4)
