@@ -144,5 +144,5 @@ def numbers_a_run(method: Method, problem: Problem, x: Any) -> int:
     """Roughly how many a run holds at once."""
     size = tree.size(x)
     solvers = [stage.solver for stage in planned(method, problem, x).stages]
-    matrices = 6 * (InteriorPoint in solvers) + 13 * (RAlgorithm in solvers)
+    matrices = 20 * (InteriorPoint in solvers or ActiveSetNewton in solvers) + 13 * (RAlgorithm in solvers)
     return 40 * (size + 2) + matrices * size**2

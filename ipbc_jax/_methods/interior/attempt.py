@@ -65,7 +65,7 @@ class Attempt(NamedTuple):
 
     def has_succeeded(self, errors: Errors, has_changed: jax.Array, tol: jax.Array) -> jax.Array:
         """The steps go on until their errors are below any use, or stop falling."""
-        rounding, least = CONSTANTS.rounding * jnp.finfo(tol.dtype).eps, tol**2 * errors.size
+        rounding, least = CONSTANTS.rounding * jnp.finfo(tol.dtype).eps, errors.least
         is_noise = (errors.violation <= rounding) | (self.steps >= CONSTANTS.noisy_steps)
         return (
             (self.steps > 1)

@@ -97,7 +97,7 @@ class InteriorPoint(Solver):
 
         on_set = active_set.stepped(program, model, at, found, old, system, step)
         violation = where(is_finishing, on_set.violation, model.violation)
-        errors = Errors.of(model, at, hinge, system, step, violation, is_finishing)
+        errors = Errors.of(model, at, hinge, system, step, violation, is_finishing, tol)
         guess, undecided = active_set.identified(program, model, at, old, barrier, hinge, system)
         stands = is_interior & attempt.lets_interior_stand(model, errors, schedule, tol)
         begins = memory.is_centred & ~stands & attempt.is_worth_it(errors, schedule, undecided, tol)
@@ -130,7 +130,7 @@ class InteriorPoint(Solver):
         )
         new = select(memory.is_first, self._begun(new, model, at), new)
         status, again = judged(
-            model, at, errors, new.schedule, new.start, new.starts, memory.is_first,
+            model, at, errors, new.schedule, new.start, new.starts, memory.is_first, is_finishing,
             is_solved | stands, self.problem._sign, tol,
         )  # fmt: skip
         new = select(again, self._blank._replace(start=new.start, starts=new.starts), new)

@@ -29,6 +29,7 @@ class Errors(NamedTuple):
         curvature: p'Hp with the damping: the part of the decrement that is the cost's own.
         hidden: The slope that damping hides.
         size: That of the objective, or of its variation if that is less.
+        least: A gain that is of no use.
         residual: The larger of the violation and the gain over that size.
     """
 
@@ -37,6 +38,7 @@ class Errors(NamedTuple):
     hidden: jax.Array
     violation: jax.Array
     size: jax.Array
+    least: jax.Array
     residual: jax.Array
 
     @staticmethod
@@ -48,6 +50,7 @@ class Errors(NamedTuple):
         step: Direction,
         violation: jax.Array,
         is_finishing: jax.Array,
+        tol: jax.Array,
     ) -> "Errors":
         p, z, eps = step.p, model.z, float(jnp.finfo(step.p.dtype).eps)
         hidden = jnp.maximum(system.shift * jnp.abs(p) - model.gradient_noise, 0.0)
@@ -63,7 +66,7 @@ class Errors(NamedTuple):
         residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
         residual = where(at.is_defined & ~jnp.isnan(residual), residual, jnp.inf)
         gain = where(at.is_defined, gain, jnp.nan)
-        return Errors(gain, curvature, hidden, violation, size, residual)
+        return Errors(gain, curvature, hidden, violation, size, tol**2 * size + eps * model.resolution, residual)
 
 
 def judged(
@@ -74,6 +77,7 @@ def judged(
     start: Start,
     starts: jax.Array,
     is_first: jax.Array,
+    is_finishing: jax.Array,
     has_converged: jax.Array,
     sign: int,
     tol: jax.Array,
@@ -90,6 +94,8 @@ def judged(
     )
     is_vast = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
     ran_off = (at.is_defined & (at_pole | is_vast)) | (jnp.max(jnp.abs(at.v)) > info.max**0.4)
+    # An attempt on the active set may stand anywhere, until it converges.
+    ran_off &= has_converged | ~is_finishing
     is_near = errors.violation < tol**0.25
 
     slack = (model.noise + tol * errors.size) * model.scales.cost
@@ -97,7 +103,7 @@ def judged(
     is_astray = fell | (ran_off & ~is_near) | is_blocked
     # Even from outside, the objective may have led x away from constraints that could be met.
     again = is_astray & (starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
-    is_undefined = ~at.is_defined & where(is_first, start.is_feasible, is_feasible & (schedule.gap < tol))
+    is_undefined = ~at.is_defined & where(is_first, start.is_feasible, is_feasible & ~is_finishing & (schedule.gap < tol))
     status = first_of(
         (is_first & ~all_finite(at.constraints), Status.NONFINITE_OBJECTIVE),
         (is_undefined & (at.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
