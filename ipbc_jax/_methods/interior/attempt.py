@@ -47,7 +47,7 @@ class Attempt(NamedTuple):
             (errors.residual < jnp.inf)
             & (schedule.gap <= CONSTANTS.finishing_gap)
             & (errors.violation <= CONSTANTS.finishing_violation)
-            & (errors.curvature <= CONSTANTS.finishing_curvature)
+            & ((errors.curvature <= CONSTANTS.finishing_curvature) | (errors.residual < tol))
             & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
         )
 
