@@ -60,7 +60,9 @@ class Runner:
     def is_needed(self, stage: Stage, run: Run) -> jax.Array:
         state = run.state
         if stage.solver is Restoration:
-            is_bad_input = (state.status == Status.NONFINITE_INPUT) | (state.status == Status.INVALID_PARAMETER)
+            is_bad_input = (state.status == Status.NONFINITE_INPUT) | (
+                state.status == Status.INVALID_PARAMETER
+            )
             return jnp.logical_not(run.is_in_set) & ~is_bad_input
         is_open = ~is_error(state.status) & (state.status != Status.CONVERGED)
         return is_open & (state.num_steps < self._limits(state.x)[1])
@@ -79,11 +81,15 @@ class Runner:
         before = run._replace(state=run.state._replace(_memory=None))
         state, history, is_in_set = select(is_needed, later[:3], before[:3])
         evidence = _followed_by(run.evidence, later.evidence, is_needed)
-        return Run(state._replace(_memory=run.state._memory), history, is_in_set, evidence, run.start)
+        return Run(
+            state._replace(_memory=run.state._memory), history, is_in_set, evidence, run.start
+        )
 
     def _iterate(self, solver: Solver, stage: Stage, first: State, history: History | None) -> Run:
         steps = self._limits(first.x)[1] - first.num_steps
-        limit = first.num_steps + (steps if stage.budget is None else jnp.minimum(stage.budget, steps))
+        limit = first.num_steps + (
+            steps if stage.budget is None else jnp.minimum(stage.budget, steps)
+        )
 
         def keep_going(carry: tuple[State, Any]) -> jax.Array:
             return (solver.terminate(carry[0]) == Status.RUNNING) & (carry[0].num_steps < limit)
@@ -115,7 +121,9 @@ def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Re
     return Runner(alone(method, problem), method, problem, options).outcome(x0)
 
 
-def run_plan(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Evidence]:
+def run_plan(
+    method: Method, problem: Problem, x0: Any, options: Options
+) -> tuple[Result, Evidence]:
     """The outcome of every stage that the problem needs."""
     return Runner(planned(method, problem, x0), method, problem, options).outcome(x0)
 

@@ -38,7 +38,9 @@ def multipliers_of(
 
     found = jax.tree.map(lambda each: jnp.full_like(each, jnp.nan), bounds)
     for is_used, optimality in evidence:
-        slopes = jax.grad(lambda bounds, of=optimality: of.envelope(restate(with_bounds(*bounds), x), x))(bounds)
+        slopes = jax.grad(
+            lambda bounds, of=optimality: of.envelope(restate(with_bounds(*bounds), x), x)
+        )(bounds)
         found = select(is_used & optimality.holds, slopes, found)
     return Multipliers(tuple(lower + upper for lower, upper in found[1]), problem._join(found[0]))
 

@@ -129,7 +129,11 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if takes_newton and is_few and linear in (0, 1) and kind.is_smooth:
         return Plan([proximal(limits.before_second_order + size), Stage(ActiveSetNewton)])
     if takes_newton and (linear or found.has_polyhedra or kind.is_piecewise):
-        budget = limits.before_smoothing + size // 8 if kind.is_piecewise else limits.before_second_order + size
+        budget = (
+            limits.before_smoothing + size // 8
+            if kind.is_piecewise
+            else limits.before_second_order + size
+        )
         return Plan(with_r_algorithm([proximal(budget), *newton], not kind.is_within_reach))
     if trust_region.applies(problem) and size >= limits.fewest_for_trust_region:
         return Plan([proximal(limits.before_trust_region), Stage(trust_region.TrustRegion)])
@@ -144,5 +148,7 @@ def numbers_a_run(method: Method, problem: Problem, x: Any) -> int:
     """Roughly how many a run holds at once."""
     size = tree.size(x)
     solvers = [stage.solver for stage in planned(method, problem, x).stages]
-    matrices = 20 * (InteriorPoint in solvers or ActiveSetNewton in solvers) + 13 * (RAlgorithm in solvers)
+    matrices = 20 * (InteriorPoint in solvers or ActiveSetNewton in solvers) + 13 * (
+        RAlgorithm in solvers
+    )
     return 40 * (size + 2) + matrices * size**2

@@ -231,7 +231,9 @@ def _sparse_eig(
         def attached(inputs: Any) -> tuple[jax.Array, jax.Array]:
             built = inputs[0]
             if rows:
-                x, value = differentiable_directions(built, sparsity.k or result.x.shape[1], result.x, result.value)
+                x, value = differentiable_directions(
+                    built, sparsity.k or result.x.shape[1], result.x, result.value
+                )
             else:
                 x, value = differentiable(built, inputs[1], result.x, result.value)
             if pencil.is_complex:  # the rule for the phase has a derivative too

@@ -33,9 +33,7 @@ def differentiable(
     if sparsity.k is not None:
         support = top_k_indices((x != 0).astype(jnp.float32), sparsity.k)
         small = pencil.restricted(support)
-        entries, value = differentiable(
-            small, Sparsity(L0(0.0)), take(x, support), value
-        )
+        entries, value = differentiable(small, Sparsity(L0(0.0)), take(x, support), value)
         return with_derivative_of(
             x, jnp.zeros_like(x).at[support].set(entries, unique_indices=True)
         ), value

@@ -66,7 +66,11 @@ def threshold(
         )
         low, high = where(surplus >= count, t, low), where(surplus <= count, t, high)
         newton = t + divide(surplus - count, curvature)
-        return (where((newton >= low) & (newton <= high), newton, (low + high) / 2), low, high), None
+        return (
+            where((newton >= low) & (newton <= high), newton, (low + high) / 2),
+            low,
+            high,
+        ), None
 
     reach = widest * values.shape[-1] ** 0.5
     start = (above + below) / 2, below - reach, above + reach

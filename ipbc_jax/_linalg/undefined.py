@@ -19,7 +19,9 @@ def differentiable_if(condition: jax.Array, function: Callable[[Any], Any], inpu
         return jnp.where(condition, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
 
     outputs = jax.tree.map(gated, function(jax.tree.map(gated, inputs)))
-    return _marked(jnp.logical_not(condition), [*filter(is_inexact, jax.tree.leaves(inputs))], outputs)
+    return _marked(
+        jnp.logical_not(condition), [*filter(is_inexact, jax.tree.leaves(inputs))], outputs
+    )
 
 
 @jax.custom_jvp
@@ -31,7 +33,9 @@ def _marked(flag: jax.Array, inputs: list[Any], outputs: Any) -> Any:
 def _marked_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     moving = [each for each in tangents[1] if not isinstance(each, SymbolicZero)]
     marks = nan_if_used(primals[0], moving, primals[2])
-    changes = jax.tree.map(lambda a, b: a if isinstance(b, SymbolicZero) else a + b, marks, tangents[2])
+    changes = jax.tree.map(
+        lambda a, b: a if isinstance(b, SymbolicZero) else a + b, marks, tangents[2]
+    )
     return _marked(*primals), changes
 
 

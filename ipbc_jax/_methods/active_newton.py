@@ -56,7 +56,10 @@ class ActiveSetNewton(Solver):
 
     def init(self, state: State) -> State:
         self._program = program = Program(self.problem, state.x, is_parametric=True)
-        self._learnt, self._counts = learnt_metric(self.problem, state), program.jumps(program.start)
+        self._learnt, self._counts = (
+            learnt_metric(self.problem, state),
+            program.jumps(program.start),
+        )
         v, zero = program.start, jnp.zeros_like(state.value)
         at, found = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._differentiate, v))
         lower, upper = program.lower[: v.size], program.upper[: v.size]
@@ -77,7 +80,9 @@ class ActiveSetNewton(Solver):
 
     def _differentiate(self, v: jax.Array) -> tuple[Point, Derivatives]:
         pieces = self._program.functions.exact_pieces()
-        return self._program.differentiate(v, pieces, self._counts, pieces.width, lambda at: at.cost)
+        return self._program.differentiate(
+            v, pieces, self._counts, pieces.width, lambda at: at.cost
+        )
 
     def step(self, state: State) -> State:
         program, old, tol = self._program, state._memory, self.tol
@@ -86,7 +91,9 @@ class ActiveSetNewton(Solver):
         is_accepted = there.is_defined & (there.cost <= old.at.cost + old.noise)
         at, found = select(is_accepted, (there, slopes), (old.at, old.derivatives))
         factor = where(is_accepted, 1 / CONSTANTS.damping_factor, CONSTANTS.damping_factor)
-        damping = jnp.clip(old.damping * factor.astype(tol.dtype), jnp.finfo(tol.dtype).tiny / eps, eps**-2)
+        damping = jnp.clip(
+            old.damping * factor.astype(tol.dtype), jnp.finfo(tol.dtype).tiny / eps, eps**-2
+        )
 
         # All is measured in the learnt metric, and in the size of the objective's terms.
         magnitude = jnp.maximum(at.magnitude, FLOOR * self._learnt.peak_magnitude)
@@ -95,7 +102,9 @@ class ActiveSetNewton(Solver):
         is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))
         g = found.g * lengths / magnitude
         H = found.H * (lengths / magnitude)[None, :] * lengths[:, None]
-        p, residual, shift, is_tight = self._direction(at, found, lengths, g, H, is_held, old, damping)
+        p, residual, shift, is_tight = self._direction(
+            at, found, lengths, g, H, is_held, old, damping
+        )
 
         u, move = jnp.abs(at.v) / lengths, p * lengths
         terms = jnp.abs(g) + jnp.abs(H) @ u
@@ -124,7 +133,10 @@ class ActiveSetNewton(Solver):
         is_stuck = idle >= CONSTANTS.patience
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
-            ((there.cost == -jnp.inf) | (largest > jnp.finfo(tol.dtype).max ** 0.4), Status.UNBOUNDED),
+            (
+                (there.cost == -jnp.inf) | (largest > jnp.finfo(tol.dtype).max ** 0.4),
+                Status.UNBOUNDED,
+            ),
             (is_pole(noise, at.least_g, self._learnt.first_g, is_stuck), Status.UNBOUNDED),
             (has_converged, Status.CONVERGED),
             (is_stuck, Status.STALLED),
@@ -182,10 +194,15 @@ class ActiveSetNewton(Solver):
         is_equality = program.lower[-1] == program.upper[-1]
         # Taking out the gradient's part along a first keeps it from cancelling in the solve.
         y = where(is_equality | old.is_tight, -divide(along, squares), 0.0)
-        rho = where(is_equality | old.is_tight, divide(diagonal, squares) + divide(damping, squares), 0.0)
+        rho = where(
+            is_equality | old.is_tight, divide(diagonal, squares) + divide(damping, squares), 0.0
+        )
         solve = solver(H + rho * jnp.outer(a, a))
         p, q = -solve(g + y * a), solve(a)
-        change = divide(a @ p - jnp.minimum(program.upper[-1] - at.constraints[0], jnp.finfo(g.dtype).max / 4), a @ q)
+        change = divide(
+            a @ p - jnp.minimum(program.upper[-1] - at.constraints[0], jnp.finfo(g.dtype).max / 4),
+            a @ q,
+        )
         change = where(is_equality, change, jnp.maximum(change, -y))
         p -= change * q
         return p, g + H @ p + (y + change + rho * (a @ p)) * a, shift, y + change > 0

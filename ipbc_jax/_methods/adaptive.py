@@ -162,7 +162,9 @@ def _step_block(
     target = tree.add(z, tree.div(gradient_step(at), by))
     multipliers = memory.multipliers
     if memory.scaling:
-        trial, multipliers = view.block.constraint._project_warm(target, by, tree.scale(1 / tau, multipliers))
+        trial, multipliers = view.block.constraint._project_warm(
+            target, by, tree.scale(1 / tau, multipliers)
+        )
         # A stored state may have multipliers where the set keeps none, or the other way round.
         is_kept = multipliers is not None and memory.multipliers is not None
         multipliers = tree.scale(tau, multipliers) if is_kept else memory.multipliers
@@ -201,7 +203,8 @@ def _step_block(
         accepted_tau=accepted_tau,
         nu=jnp.where(drifting, jnp.full_like(tau, CONSTANTS.nu), 0.0),
         last_step=step,
-        slack=CONSTANTS.kept_slack * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
+        slack=CONSTANTS.kept_slack
+        * jnp.maximum(memory.slack + jnp.where(accepted, gain, 0.0), 0.0),
         scaling=scaling,
         progress=progress,
         multipliers=multipliers,

@@ -34,9 +34,7 @@ class Secant(NamedTuple):
 
     @staticmethod
     def between(step: Any, before: Any, after: Any) -> "Secant":
-        change = jax.tree.map(
-            lambda s, a, b: jnp.where(s != 0, a - b, 0.0), step, before, after
-        )
+        change = jax.tree.map(lambda s, a, b: jnp.where(s != 0, a - b, 0.0), step, before, after)
         return Secant(step, change, inner(step, step), inner(step, change), inner(change, change))
 
     def tau_factor(self, accepted: jax.Array) -> jax.Array:

@@ -127,7 +127,9 @@ class Multipliers(Method):
         violation = jnp.max(jnp.abs(y - memory.y) * memory.delta / memory.scales, initial=0.0)
 
         def update(memory: _Memory) -> _Memory:
-            lags = violation > jnp.maximum(CONSTANTS.enough_feasibility * memory.violation, eps**0.75)
+            lags = violation > jnp.maximum(
+                CONSTANTS.enough_feasibility * memory.violation, eps**0.75
+            )
             penalty = where(lags, memory.penalty / CONSTANTS.stiffening, memory.penalty)
             penalty = jnp.maximum(penalty, eps**0.5)
             is_spent = (penalty <= eps**0.5) | (violation <= eps**0.75)
@@ -195,7 +197,9 @@ def _scales_and_delta(problem: Problem, x: Any, penalty: jax.Array) -> tuple[jax
     probes = irregular(CONSTANTS.probes * flat.size, flat.dtype).reshape(CONSTANTS.probes, -1)
     changes = jnp.max(jnp.abs(jax.vmap(push)(jnp.abs(flat)[None, :] * probes)[0]), axis=0)
     found = problem._constraints(x)
-    distances = jnp.minimum(jnp.abs(found.values - found.lower), jnp.abs(found.values - found.upper))
+    distances = jnp.minimum(
+        jnp.abs(found.values - found.lower), jnp.abs(found.values - found.upper)
+    )
     offsets = jnp.append(where(distances < jnp.inf, distances, 0.0), jnp.abs(values[-1]) / 100)
     scales = where(jnp.isfinite(changes), changes, 0.0) + offsets
     scales = where(scales > 0, scales, 1.0)

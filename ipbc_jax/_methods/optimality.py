@@ -105,7 +105,9 @@ class FixedPoint(NamedTuple):
         return self._step(problem, x)[1]
 
     def tangents(self, change: Perturbation, x: Any, unknowns: None, is_used: Any) -> Tangents:
-        is_nonsmooth = _is_nonsmooth_at(*lax.stop_gradient((change.problem, x)), self.is_approximate)
+        is_nonsmooth = _is_nonsmooth_at(
+            *lax.stop_gradient((change.problem, x)), self.is_approximate
+        )
         exists = is_used & self.holds & ~is_nonsmooth
         dx, value = fixed_point_tangents(self._step, change, x, exists)
         return Tangents(dx, None, value, exists, exists)

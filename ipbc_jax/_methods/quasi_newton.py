@@ -73,7 +73,9 @@ class QuasiNewton(Solver):
         learnt = learnt_metric(problem, state)
         self._by, x, zero = learnt.factors, ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
         # The first step evaluates x itself, so that the functions are compiled once.
-        at = Evaluation(zero, learnt.first_g, zero - jnp.inf, zero, learnt.peak_magnitude, jnp.zeros_like(x))
+        at = Evaluation(
+            zero, learnt.first_g, zero - jnp.inf, zero, learnt.peak_magnitude, jnp.zeros_like(x)
+        )
         progress = Progress.start(x * self._by, at)._replace(peak=learnt.peaks)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
         one = zero + 1
@@ -118,7 +120,9 @@ class QuasiNewton(Solver):
         s, y, gain = (trial - x) * by, r - r_there, there.value - old.at.value
         noise = rounding_noise(old.at)
         is_accepted = gain >= CONSTANTS.armijo * jnp.maximum(r @ s, 0.0) + noise
-        is_accepted |= ((r + r_there) @ s > 0) & (there.value >= old.best - eps**0.6 * old.at.magnitude)
+        is_accepted |= ((r + r_there) @ s > 0) & (
+            there.value >= old.best - eps**0.6 * old.at.magnitude
+        )
         is_accepted = is_first | (is_accepted & all_finite((there.value, there.w)))
 
         is_pair = is_accepted & (s @ y > eps * length(s) * length(y))
@@ -129,7 +133,11 @@ class QuasiNewton(Solver):
         )
         y = where(s != 0, y, 0.0)
         is_convex = is_accepted & ~is_pair & (gain > noise) & ~is_first
-        scale = where(is_pair, (s @ y) / (y @ y), old.scale * where(is_convex, CONSTANTS.expansion, 1.0).astype(x.dtype))
+        scale = where(
+            is_pair,
+            (s @ y) / (y @ y),
+            old.scale * where(is_convex, CONSTANTS.expansion, 1.0).astype(x.dtype),
+        )
         scale = jnp.minimum(scale, longest / eps**0.5)
         x, at, r = select(is_accepted, (trial, there, r_there), (x, old.at, r))
         d = _inverse_times(r, steps, changes, scale)
@@ -144,17 +152,26 @@ class QuasiNewton(Solver):
 
         is_idle = progress.steps_since_lowest >= CONSTANTS.patience
         # A model that has lost its pairs predicts too little, so its largest prediction counts.
-        predicted = jnp.maximum(r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted))
+        predicted = jnp.maximum(
+            r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted)
+        )
         remaining = predicted / progress.magnitude_floor(at.magnitude)
         # Beside the pole of a root, the rounding of its square is this share of the value.
         noise = eps * progress.residual**2
-        at_pole = self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, progress.residual > 1)
+        at_pole = (
+            self._is_smooth
+            & is_idle
+            & is_pole(noise, at.g, progress.first_g, progress.residual > 1)
+        )
         # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(
             unless_running(progress.fault(at, there, state.num_steps)),
             (at_pole, Status.UNBOUNDED),
-            (progress.steps_since_lowest >= (3 if self._is_smooth else 1) * CONSTANTS.patience, Status.STALLED),
+            (
+                progress.steps_since_lowest >= (3 if self._is_smooth else 1) * CONSTANTS.patience,
+                Status.STALLED,
+            ),
         )
         alpha = where(is_accepted, 1.0, jnp.maximum(old.alpha * CONSTANTS.backtrack, eps**2))
         best = where(has_gained | is_first, at.value, old.best)
@@ -162,10 +179,14 @@ class QuasiNewton(Solver):
             x=self._unravel(x),
             x_prev=state.x,
             value=self.problem._sign * at.value,
-            residual=where(is_resolved, jnp.minimum(remaining, progress.residual), progress.residual),
+            residual=where(
+                is_resolved, jnp.minimum(remaining, progress.residual), progress.residual
+            ),
             num_steps=state.num_steps + 1,
             status=status,
-            _memory=_Memory(at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress),
+            _memory=_Memory(
+                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
+            ),
         )
 
     def finish(self, first: State, last: State) -> State:

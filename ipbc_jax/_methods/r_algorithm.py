@@ -126,14 +126,18 @@ class RAlgorithm(Solver):
         aside = eps**0.5 * jnp.sin(1 + jnp.arange(seen.size, dtype=seen.dtype) ** 2)
         direction = jnp.where(length(seen) > 0, now.basis @ divide(seen, length(seen)), aside)
         u = now.u + now.step * direction
-        gradient, (x, value) = jax.grad(self._scales.penalised, 1, has_aux=True)(problem, u, state.x)
+        gradient, (x, value) = jax.grad(self._scales.penalised, 1, has_aux=True)(
+            problem, u, state.x
+        )
         usable = all_finite((value, gradient))
         stepped, retreated = (
             _stepped(now, u, gradient, direction),
             now._replace(step=now.step / 2),
         )
         now = _recorded(
-            _Iterate._make([*select(usable, stepped[:5], retreated[:5]), *now[5:]]), gradient, usable
+            _Iterate._make([*select(usable, stepped[:5], retreated[:5]), *now[5:]]),
+            gradient,
+            usable,
         )
 
         window = len(now.recent_points)

@@ -66,7 +66,12 @@ class MethodSolver(Solver):
 
 
 def no_worse(
-    problem: Problem, first: "State", last: "State", began_feasible: Any, is_feasible: Any, slack: Any
+    problem: Problem,
+    first: "State",
+    last: "State",
+    began_feasible: Any,
+    is_feasible: Any,
+    slack: Any,
 ) -> "State":
     """The last state, or a feasible first point that beats it. Beyond `slack`, that is a stall."""
     loss, is_infeasible = problem._sign * (first.value - last.value), ~jnp.asarray(is_feasible)

@@ -116,7 +116,9 @@ def rounding_noise(at: Evaluation) -> jax.Array:
     return 64 * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
 
 
-def relative_step(x: Any, step: Any, inertia: Any, gradient_step: Any, size: jax.Array) -> jax.Array:
+def relative_step(
+    x: Any, step: Any, inertia: Any, gradient_step: Any, size: jax.Array
+) -> jax.Array:
     """The step's length over `size`, without inertia and with what rounding x would swallow."""
 
     def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, proposed: jax.Array) -> Any:

@@ -77,7 +77,9 @@ class TrustRegion(Solver):
         def step(view: BlockView, x: jax.Array, memory: _Memory) -> Any:
             # Inner solves tighten with the residual, but no further than the last step needs.
             residual = memory.progress.residual
-            accuracy = jnp.clip(jnp.fmax(residual, self.tol / residual / 2), CONSTANTS.tightest, CONSTANTS.loosest)
+            accuracy = jnp.clip(
+                jnp.fmax(residual, self.tol / residual / 2), CONSTANTS.tightest, CONSTANTS.loosest
+            )
             return _step(view, problem.coupling, x, memory, accuracy, state.num_steps)
 
         x, ((memory, status),) = gauss_seidel(problem, step, state.x, state._memory)
@@ -115,8 +117,14 @@ def _step(
     is_small = jnp.maximum(predicted, jnp.abs(gain)) < jnp.finfo(x.dtype).eps ** 0.5 * at.magnitude
     agreement = jnp.where(is_small, inner(at.w + there.w, trial - x) / 2, gain) / predicted
     accepted = (agreement > CONSTANTS.accept) & all_finite((there.value, there.w))
-    wider = jnp.where(agreement > CONSTANTS.grow, jnp.clip(2 * step.extent, radius, CONSTANTS.largest_radius), radius)
-    radius = jnp.where(accepted & (agreement > CONSTANTS.keep), wider, jnp.fmin(step.extent, radius) / 4)
+    wider = jnp.where(
+        agreement > CONSTANTS.grow,
+        jnp.clip(2 * step.extent, radius, CONSTANTS.largest_radius),
+        radius,
+    )
+    radius = jnp.where(
+        accepted & (agreement > CONSTANTS.keep), wider, jnp.fmin(step.extent, radius) / 4
+    )
 
     # The compiler shares these products with the evaluation.
     arrived = trial, there, _products(view.block, trial)

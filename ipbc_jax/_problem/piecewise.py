@@ -221,9 +221,7 @@ class Piecewise:
         def evaluate(operation: _Operation) -> jax.Array:
             start, shape, operands = next(starts), operation.shape, operation.operands
             own = jax.tree.map(lambda a: a[start : start + math.prod(shape)].reshape(shape), pieces)
-            own = jax.tree.map(
-                lambda a: a if a.dtype == bool else a.astype(operands[0].dtype), own
-            )
+            own = jax.tree.map(lambda a: a if a.dtype == bool else a.astype(operands[0].dtype), own)
             if operation.name in _ENTRYWISE:
                 output, switches = _maximum(operands[0], operands[1], own)
             elif operation.name in _SORTS:

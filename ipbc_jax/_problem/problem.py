@@ -273,7 +273,9 @@ class Problem(PyTree):
 
     def _smoothness(self, x: Any) -> Smoothness:
         def terms(point: Any) -> Any:
-            f, g = zip(*self._map(lambda view, part, _: view.doubtful_terms(part), point), strict=True)
+            f, g = zip(
+                *self._map(lambda view, part, _: view.doubtful_terms(part), point), strict=True
+            )
             return g, (f, self._h(point), self._constraints(point).values)
 
         return smoothness(terms, x)

@@ -113,7 +113,12 @@ class Program:
         return self.functions.jumps(v, lambda found: found[0].cost + jnp.sum(found[0].constraints))
 
     def differentiate(
-        self, v: jax.Array, pieces: Pieces, counts: list[jax.Array], scales: jax.Array, lagrangian: Any
+        self,
+        v: jax.Array,
+        pieces: Pieces,
+        counts: list[jax.Array],
+        scales: jax.Array,
+        lagrangian: Any,
     ) -> tuple[Point, Derivatives]:
         """Where the objective is undefined it is left out, so that steps seek the constraints."""
 
@@ -147,7 +152,11 @@ class Program:
             ratios = problem._sign * (_parametric(f, g) if self._is_parametric else f / g)
             parts.append(ConstraintValues.between(ratios - v[-1], 0.0, jnp.inf))
             worst = jnp.min(lax.stop_gradient(ratios))
-            summary = problem._sign * worst, jnp.maximum(jnp.abs(worst), jnp.abs(lax.stop_gradient(v[-1]))), jnp.min(lax.stop_gradient(g))
+            summary = (
+                problem._sign * worst,
+                jnp.maximum(jnp.abs(worst), jnp.abs(lax.stop_gradient(v[-1]))),
+                jnp.min(lax.stop_gradient(g)),
+            )
         else:
             summary = self._objective(x)
         constraints = ConstraintValues.joined(parts, v.dtype)
@@ -162,8 +171,14 @@ class Program:
     def _objective(self, whole: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         def visit(view: BlockView, x: Any, _: None) -> tuple[jax.Array, ...]:
             f, g = view.block._terms(x)
-            is_lone = f.size == 1 and problem.coupling is None and problem._layout(whole) == [(1, self._own_size)]
-            terms = view.weights(f) * (_parametric(f, g) if self._is_parametric and is_lone else f / g)
+            is_lone = (
+                f.size == 1
+                and problem.coupling is None
+                and problem._layout(whole) == [(1, self._own_size)]
+            )
+            terms = view.weights(f) * (
+                _parametric(f, g) if self._is_parametric and is_lone else f / g
+            )
             sizes = lax.stop_gradient((terms, g))
             return jnp.sum(terms), jnp.sum(jnp.abs(sizes[0])), jnp.min(sizes[1])
 

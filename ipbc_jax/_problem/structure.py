@@ -50,7 +50,9 @@ def has_several_constraints(constraint: Any) -> bool:
 
 
 def _linear_constraints(problem: Problem, x: Any) -> int | None:
-    if not all(isinstance(b.constraint, Box | PolyhedralSet | Unconstrained) for b in problem._blocks):
+    if not all(
+        isinstance(b.constraint, Box | PolyhedralSet | Unconstrained) for b in problem._blocks
+    ):
         return None
 
     def constraints(point: Any) -> Any:
@@ -61,7 +63,9 @@ def _linear_constraints(problem: Problem, x: Any) -> int | None:
 
 def _smoothness_of_candidates(problem: Problem, x: Any) -> Smoothness:
     (block,) = problem._groups
-    return smoothness(lambda point: block.ratios.candidates(point, block.args)[::-1], problem._split(x)[0])
+    return smoothness(
+        lambda point: block.ratios.candidates(point, block.args)[::-1], problem._split(x)[0]
+    )
 
 
 def analysed(problem: Problem, x: Any) -> Structure:
@@ -79,7 +83,9 @@ def analysed(problem: Problem, x: Any) -> Structure:
         is_programme=is_plain and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),
         is_black_box=any(
-            isinstance(b.penalty, L0) or isinstance(b.constraint, Projection) or b.gradient is not None
+            isinstance(b.penalty, L0)
+            or isinstance(b.constraint, Projection)
+            or b.gradient is not None
             for b in blocks
         ),
     )

@@ -86,7 +86,9 @@ def test_a_plain_call_compiles_a_later_stage_only_once_it_is_reached(monkeypatch
         return call
 
     def solve(curvatures):
-        problem = problems.sum_of_ratios(lambda x, Q: (x.sum(), jnp.sqrt(x @ Q @ x)), sets.Simplex(), curvatures)
+        problem = problems.sum_of_ratios(
+            lambda x, Q: (x.sum(), jnp.sqrt(x @ Q @ x)), sets.Simplex(), curvatures
+        )
         return ipbc.solve(problem, np.arange(1.0, 9.0))
 
     stages, factor = [], np.random.default_rng(0).normal(size=(8, 2))

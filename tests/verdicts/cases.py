@@ -9,7 +9,9 @@ SIX_ASSETS = rounded(
     mean=[0.12, 0.10, 0.07, 0.03, 0.15, 0.09],
     cov=np.outer(_SPREAD, _SPREAD) * (0.3 + 0.7 * np.eye(6)),
 )
-HELD = {"held": np.array([0.3, 0.1, 0.1, 0.2, 0.1, 0.2])}  # rounded to float32, they would not sum to 1 in float64
+HELD = {
+    "held": np.array([0.3, 0.1, 0.1, 0.2, 0.1, 0.2])
+}  # rounded to float32, they would not sum to 1 in float64
 TWO_USERS = rounded(channels=[[1e-5, 0.5e-5j, 0.2e-5], [0.3e-7, 1e-7, -0.4e-7j]], noise=1e-13)
 HEDGED_RETURNS = np.array([[2, -1, 3, 0], [-1, 2, 1, 3], [1, 0, -2, 2]]) / 100
 

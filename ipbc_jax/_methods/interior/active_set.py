@@ -95,7 +95,9 @@ def stepped(
     is_held = jnp.concatenate([is_active.ravel(), is_tied])
     may_block = jnp.concatenate([sides.is_inequality.ravel(), is_convex]) & ~is_held
     excess = where(is_held, jnp.abs(h), where(may_block, h, 0.0)) - rounding
-    violation, largest = reduce_together(maxima=(excess, jnp.abs(jnp.pad(y.ravel(), (0, slope.size)))))
+    violation, largest = reduce_together(
+        maxima=(excess, jnp.abs(jnp.pad(y.ravel(), (0, slope.size))))
+    )
     violation = jnp.maximum(violation, 0.0)
     longest = where(violation == 0, _exact_step_length(model, system, p), 1.0)
     rate = jnp.concatenate([change.ravel(), side * change_z])
@@ -108,8 +110,13 @@ def stepped(
     noise = jnp.max(model.gradient_noise) / 8 + 2 * eps * (1 + largest)
     new_slope = slope + divide(nu, model.weights)
     leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
-    leaves_z = is_tied & (~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise)))
-    is_active, is_tied = (is_active & ~leaves) | joins.reshape(y.shape), (is_tied & ~leaves_z) | joins_z
+    leaves_z = is_tied & (
+        ~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise))
+    )
+    is_active, is_tied = (
+        (is_active & ~leaves) | joins.reshape(y.shape),
+        (is_tied & ~leaves_z) | joins_z,
+    )
 
     v = at.v + share * p * model.scales.values[:size]
     v = where(is_whole, _singletons_solved(program, at, found, v, is_active, is_tied), v)
@@ -120,7 +127,9 @@ def stepped(
     moved = Iterate(
         _within_bounds(program, model, v, is_active), y, slope, is_convex, is_tied, is_active
     )
-    return Outcome(moved, violation, ~is_whole | jnp.any(jnp.concatenate([leaves.ravel(), leaves_z])))
+    return Outcome(
+        moved, violation, ~is_whole | jnp.any(jnp.concatenate([leaves.ravel(), leaves_z]))
+    )
 
 
 def _exact_step_length(model: Model, system: System, p: jax.Array) -> jax.Array:

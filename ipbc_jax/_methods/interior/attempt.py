@@ -81,7 +81,13 @@ class Attempt(NamedTuple):
         return (self.steps > 0) & (is_spent | jnp.isnan(errors.gain) | (value < self.least_value))
 
     def after(
-        self, errors: Errors, has_changed: jax.Array, begins: jax.Array, ends: jax.Array, old: Iterate, least_value: jax.Array
+        self,
+        errors: Errors,
+        has_changed: jax.Array,
+        begins: jax.Array,
+        ends: jax.Array,
+        old: Iterate,
+        least_value: jax.Array,
     ) -> "Attempt":
         gain, violation, eps = errors.gain, errors.violation, jnp.finfo(errors.gain.dtype).eps
         is_new, goes_on = has_changed | begins, (self.steps > 0) & ~ends
@@ -89,7 +95,9 @@ class Attempt(NamedTuple):
         has_fallen = jnp.any(progress < CONSTANTS.no_progress) & ~jnp.any(progress > 1)
         lags = violation > CONSTANTS.enough_feasibility * self.violation
         boost = where(lags, self.boost * CONSTANTS.stiffening, self.boost)
-        boost = where(violation > CONSTANTS.rounding * eps, boost, self.boost / CONSTANTS.stiffening)
+        boost = where(
+            violation > CONSTANTS.rounding * eps, boost, self.boost / CONSTANTS.stiffening
+        )
         return Attempt(
             steps=where(goes_on | begins, self.steps + 1, 0),
             idle=where(goes_on, self.idle + (is_new | ~has_fallen).astype(jnp.int32), 0),

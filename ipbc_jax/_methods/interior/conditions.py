@@ -81,7 +81,9 @@ class Conditions(NamedTuple):
         def lagrangian(point: Point) -> jax.Array:
             return point.cost + _finite(point.outputs) @ y
 
-        point, found = program.differentiate(v, self._pieces, self.counts, self.switch_scales, lagrangian)
+        point, found = program.differentiate(
+            v, self._pieces, self.counts, self.switch_scales, lagrangian
+        )
         model = modelled(program, *lax.stop_gradient((point, found)), self.floors)
         is_free = program.is_free & ~jnp.any(at.is_active[:, :size], axis=0)
         is_held = jnp.concatenate([jnp.any(at.is_active[:, size:], axis=0), at.is_tied])
@@ -108,7 +110,9 @@ class Conditions(NamedTuple):
 
         def solve(_: Any, rhs: jax.Array) -> jax.Array:
             solution, residual = refined(rhs)
-            terms = jnp.max(jnp.abs(rhs)) + eps**0.6 * jnp.max(jnp.abs(H) @ jnp.abs(solution[:size]))
+            terms = jnp.max(jnp.abs(rhs)) + eps**0.6 * jnp.max(
+                jnp.abs(H) @ jnp.abs(solution[:size])
+            )
             return where(jnp.max(jnp.abs(residual)) <= eps**0.4 * terms, solution, jnp.nan)
 
         gradient, excess, value = change.of(lambda new: self._residuals(new, x, v, y), exists)
@@ -129,7 +133,9 @@ class Conditions(NamedTuple):
         is_dependent &= jnp.pad(is_inequality, (0, at.slope.size)) & self.is_known
         dv_mark, value_mark = nan_if_used(is_dependent, excess, (dv, value))
         dv += dv_mark
-        return Tangents(program.x_of(dv), (dv, dy), value + value_mark, exists & self.is_known, exists)
+        return Tangents(
+            program.x_of(dv), (dv, dy), value + value_mark, exists & self.is_known, exists
+        )
 
 
 def _finite(values: jax.Array) -> jax.Array:

@@ -76,6 +76,4 @@ class Constants:
     pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
 
-import os
-
-CONSTANTS = Constants(**eval(os.environ.get('C', '').join(['dict(', ')'])))
+CONSTANTS = Constants()

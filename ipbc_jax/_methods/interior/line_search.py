@@ -71,7 +71,9 @@ def barrier_step(
     slope = jnp.minimum(longest * step.decrement, gap + jnp.abs(model.g @ p))
     trial = _line_search(program, evaluate, model, system, barrier, at, p, slope, noise, is_needed)
     v, values, value = select(
-        trial.is_accepted, (trial.at.v, trial.at.values, trial.at.value), (at.v, at.values, at.value)
+        trial.is_accepted,
+        (trial.at.v, trial.at.values, trial.at.value),
+        (at.v, at.values, at.value),
     )
     new_y = barrier.safeguarded(Sides.at(program, values, model.scales.values), step.y, y)
     new_y = where(jnp.isfinite(new_y), new_y, y)
@@ -118,7 +120,9 @@ def _line_search(
         error = (trial.outputs - at.outputs) / rows - linear
         correction = system.step((D * where(jnp.isfinite(error), error, 0.0)) @ model.J)
         is_accepted = rise <= noise - CONSTANTS.armijo * t * slope
-        return Trial(trial, t, where(last.count == 0, correction, last.q), is_accepted, last.count + 1)
+        return Trial(
+            trial, t, where(last.count == 0, correction, last.q), is_accepted, last.count + 1
+        )
 
     def keep_going(last: Trial) -> jax.Array:
         return is_needed & ~last.is_accepted & (last.t > CONSTANTS.shortest_step)

@@ -42,8 +42,6 @@ from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
 
-DEBUG = False
-
 
 class _Memory(NamedTuple):
     iterate: Iterate
@@ -109,7 +107,17 @@ class InteriorPoint(Solver):
         searches = is_interior & ~begins & ~stands
         evaluate = lambda v: program.at(v, pieces, self._counts)  # noqa: E731
         moved = barrier_step(
-            program, evaluate, model, at, old, schedule.gap_in(model), barrier, hinge, system, step, searches
+            program,
+            evaluate,
+            model,
+            at,
+            old,
+            schedule.gap_in(model),
+            barrier,
+            hinge,
+            system,
+            step,
+            searches,
         )
         is_centred = searches & schedule.is_solved(model, step, moved)
         schedule = select(searches, schedule.after(model, moved.y, is_centred, tol), schedule)
@@ -134,8 +142,6 @@ class InteriorPoint(Solver):
             is_solved | stands, self.problem._sign, tol,
         )  # fmt: skip
         new = select(again, self._blank._replace(start=new.start, starts=new.starts), new)
-        if DEBUG:
-            jax.debug.callback(lambda *a: print("%d f%d v%.7g g%.0e d%.0e dec%.0e gain%.0e no%.0e vi%.0e da%.0e l%.2f t%.1g c%d u%d a%d ti%d ch%d y%.0e F%.0e" % tuple(float(b) for b in a)), state.num_steps, attempt.steps, at.value, memory.schedule.gap, schedule.delta, step.decrement, errors.gain, model.noise, violation, system.damping, moved.longest, moved.t, is_centred, undecided, old.is_active.sum(), old.is_tied.sum(), on_set.has_changed, jnp.max(jnp.abs(model.scaled(old.y))), model.scales.cost, ordered=True)  # DEBUG
         return state._replace(
             x=program.x_of(new.iterate.v),
             x_prev=state.x,
@@ -148,7 +154,9 @@ class InteriorPoint(Solver):
 
     def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:
         program, schedule = self._program, memory.schedule
-        most = where(memory.attempt.steps > 0, jnp.inf, schedule.trusted_multipliers[program.size :])
+        most = where(
+            memory.attempt.steps > 0, jnp.inf, schedule.trusted_multipliers[program.size :]
+        )
         trusted = jnp.clip(net(memory.iterate.y)[program.size :], -most, most)
 
         def lagrangian(at: Point) -> jax.Array:
@@ -213,10 +221,14 @@ class InteriorPoint(Solver):
         at = program.exactly_at(where(is_cut_short, memory.attempt.interior.v, memory.iterate.v))
         last = last._replace(x=program.x_of(at.v), value=at.value)
         # A projection will see to the set, so only `subject_to` need be met.
-        values, lower, upper = (each[program.subject_to] for each in (at.values, program.lower, program.upper))
+        values, lower, upper = (
+            each[program.subject_to] for each in (at.values, program.lower, program.upper)
+        )
         is_close = ~is_cut_short & (last.residual < self.tol)
         is_feasible = at.is_defined & (is_close | jnp.all((lower <= values) & (values <= upper)))
-        return no_worse(self.problem, first, last, memory.start.is_feasible, is_feasible, memory.slack)
+        return no_worse(
+            self.problem, first, last, memory.start.is_feasible, is_feasible, memory.slack
+        )
 
     def optimality(self, state: State) -> Conditions:
         memory, eps = state._memory, jnp.finfo(self.tol.dtype).eps

@@ -167,13 +167,20 @@ class Floors(NamedTuple):
 def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> Model:
     size, count, eps = program.size, at.constraints.size, float(jnp.finfo(at.v.dtype).eps)
     is_free, floors = program.is_free, eps**0.75 * known.peaks
-    extents = where(is_free, jnp.maximum(jnp.abs(at.v), jnp.maximum(eps**0.75 * floors, known.extents)), 0.0)
+    extents = where(
+        is_free, jnp.maximum(jnp.abs(at.v), jnp.maximum(eps**0.75 * floors, known.extents)), 0.0
+    )
     g, J, H = jnp.abs(found.g), jnp.abs(found.J), jnp.abs(found.H)
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
     # Curvature stands in where the slope vanishes.
     slope, curvature, quadratic, at_floors = reduce_together(
-        (g * extents, diagonal * extents * extents, (sizes := H @ extents) * extents, (g + diagonal * floors) * floors)
+        (
+            g * extents,
+            diagonal * extents * extents,
+            (sizes := H @ extents) * extents,
+            (g + diagonal * floors) * floors,
+        )
     )
     # A cost that tends to zero with x has arrived once both are far below what they were.
     at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.peak_magnitude)

@@ -97,7 +97,9 @@ class Schedule(NamedTuple):
         )
 
     def after(self, model: Model, y: jax.Array, is_solved: jax.Array, tol: jax.Array) -> "Schedule":
-        return select(is_solved, self._following(model, y, tol), self._replace(steps=self.steps + 1))
+        return select(
+            is_solved, self._following(model, y, tol), self._replace(steps=self.steps + 1)
+        )
 
     def _following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
         """The next problem, given the scaled multipliers that solve this one."""
@@ -118,7 +120,9 @@ class Schedule(NamedTuple):
         # A penalty stiffer than it need be costs the Hessian its digits.
         eased = jnp.clip(eps**0.55, delta, delta * CONSTANTS.stiffening)
         delta = where(violation <= tol / CONSTANTS.stiffening, eased, delta)
-        delta = jnp.maximum(jnp.minimum(delta, jnp.maximum(CONSTANTS.penalty_per_gap * gap, eps**0.4)), least)
+        delta = jnp.maximum(
+            jnp.minimum(delta, jnp.maximum(CONSTANTS.penalty_per_gap * gap, eps**0.4)), least
+        )
         is_same = (gap > self.gap / 2) & (delta >= self.delta) & (stays | (violation <= tol))
         return Schedule(
             gap=gap,

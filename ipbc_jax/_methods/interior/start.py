@@ -50,5 +50,7 @@ def first_interior(
     sides = Sides.at(program, jnp.concatenate([v, at.constraints]), model.scales.values)
     slacks = jnp.maximum(-sides.h, CONSTANTS.least_first_slack)
     y = model.unscaled(where(sides.is_inequality, schedule.mu(model) / slacks, 0.0))
-    floors = Floors(lengths, jnp.zeros_like(caution), where(at.v == 0, lengths, 0.0), caution + jnp.inf)
+    floors = Floors(
+        lengths, jnp.zeros_like(caution), where(at.v == 0, lengths, 0.0), caution + jnp.inf
+    )
     return given._replace(v=v, y=y), schedule, floors

@@ -80,11 +80,17 @@ class System(NamedTuple):
         gradient = model.gradient(y, nu)
         p = self.step(gradient)
         change, change_z = model.times(p)
-        return Direction(p, change, change_z, y + self.D * change, nu + self.D_z * change_z, -gradient @ p)
+        return Direction(
+            p, change, change_z, y + self.D * change, nu + self.D_z * change_z, -gradient @ p
+        )
 
 
-def next_damping(tried: jax.Array, used: jax.Array, t: jax.Array, is_finishing: jax.Array) -> jax.Array:
+def next_damping(
+    tried: jax.Array, used: jax.Array, t: jax.Array, is_finishing: jax.Array
+) -> jax.Array:
     """Less after a whole step, and more after a short one, as Levenberg and Marquardt have it."""
     factor = CONSTANTS.damping_fall
     less = jnp.maximum(where(is_finishing, tried / factor, tried) / factor, used / factor**2)
-    return where(is_finishing | (t == 1), less, where(t > CONSTANTS.short_step, used, used * factor))
+    return where(
+        is_finishing | (t == 1), less, where(t > CONSTANTS.short_step, used, used * factor)
+    )

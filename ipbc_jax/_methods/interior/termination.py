@@ -66,7 +66,15 @@ class Errors(NamedTuple):
         residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
         residual = where(at.is_defined & ~jnp.isnan(residual), residual, jnp.inf)
         gain = where(at.is_defined, gain, jnp.nan)
-        return Errors(gain, curvature, hidden, violation, size, tol**2 * size + eps * model.resolution, residual)
+        return Errors(
+            gain,
+            curvature,
+            hidden,
+            violation,
+            size,
+            tol**2 * size + eps * model.resolution,
+            residual,
+        )
 
 
 def judged(
@@ -103,7 +111,9 @@ def judged(
     is_astray = fell | (ran_off & ~is_near) | is_blocked
     # Even from outside, the objective may have led x away from constraints that could be met.
     again = is_astray & (starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
-    is_undefined = ~at.is_defined & where(is_first, start.is_feasible, is_feasible & ~is_finishing & (schedule.gap < tol))
+    is_undefined = ~at.is_defined & where(
+        is_first, start.is_feasible, is_feasible & ~is_finishing & (schedule.gap < tol)
+    )
     status = first_of(
         (is_first & ~all_finite(at.constraints), Status.NONFINITE_OBJECTIVE),
         (is_undefined & (at.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
