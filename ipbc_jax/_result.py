@@ -90,8 +90,11 @@ class Result(PyTree):
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
-        kept = {"history": self.history and "kept", "runs": self.runs and brief(self.runs.status)}
-        kept["multipliers"] = self.multipliers and "kept"
+        kept = {
+            "history": self.history and "kept",
+            "runs": self.runs and brief(self.runs.status),
+            "multipliers": self.multipliers and "kept",
+        }
         return _outcome(self, {"residual": brief(self.residual)} | kept)
 
 

@@ -31,8 +31,8 @@ _MESSAGES = {
     ),
     "NONPOSITIVE_DENOMINATOR": (
         "A denominator is not positive at a feasible point. "
-        "Add a positive term to the denominator, or tighten the constraint to where it is positive. "
-        "If that point is x0, try another start."
+        "Add a positive term to the denominator, or tighten the constraint to where it is "
+        "positive. If that point is x0, try another start."
     ),
     "UNBOUNDED": (
         "The objective is unbounded: a denominator falls to zero at a feasible point, or x runs "

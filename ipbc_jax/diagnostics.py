@@ -120,7 +120,7 @@ def _check(problem: Problem, x0: Any, key: jax.Array, count: int) -> tuple[Const
     problem, x0 = cast_floats(problem, dtype), problem._project(split(cast(x0, dtype)))
     points = draw_starts(problem, x0, key, count)
     others = jax.tree.map(lambda rows: jnp.roll(rows, 1, axis=0), points)
-    # Curvature peaks show only between near points, and jumps in slope between points on either side.
+    # Curvature peaks show only between near points, and jumps in slope between far ones.
     shares = jnp.resize(jnp.array([1.0, 0.3, 0.1, 0.01, 0.001], dtype), (count,))
 
     def needed_by_pair(x: Any, other: Any, share: jax.Array) -> list[Any]:

@@ -36,7 +36,7 @@ def with_derivatives(
     leaves, structure = jax.tree.flatten(problem)
 
     def rebuild(leaves: list[Any], x: Any) -> Problem:
-        return restate(structure.unflatten(leaves), x)
+        return restate(jax.tree.unflatten(structure, leaves), x)
 
     return _solution(rebuild, leaves, *lax.stop_gradient((x, value, evidence)))[:2]
 

@@ -133,7 +133,8 @@ def _followed_by(earlier: Evidence, later: Evidence, took_over: jax.Array) -> Ev
     if not later:
         return earlier
     ((_, new),) = later
-    if jax.tree.structure(new) == jax.tree.structure(earlier[-1][1]):
+    structure: Any = jax.tree.structure(new)
+    if structure == jax.tree.structure(earlier[-1][1]):
         is_used, old = earlier[-1]
         return [*earlier[:-1], (is_used, select(took_over, new, old))]
     return [*((is_used & ~took_over, old) for is_used, old in earlier), (took_over, new)]

@@ -72,7 +72,7 @@ def next_program(
             runner = Runner(planned(method, problem, x0), method, problem, options)
             runs, following = _one_stage(runner, each, request.stage, starts, runs)
             found = each(runner.result)(runs), runs.evidence
-        result, evidence = found if count is None else best_of(*found, problem)
+        result, evidence = found if count is None else best_of(found[0], found[1], problem)
 
     def restate(problem: Problem, x: Any) -> Problem:
         return problem._restricted(x) if kind is Reformulation.RESTRICTION else problem

@@ -82,4 +82,4 @@ def dataflow(
             used.update(operation.inputs)
             is_discrete = any(flags[place] for _, place in outputs)
             operations.append(operation._replace(outputs=outputs, is_discrete=is_discrete))
-    return operations, jax.tree.structure(shape).unflatten([{number} for number in results])
+    return operations, jax.tree.unflatten(jax.tree.structure(shape), [{each} for each in results])

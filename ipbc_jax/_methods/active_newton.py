@@ -174,7 +174,7 @@ class ActiveSetNewton(Solver):
         old: _Memory,
         damping: jax.Array,
     ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
-        """p, the Lagrangian's gradient after it, the diagonal's shift, and whether a'x = b binds."""
+        """p, the Lagrangian's gradient after it, the diagonal's shift, and if a'x = b binds."""
         program, eps = self._program, float(jnp.finfo(g.dtype).eps)
         is_free, shift = ~is_held, damping + 2 * eps * jnp.abs(jnp.diagonal(H))
 

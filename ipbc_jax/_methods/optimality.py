@@ -95,7 +95,9 @@ class FixedPoint(NamedTuple):
     holds: jax.Array
     is_approximate: Any = False  # whether x may be as far as tol from a nonsmooth point
 
-    unknowns = None
+    @property
+    def unknowns(self) -> None:
+        return None
 
     def _step(self, problem: Problem, x: Any) -> tuple[Any, jax.Array]:
         moved = proximal_pass(problem, x, self.taus)

@@ -101,7 +101,8 @@ class QuasiNewton(Solver):
         w = self._flat(problem._map(lambda view, part, w: view.tangent(part, w), x, w))
         g = jnp.stack([jnp.min(each.g) for each in own]).min()
         magnitude = sum((jnp.sum(each.magnitude) for each in own), jnp.abs(h))
-        return Evaluation(g, g, sum(jnp.sum(each.own) for each in own), h, magnitude, w)
+        total = sum((jnp.sum(each.own) for each in own), jnp.zeros_like(h))
+        return Evaluation(g, g, total, h, magnitude, w)
 
     def step(self, state: State) -> State:
         old, by, x = state._memory, self._by, ravel_pytree(state.x)[0]

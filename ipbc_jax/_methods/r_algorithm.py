@@ -78,7 +78,9 @@ class Bundle(NamedTuple):
     steepest: jax.Array  # the length of their longest gradient
     holds: jax.Array
 
-    unknowns = None
+    @property
+    def unknowns(self) -> None:
+        return None
 
     def _levels(self, problem: Problem, x: Any) -> jax.Array:
         return jax.vmap(lambda u: self.scales.penalised(problem, u, x)[0])(self.points)
@@ -198,7 +200,10 @@ def _stepped(now: _Iterate, u: jax.Array, gradient: jax.Array, direction: jax.Ar
 
 
 def _goldstein_residual(now: _Iterate) -> tuple[jax.Array, jax.Array]:
-    """The larger of the recent points' spread and their gradients' shortest convex combination; and its shares."""
+    """The larger of the recent points' spread and their gradients' shortest convex combination.
+
+    Also returns the shares of that combination.
+    """
     peak = jnp.max(jnp.abs(now.recent_gradients))
     gradients = divide(now.recent_gradients, peak)
     eye, eps = jnp.eye(now.u.size, dtype=peak.dtype), jnp.finfo(peak.dtype).eps

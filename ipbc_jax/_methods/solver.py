@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Solver:
-    """An algorithm bound to a problem, for the length of one trace. `start` is where the run began."""
+    """An algorithm bound to a problem for one trace. `start` is where the run began."""
 
     def __init__(self, problem: Problem, start: Any, tol: jax.Array) -> None:
         self.problem, self.start, self.tol = problem, start, tol

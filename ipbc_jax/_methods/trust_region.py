@@ -4,8 +4,8 @@ A proximal step reads three matrices. At one x they add up to a single Hessian, 
 gradients on it read a third as much, or a sixth in float32. The Hessian only proposes a
 step: the value, the gradient and the residual keep the working precision.
 
-Each step maximises g'p - p'Hp / 2 over ||p|| <= radius, along the sphere, by the truncated conjugate
-gradients of Steihaug. The radius follows Nocedal and Wright, Algorithm 4.1.
+Each step maximises g'p - p'Hp / 2 over ||p|| <= radius, along the sphere, by the truncated
+conjugate gradients of Steihaug. The radius follows Nocedal and Wright, Algorithm 4.1.
 """
 
 import dataclasses

@@ -114,7 +114,8 @@ class Block(PyTree):
 
     def _terms(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The numerators and denominators, in one shape and the precision of x."""
-        pair = call(self.ratios, "function of the ratios", x=x, args=self.args)
+        ratios: Any = self.ratios
+        pair = call(ratios, "function of the ratios", x=x, args=self.args)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError("ratios must return the pair (numerators, denominators).")
         dtype = jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype

@@ -204,7 +204,7 @@ class Problem(PyTree):
 
     @property
     def _is_worst_of_ratios(self) -> bool:
-        """Whether the objective is just that. Its function of the ratios then lists `candidates`."""
+        """Whether the objective is just that. Its ratios' function then lists `candidates`."""
         block, *others = self._groups
         is_alone = not others and isinstance(block, Block) and self.coupling is None
         return is_alone and getattr(block.ratios, "sign_of_worst", None) == self._sign

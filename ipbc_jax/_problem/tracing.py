@@ -75,7 +75,8 @@ def _traced_block(tracing: Tracing, block: Block, row: Block, x: Any) -> Block:
     ratios: Any = block.ratios
     role, args = "function of the ratios", block.args
     if hasattr(ratios, "candidates"):  # the worst of several ratios, which a solver may look into
-        inner = function(ratios.whole.ratios, row.ratios.whole.ratios, role, row.args)  # type: ignore[attr-defined]
+        own: Any = row.ratios
+        inner = function(ratios.whole.ratios, own.whole.ratios, role, row.args)
         ratios, args = ratios._replace(whole=ratios.whole._replace(ratios=inner)), _arrays(args)
     elif needs_tracing(ratios):
         ratios, args = function(ratios, row.ratios, role, row.args), _arrays(args)

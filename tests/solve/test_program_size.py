@@ -1,4 +1,4 @@
-"""What each route compiles. A first call's time follows these counts, so they may not grow unseen."""
+"""What each route compiles. A first call's time follows these counts, so none may grow."""
 
 import jax
 import jax.numpy as jnp

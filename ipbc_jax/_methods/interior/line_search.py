@@ -17,7 +17,7 @@ from ipbc_jax._problem.program import Point, Program
 
 
 class Moved(NamedTuple):
-    """Where a step led. `y` is scaled, and the step was `t` times the `longest` share of Newton's."""
+    """Where a step led. `y` is scaled. The step was `t` times the `longest` share of Newton's."""
 
     iterate: Iterate
     value: jax.Array
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     t: jax.Array
     q: jax.Array
     is_accepted: jax.Array
-    count: jax.Array
+    tries: jax.Array
 
 
 def inside(program: Program, v: jax.Array, kept: jax.Array | float) -> tuple[jax.Array, jax.Array]:
@@ -110,7 +110,7 @@ def _line_search(
     D, linear = jnp.concatenate([(system.D[0] + system.D[1])[size:], system.D_z]), model.J @ p
 
     def attempt(last: Trial) -> Trial:
-        t = where(last.count < 2, 1.0, last.t * where(last.t > 0.3, 0.5, 0.25).astype(p.dtype))
+        t = where(last.tries < 2, 1.0, last.t * where(last.t > 0.3, 0.5, 0.25).astype(p.dtype))
         correction, whole = reduce_together((last.q**2, p**2))
         q = where(t**2 * correction <= whole, last.q, 0.0)
         trial = evaluate(jnp.clip(at.v + scales.values[:size] * t * (p + t * q), low, high))
@@ -121,7 +121,7 @@ def _line_search(
         correction = system.step((D * where(jnp.isfinite(error), error, 0.0)) @ model.J)
         is_accepted = rise <= noise - CONSTANTS.armijo * t * slope
         return Trial(
-            trial, t, where(last.count == 0, correction, last.q), is_accepted, last.count + 1
+            trial, t, where(last.tries == 0, correction, last.q), is_accepted, last.tries + 1
         )
 
     def keep_going(last: Trial) -> jax.Array:
