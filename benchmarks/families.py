@@ -260,6 +260,29 @@ def _on_a_ball(data: Data) -> ipbc.Result:
     return _solve(linear_ratio, ipbc.sets.Ball(data["radius"]), data, jnp.zeros_like(data["c"]))
 
 
+# Fits, whose variables have an open side
+
+
+def _observations(rng: np.random.Generator, optimum: Callable, n: int = 5) -> Case:
+    X = np.c_[np.ones(30), rng.normal(size=(30, n - 1))]
+    data = rounded(X=X, y=10 ** rng.uniform(-2, 2) * (rng.normal(size=30) + 2 * X[:, 1]))
+    return data, optimum(**data)
+
+
+def _features_in_mixed_units(rng: np.random.Generator, n: int) -> Case:
+    X = rng.normal(size=(2 * n, n))
+    y = X @ rng.uniform(-0.3, 1, n) + rng.normal(size=2 * n)
+    data = rounded(X=X * 10 ** rng.uniform(-3, 3, n), y=y)
+    return data, optimize.nnls(data["X"] / np.abs(data["X"]).max(axis=0), data["y"])[1] ** 2
+
+
+def _fit(loss: Callable, allowed: object, data: Data) -> ipbc.Result:
+    def ratio(b, data):
+        return loss(data["X"] @ b - data["y"]), 1.0
+
+    return _solve(ratio, allowed, data, jnp.ones_like(data["X"][0]), minimize=True)
+
+
 # Radio
 
 
@@ -353,6 +376,18 @@ FAMILIES = {
     "linear_steep": Family(_with(_integer_programme, n=3, d0=1e-3), on_a_polytope, 300),
     "linear_8": Family(_with(_integer_programme, n=8, d0=1.0), on_a_polytope, 200),
     "linear_steep_8": Family(_with(_integer_programme, n=8, d0=1e-3), on_a_polytope, 200),
+    "minimax_fit": Family(
+        _with(_observations, optimum=_with(references.least_deviation, is_largest=True)),
+        _with(_fit, lambda errors: jnp.abs(errors).max(), None),
+    ),
+    "absolute_fit": Family(
+        _with(_observations, optimum=_with(references.least_deviation, is_largest=False)),
+        _with(_fit, lambda errors: jnp.abs(errors).sum(), None),
+    ),
+    "nonnegative_fit": Family(
+        _with(_features_in_mixed_units, n=150),
+        _with(_fit, lambda errors: errors @ errors, ipbc.sets.Box(0, None)),
+    ),
     "ball": Family(_ratio_on_a_ball, _on_a_ball),
     "budget_box": Family(_subcarriers, _efficiency),
     "max_min_sinr": Family(_with(_links, n=3), worst_link, 300),

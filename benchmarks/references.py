@@ -193,3 +193,11 @@ def efficiency_under_a_budget(gains: np.ndarray, circuit: float, top: float, bud
     if level * ratio(level) > 1:  # the budget does not bind, so the level is 1 / ratio
         level = optimize.brentq(lambda level: level * ratio(level) - 1, 0, level, xtol=1e-15)
     return ratio(level)
+
+
+def least_deviation(X: np.ndarray, y: np.ndarray, is_largest: bool) -> float:
+    """The least possible largest entry of |X b - y|, or the least possible sum."""
+    limits = np.ones((len(y), 1)) if is_largest else np.eye(len(y))
+    cost = np.r_[np.zeros(X.shape[1]), np.ones(limits.shape[1])]
+    rows = np.block([[X, -limits], [-X, -limits]])
+    return optimize.linprog(cost, rows, np.r_[y, -y], bounds=(None, None)).fun

@@ -77,7 +77,7 @@ class Runner:
 
         is_needed, (pure, captured) = self.is_needed(stage, run), hoist(compute)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pure, captured))
-        later = as_one_kernel(lambda: run_if(is_needed, lambda _: pure(captured), blank), True)
+        later = as_one_kernel(lambda: run_if(is_needed, lambda _: pure(captured), blank), is_needed)
         before = run._replace(state=run.state._replace(_memory=None))
         state, history, is_in_set = select(is_needed, later[:3], before[:3])
         evidence = _followed_by(run.evidence, later.evidence, is_needed)

@@ -6,8 +6,8 @@
 | has constraints, or is a max-min                    | interior point                        |
 | has constraints, but can have no dense Hessian      | method of multipliers                 |
 | has polyhedra or maxima, in few variables           | interior point                        |
-| is smooth and small, with at most one linear constraint | proximal steps, active-set Newton |
-| has linear constraints or maxima                    | proximal steps, interior point        |
+| is smooth and small, with one linear row at most    | proximal steps, active-set Newton |
+| has maxima, or only linear constraints and bounds   | proximal steps, interior point        |
 | is a large dense quadratic plus quotient            | proximal steps, trust region          |
 | has a coupling with an exact step                   | proximal steps                        |
 | is anything else                                    | proximal steps, quasi-Newton          |
@@ -128,7 +128,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         return Plan(with_r_algorithm(newton, not kind.is_within_reach), not found.has_polyhedra)
     if takes_newton and is_few and linear in (0, 1) and kind.is_smooth:
         return Plan([proximal(limits.before_second_order + size), Stage(ActiveSetNewton)])
-    if takes_newton and (linear or found.has_polyhedra or kind.is_piecewise):
+    if takes_newton and (linear is not None or found.has_polyhedra or kind.is_piecewise):
         budget = (
             limits.before_smoothing + size // 8
             if kind.is_piecewise

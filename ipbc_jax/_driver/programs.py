@@ -21,6 +21,7 @@ from ipbc_jax._jax.complex_parts import joined
 from ipbc_jax._jax.memory import capacity, refuse_if_too_large
 from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._linalg.undefined import without_derivative
 from ipbc_jax._methods.base import Method, in_working_precision
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
@@ -78,7 +79,8 @@ def next_program(
         return problem._restricted(x) if kind is Reformulation.RESTRICTION else problem
 
     if request.multipliers:
-        result = result._replace(multipliers=multipliers_of(problem, result.x, evidence, restate))
+        found = multipliers_of(problem, result.x, evidence, restate)
+        result = result._replace(multipliers=without_derivative(given, found))
     x, value = with_derivatives(given, result.x, result.value, evidence, restate)
     return joined(result._replace(x=x, value=value)), runs, following
 

@@ -47,11 +47,12 @@ _MOST_OPERATIONS = 5000  # a longer kernel is slow to compile
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
 
 
-def as_one_kernel(compute: Callable[[], Output], in_turn: bool = False) -> Output:
+def as_one_kernel(compute: Callable[[], Output], is_needed: jax.Array | None = None) -> Output:
     """`compute()`, which must not be differentiated.
 
     Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest. With
-    `in_turn` it does so even if the program cannot be one kernel.
+    `is_needed` it does so even if the program cannot be one kernel, and may give zeros for the
+    trials that do not need it.
     """
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     if has_mesh or not (fast_paths.is_cpu() and fast_paths.ENABLED["one kernel"]):
@@ -65,7 +66,14 @@ def as_one_kernel(compute: Callable[[], Output], in_turn: bool = False) -> Outpu
     # The choice is traced even where both routes are plain, so that `plain_route` gives one
     # program for any number of devices.
     kernel = (_kernel(flat) if suits else flat) if _has_a_lone_cpu() else None
-    return structure.unflatten((_on_cpu(kernel, flat) if suits or in_turn else flat)(*captured))
+    if is_needed is None:
+        return structure.unflatten((_on_cpu(kernel, flat) if suits else flat)(*captured))
+    chosen = _on_cpu(kernel and _after_a_flag(kernel), _after_a_flag(flat), has_flag=True)
+    return structure.unflatten(chosen(is_needed, *captured))
+
+
+def _after_a_flag(function: Flat) -> Flat:
+    return lambda _, *values: function(*values)
 
 
 def plain_route(step: Any) -> Any:
@@ -105,7 +113,7 @@ def _kernel(function: Flat) -> Flat:
     return marked
 
 
-def _on_cpu(special: Flat | None, general: Flat) -> Flat:
+def _on_cpu(special: Flat | None, general: Flat, has_flag: bool = False) -> Flat:
     @custom_vmap
     def either(*values: Any) -> list[Any]:
         return lax.platform_dependent(*values, cpu=special or general, default=general)
@@ -117,15 +125,32 @@ def _on_cpu(special: Flat | None, general: Flat) -> Flat:
                 pairs = zip(values, batched, strict=True)
                 return special(*(_row(value, index) if own else value for value, own in pairs))
 
+            if has_flag and batched[0]:
+                return _map_where(values[0].reshape(size, -1).any(axis=1), trial)
             return lax.map(trial, jnp.arange(size, dtype=jnp.int32))
 
         axes = tuple(0 if own else None for own in batched)
         at_once = jax.vmap(general, axes, axis_size=size)
         kernels = None if special is None else functools.partial(in_turn, special)
-        outputs = (at_once if size == 0 else _on_cpu(kernels, at_once))(*values)
+        outputs = (at_once if size == 0 else _on_cpu(kernels, at_once, has_flag))(*values)
         return outputs, [True] * len(outputs)
 
     return either
+
+
+def _map_where(flags: jax.Array, trial: Callable[[jax.Array], list[Any]]) -> list[Any]:
+    """`lax.map` over the indices whose flag is set. The other rows are zero."""
+    size, count = flags.size, jnp.sum(flags, dtype=jnp.int32)
+    indices = lax.sort(jnp.where(flags, jnp.arange(size, dtype=jnp.int32), size))
+    trial = jax.jit(trial)  # so that it is traced once
+
+    def fill(place: jax.Array, outputs: list[Any]) -> list[Any]:
+        index = _row(indices, place)
+        pairs = zip(outputs, trial(index), strict=True)
+        return [lax.dynamic_update_index_in_dim(rows, row, index, 0) for rows, row in pairs]
+
+    blank = [jnp.zeros((size, *each.shape), each.dtype) for each in jax.eval_shape(trial, count)]
+    return lax.fori_loop(jnp.int32(0), count, fill, blank)
 
 
 def _row(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -86,6 +86,11 @@ def _solve(
     if is_equality:  # it is active even where its multiplier is zero
         is_free |= (lower < y) & (y < upper) & ~is_zero
     y = _onto_hyperplane(_onto_hyperplane(y, is_unbounded, a, b), is_free, a, b)
+    if is_equality:  # at a degenerate vertex, the entry that is nearest to leaving its bound
+        distances = jnp.minimum(jnp.abs(leaves - low), jnp.abs(arrives - low))
+        distances = where(lower < upper, distances, jnp.inf)
+        is_nearest = jnp.arange(x.size, dtype=jnp.int32) == lax.argmin(distances, 0, jnp.int32)
+        is_free |= ~jnp.any(is_free) & is_nearest & (distances < jnp.inf)
     return clip(y, lower, upper), is_free, x - (low + high) / 2 * a
 
 

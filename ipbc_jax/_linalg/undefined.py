@@ -24,6 +24,11 @@ def differentiable_if(condition: jax.Array, function: Callable[[Any], Any], inpu
     )
 
 
+def without_derivative(inputs: Any, outputs: Any) -> Any:
+    """The outputs, whose derivative in the inputs is `nan_if_used`."""
+    return _marked(jnp.asarray(True), [*filter(is_inexact, jax.tree.leaves(inputs))], outputs)
+
+
 @jax.custom_jvp
 def _marked(flag: jax.Array, inputs: list[Any], outputs: Any) -> Any:
     return outputs

@@ -18,12 +18,12 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._linalg.cholesky import factorize, solve_factorized
-from ipbc_jax._linalg.numerics import divide, reduce_together, select, where
+from ipbc_jax._linalg.numerics import divide, length, reduce_together, select, where
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import FLOOR, is_pole
+from ipbc_jax._methods.stationarity import FLOOR, floored, is_pole
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
 
@@ -96,9 +96,15 @@ class ActiveSetNewton(Solver):
         )
 
         # All is measured in the learnt metric, and in the size of the objective's terms.
-        magnitude = jnp.maximum(at.magnitude, FLOOR * self._learnt.peak_magnitude)
-        lengths = jnp.sqrt(magnitude) / self._learnt.factors
+        learnt = self._learnt
+        extents = jnp.maximum(jnp.abs(at.v), FLOOR * learnt.peaks)
+        magnitude = floored(at.magnitude, learnt.peak_magnitude, length(extents * learnt.factors))
         lower, upper = program.lower[:size], program.upper[:size]
+        # Jacobi's scaling finds a variable whose unit the proximal steps have missed.
+        curved = jnp.sqrt(magnitude) / jnp.sqrt(jnp.abs(jnp.diagonal(found.H)))
+        jacobi = jnp.minimum(jnp.minimum(curved, magnitude / jnp.abs(found.g)), upper - lower)
+        lengths = jnp.sqrt(magnitude) / learnt.factors
+        lengths = jnp.maximum(lengths, where(jacobi < jnp.inf, jacobi / size, 0.0))
         is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))
         g = found.g * lengths / magnitude
         H = found.H * (lengths / magnitude)[None, :] * lengths[:, None]

@@ -156,7 +156,7 @@ class QuasiNewton(Solver):
         predicted = jnp.maximum(
             r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted)
         )
-        remaining = predicted / progress.magnitude_floor(at.magnitude)
+        remaining = predicted / progress.magnitude_floor(at.magnitude, 0.5 / gamma)
         # Beside the pole of a root, the rounding of its square is this share of the value.
         noise = eps * progress.residual**2
         at_pole = (

@@ -14,6 +14,7 @@ from ipbc_jax._status import Status, first_of
 _SETTLED = 20  # steps without progress, after which only the slope is asked to be small
 _PATIENCE = 100  # steps without progress, at least, before giving up
 FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
+_LEAST_MOVE = 0.1  # but F's is at most its change when x moves by this share
 _POLE_NOISE, _POLE_FALL = 0.05, 1e-2  # a perfect hedge has both; a small floor has only the fall
 
 
@@ -65,7 +66,7 @@ class Progress(NamedTuple):
             changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
         )
         settled = idle_steps >= _SETTLED
-        magnitude = jnp.where(settled, self.magnitude_floor(magnitude), magnitude)
+        magnitude = jnp.where(settled, self.magnitude_floor(magnitude, tau), magnitude)
         slope = jnp.where(reach == 0, 0.0, reach * (2 * tau * self.size) * (self.size / magnitude))
         distance = reach / jnp.minimum(tau_factor, 1.0)
         residual = jnp.where(settled, slope, jnp.maximum(slope, distance))
@@ -87,8 +88,8 @@ class Progress(NamedTuple):
     def extent(self, x: Any) -> Any:
         return jax.tree.map(lambda top, now: jnp.maximum(jnp.abs(now), FLOOR * top), self.peak, x)
 
-    def magnitude_floor(self, magnitude: jax.Array) -> jax.Array:
-        return jnp.maximum(magnitude, FLOOR * self.peak_magnitude)
+    def magnitude_floor(self, magnitude: jax.Array, tau: jax.Array) -> jax.Array:
+        return floored(magnitude, self.peak_magnitude, jnp.sqrt(2 * tau) * self.size)
 
     def is_stuck(self, num_steps: jax.Array) -> jax.Array:
         """Whether progress ended long ago. A slow run has earned more patience."""
@@ -103,6 +104,14 @@ class Progress(NamedTuple):
             ((tried.value == jnp.inf) | about_to_overflow, Status.UNBOUNDED),
             (self.is_stuck(num_steps) & vanished & ~(self.residual < 1), Status.UNBOUNDED),
         )
+
+
+def floored(magnitude: jax.Array, peak: jax.Array, size: jax.Array) -> jax.Array:
+    """The objective's scale, given the length of x in the metric of its curvature.
+
+    The peak alone would let a poor start loosen the test.
+    """
+    return jnp.maximum(magnitude, jnp.minimum(FLOOR * peak, (_LEAST_MOVE * size) ** 2))
 
 
 def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: Any) -> jax.Array:

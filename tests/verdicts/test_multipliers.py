@@ -156,3 +156,27 @@ def test_a_result_has_no_more_leaves_unless_they_are_asked_for():
     result = jax.eval_shape(ipbc.solve, problem, np.full(3, 0.5))
     assert result.multipliers is None
     assert len(jax.tree.leaves(result)) == 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_at_a_degenerate_vertex_they_still_balance_the_gradient(seed, dtype):
+    gains = np.random.default_rng(seed).normal(size=6).astype(dtype)
+    ones = np.ones(6, dtype)
+    allowed = ipbc.sets.Polyhedron(A_eq=ones, b_eq=1.0, lower=0.0, upper=0.25)
+    problem = ipbc.problems.sum_of_ratios(lambda w, gains: (gains @ w, 1.0), allowed, gains)
+    found = jax.device_get(ipbc.solve(problem, ones / 6, multipliers=True).multipliers.set)
+    np.testing.assert_allclose(found["b_eq"] + found["lower"] + found["upper"], gains, atol=1e-5)
+    assert np.all(found["lower"] <= 1e-6)
+    assert np.all(found["upper"] >= -1e-6)
+
+
+def test_their_own_derivative_is_nan_and_spoils_no_other(dtype):
+    def outputs(top):
+        box = ipbc.sets.Box(0.0, top)
+        problem = ipbc.problems.sum_of_ratios(lambda x, _: (x * x, 1.0), box)
+        result = ipbc.solve(problem, top / 2, multipliers=True)
+        return result.value, result.multipliers.set["upper"]
+
+    of_value, of_multiplier = jax.jit(jax.jacrev(outputs))(dtype(3))
+    np.testing.assert_allclose(of_value, 6, rtol=1e-5)
+    assert np.isnan(of_multiplier)

@@ -190,15 +190,19 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     spans = J[:count] @ extents + found.spreads[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
+    # The pieces' slopes cancel in g, and the smoothed curvature follows the scales themselves.
+    z, weights = at.switches.z, jnp.abs(found.weights)
+    own = weights @ J[count:]
+    variation = own @ extents + weights @ jnp.abs(z) + magnitude / size**0.5
+    slopes = jnp.maximum(slopes, divide(own, variation))
     reaches = jnp.minimum(1 / slopes / size**0.5, (program.upper - program.lower)[:size])
     lengths = _first_positive(jnp.maximum(extents, where(reaches < jnp.inf, reaches, 0.0)))
     moves = where(is_free, lengths, 0.0)
 
-    z = at.switches.z
     switches = _first_positive(J[count:] @ moves + jnp.abs(z))
     scales = Scales(jnp.concatenate([lengths, _first_positive(spans)]), switches, cost)
     rows = jnp.concatenate([scales.values[size:], switches])
-    terms, shares = (g + sizes) / cost, extents / lengths
+    terms, shares = (g + own + sizes) / cost, extents / lengths
     scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
     first_order = 2 * eps * (4 * magnitude + slope) / cost
     # The rounding errors of a quadratic form add up at random.
