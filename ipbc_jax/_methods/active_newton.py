@@ -98,11 +98,12 @@ class ActiveSetNewton(Solver):
         # All is measured in the learnt metric, and in the size of the objective's terms.
         learnt = self._learnt
         extents = jnp.maximum(jnp.abs(at.v), FLOOR * learnt.peaks)
-        magnitude = floored(at.magnitude, learnt.peak_magnitude, length(extents * learnt.factors))
+        roots = jnp.sqrt(jnp.abs(jnp.diagonal(found.H)))
+        magnitude = floored(at.magnitude, learnt.peak_magnitude, length(extents * roots))
         lower, upper = program.lower[:size], program.upper[:size]
         # Jacobi's scaling finds a variable whose unit the proximal steps have missed.
-        curved = jnp.sqrt(magnitude) / jnp.sqrt(jnp.abs(jnp.diagonal(found.H)))
-        jacobi = jnp.minimum(jnp.minimum(curved, magnitude / jnp.abs(found.g)), upper - lower)
+        jacobi = jnp.minimum(jnp.sqrt(magnitude) / roots, magnitude / jnp.abs(found.g))
+        jacobi = jnp.minimum(jacobi, upper - lower)
         lengths = jnp.sqrt(magnitude) / learnt.factors
         lengths = jnp.maximum(lengths, where(jacobi < jnp.inf, jacobi / size, 0.0))
         is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))

@@ -136,7 +136,8 @@ def _sum_of_largest(
     hinge = Hinge.at(fixed - t, pieces.width)
     slope = where(pieces.has_slope, pieces.slope, hinge.slope)
     # The threshold moves so that the slopes still add up to the count.
-    pull = where(pieces.width > 0, hinge.curvature(slope), (is_tied | (fixed == t)).astype(t.dtype))
+    on_threshold = where(tied > 0, is_tied, fixed == t).astype(t.dtype)
+    pull = where(pieces.width > 0, hinge.curvature(slope), on_threshold)
     pull = divide(pull, total(pull))
     slope += pull * (count - total(slope))
     t += total(pull * _tangent(values))
