@@ -65,11 +65,11 @@ def as_one_kernel(compute: Callable[[], Output], is_needed: jax.Array | None = N
     suits = _is_simple(program) and len([*equations(program)]) <= _MOST_OPERATIONS
     # The choice is traced even where both routes are plain, so that `plain_route` gives one
     # program for any number of devices.
-    kernel = (_kernel(flat) if suits else flat) if _has_a_lone_cpu() else None
-    if is_needed is None:
-        return structure.unflatten((_on_cpu(kernel, flat) if suits else flat)(*captured))
-    chosen = _on_cpu(kernel and _after_a_flag(kernel), _after_a_flag(flat), has_flag=True)
-    return structure.unflatten(chosen(is_needed, *captured))
+    largest = max((each.aval.size for each in program.outvars), default=0) if suits else None
+    if is_needed is not None:
+        chosen = _on_cpu(_after_a_flag(flat), _after_a_flag(flat), largest, has_flag=True)
+        return structure.unflatten(chosen(is_needed, *captured))
+    return structure.unflatten((_on_cpu(flat, flat, largest) if suits else flat)(*captured))
 
 
 def _after_a_flag(function: Flat) -> Flat:
@@ -113,17 +113,26 @@ def _kernel(function: Flat) -> Flat:
     return marked
 
 
-def _on_cpu(special: Flat | None, general: Flat, has_flag: bool = False) -> Flat:
+def _on_cpu(special: Flat, general: Flat, largest: int | None, has_flag: bool = False) -> Flat:
+    """`largest` is the size of the largest output, or None if `special` cannot be one kernel."""
+    compiled = special if largest is None else _kernel(special)
+
     @custom_vmap
     def either(*values: Any) -> list[Any]:
-        return lax.platform_dependent(*values, cpu=special or general, default=general)
+        on_cpu = compiled if _has_a_lone_cpu() else general
+        return lax.platform_dependent(*values, cpu=on_cpu, default=general)
 
     @either.def_vmap
     def for_a_batch(size: int, batched: Sequence[bool], *values: Any) -> tuple[Any, list[bool]]:
-        def in_turn(special: Flat, *values: Any) -> list[Any]:
+        # The loop over a small batch joins the kernel, or moving each row would cost a kernel.
+        most = None if largest is None or has_flag else max(size * largest, *map(jnp.size, values))
+        most = None if most is None or most > _LARGEST_ARRAY else most
+
+        def in_turn(*values: Any) -> list[Any]:
             def trial(index: jax.Array) -> list[Any]:
                 pairs = zip(values, batched, strict=True)
-                return special(*(_row(value, index) if own else value for value, own in pairs))
+                rows = (_row(value, index) if own else value for value, own in pairs)
+                return (compiled if most is None else special)(*rows)
 
             if has_flag and batched[0]:
                 return _map_where(values[0].reshape(size, -1).any(axis=1), trial)
@@ -131,8 +140,7 @@ def _on_cpu(special: Flat | None, general: Flat, has_flag: bool = False) -> Flat
 
         axes = tuple(0 if own else None for own in batched)
         at_once = jax.vmap(general, axes, axis_size=size)
-        kernels = None if special is None else functools.partial(in_turn, special)
-        outputs = (at_once if size == 0 else _on_cpu(kernels, at_once, has_flag))(*values)
+        outputs = (at_once if size == 0 else _on_cpu(in_turn, at_once, most, has_flag))(*values)
         return outputs, [True] * len(outputs)
 
     return either
