@@ -6,7 +6,6 @@ do so when a call is marked, and fail to compile one that needs a library or a c
 a program is first read, to see that it holds nothing but simple operations.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar

@@ -146,8 +146,8 @@ class QuasiNewton(Solver):
         progress = old.progress.scaled_to(x, by, at.magnitude)
         has_gained = is_accepted & (at.value > old.best + noise)
         # What rounding x would swallow of the gradient's step counts as a residual too.
-        swallowed = jnp.minimum(jnp.abs(at.w / by), eps * jnp.abs(x * by) / gamma)
-        reach = gamma * length((jnp.abs(r) + swallowed) / progress.size)
+        rounded_off = jnp.minimum(jnp.abs(at.w / by), eps * jnp.abs(x * by) / gamma)
+        reach = gamma * length((jnp.abs(r) + rounded_off) / progress.size)
         shortfall = jnp.minimum(divide(reach * progress.size, length(d), 1.0), 1.0)
         progress = progress.after(reach, 0.5 / gamma, shortfall, at.magnitude, has_gained)
 

@@ -131,8 +131,8 @@ def relative_step(
     """The step's length over `size`, without inertia and with what rounding x would swallow."""
 
     def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, proposed: jax.Array) -> Any:
-        swallowed = jnp.minimum(jnp.abs(proposed), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
+        rounded_off = jnp.minimum(jnp.abs(proposed), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
         # Dividing first keeps the square of a tiny step from passing for no step.
-        return (jnp.abs(moved) + jnp.abs(carried) + swallowed) / size
+        return (jnp.abs(moved) + jnp.abs(carried) + rounded_off) / size
 
     return length(jax.tree.map(bound, x, step, inertia, gradient_step))

@@ -51,15 +51,15 @@ class Derivatives(NamedTuple):
         H: The Lagrangian's Hessian.
         weights: The Lagrangian's derivative in each maximum. It is convex in those with a
             positive weight.
-        spreads: How much the cost, then each constraint, changes if every maximum rises by the
-            scale of its switching variable.
+        smoothing_errors: How much the cost, then each constraint, changes if every maximum rises
+            by the scale of its switching variable.
     """
 
     g: jax.Array
     J: jax.Array
     H: jax.Array
     weights: jax.Array
-    spreads: jax.Array
+    smoothing_errors: jax.Array
 
 
 def _parametric(f: jax.Array, g: jax.Array) -> jax.Array:
@@ -137,8 +137,8 @@ class Program:
         g, H, weights = (where(at.is_defined, each, 0.0) for each in (g, H, weights))
         g, J, H, weights = (where(jnp.isfinite(each), each, 0.0) for each in (g, J, H, weights))
         size, count = v.size, at.constraints.size
-        spreads = jnp.abs(jnp.append(jnp.sum(g[size:]), jnp.sum(J[size:, :count], axis=0)))
-        return at, Derivatives(g[:size], J[:size].T, H[:size], weights, spreads)
+        smoothing_errors = jnp.abs(jnp.append(jnp.sum(g[size:]), jnp.sum(J[size:, :count], axis=0)))
+        return at, Derivatives(g[:size], J[:size].T, H[:size], weights, smoothing_errors)
 
     def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
         problem, x = self._problem, self.x_of(v)

@@ -40,7 +40,7 @@ class Attempt(NamedTuple):
         one, none = jnp.ones((), iterate.v.dtype), jnp.int32(0)
         return Attempt(none, none, one, iterate, one, one, one, none > 0)
 
-    def is_worth_it(
+    def should_begin(
         self, errors: Errors, schedule: Schedule, undecided: jax.Array, tol: jax.Array
     ) -> jax.Array:
         return (
@@ -51,7 +51,7 @@ class Attempt(NamedTuple):
             & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
         )
 
-    def lets_interior_stand(
+    def accepts_barrier_solution(
         self, model: Model, errors: Errors, schedule: Schedule, tol: jax.Array
     ) -> jax.Array:
         """Where the functions are undefined on a bound, no active set will ever do."""

@@ -18,7 +18,7 @@ class Constants:
     first_damping: float = 1e-2
     most_first_damping: float = 10.0
     least_first_slack: float = 0.1  # for the first multipliers, which a tiny slack would inflate
-    caution: float = 1e-3  # on the gap and penalty, for a run that begins again
+    restart_factor: float = 1e-3  # on the gap and penalty, for a run that begins again
     most_starts: int = 3
 
     # The barrier schedule
@@ -36,7 +36,7 @@ class Constants:
     no_progress: float = 0.9  # above this share, an error has not fallen
     stiffening: float = 10.0  # the factor by which it does
     penalty_per_gap: float = 0.1
-    most_refusals: int = 4  # of the violation to fall under the stiffest penalty
+    most_infeasible: int = 4  # barrier problems in which the stiffest penalty gains nothing
     patience: int = 12  # barrier problems that repeat the one before
 
     # The scales

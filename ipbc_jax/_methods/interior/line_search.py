@@ -24,7 +24,7 @@ class Moved(NamedTuple):
     y: jax.Array
     longest: jax.Array
     t: jax.Array
-    is_hopeless: jax.Array  # whether a direction that must lead downhill did not
+    has_failed: jax.Array  # whether a direction that must lead downhill did not
     noise: jax.Array  # in the merit function
 
 
@@ -83,9 +83,9 @@ def barrier_step(
     iterate = old._replace(
         v=v, y=model.unscaled(new_y), slope=jnp.clip(slopes, 0.0, 1.0), has_slope=has_slope
     )
-    is_hopeless = ~trial.is_accepted & ~jnp.any(old.has_slope)
+    has_failed = ~trial.is_accepted & ~jnp.any(old.has_slope)
     t = where(trial.is_accepted, trial.t, 0.0)
-    return Moved(iterate, value, new_y, longest, t, is_hopeless, noise)
+    return Moved(iterate, value, new_y, longest, t, has_failed, noise)
 
 
 def _line_search(

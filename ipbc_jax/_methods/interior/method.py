@@ -97,8 +97,10 @@ class InteriorPoint(Solver):
         violation = where(is_finishing, on_set.violation, model.violation)
         errors = Errors.of(model, at, hinge, system, step, violation, is_finishing, tol)
         guess, undecided = active_set.identified(program, model, at, old, barrier, hinge, system)
-        stands = is_interior & attempt.lets_interior_stand(model, errors, schedule, tol)
-        begins = memory.is_centred & ~stands & attempt.is_worth_it(errors, schedule, undecided, tol)
+        stands = is_interior & attempt.accepts_barrier_solution(model, errors, schedule, tol)
+        begins = (
+            memory.is_centred & ~stands & attempt.should_begin(errors, schedule, undecided, tol)
+        )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
         value = self.problem._sign * at.value
         ends = ~is_solved & attempt.is_lost(errors, value)
@@ -196,15 +198,15 @@ class InteriorPoint(Solver):
         return system, damping, system.direction(model, y, nu)
 
     def _begun(self, memory: _Memory, model: Model, at: Point) -> _Memory:
-        caution = CONSTANTS.caution ** memory.starts.astype(at.v.dtype)
-        iterate, schedule, floors = first_interior(self._program, model, at, caution)
+        tightening = CONSTANTS.restart_factor ** memory.starts.astype(at.v.dtype)
+        iterate, schedule, floors = first_interior(self._program, model, at, tightening)
         return memory._replace(
             iterate=iterate,
             schedule=schedule,
             floors=floors,
             starts=memory.starts + 1,
             is_first=jnp.asarray(False),
-            damping=jnp.minimum(CONSTANTS.first_damping / caution, CONSTANTS.most_first_damping),
+            damping=jnp.minimum(CONSTANTS.first_damping / tightening, CONSTANTS.most_first_damping),
         )
 
     def terminate(self, state: State) -> Status:

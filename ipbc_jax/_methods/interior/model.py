@@ -184,10 +184,10 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     )
     # A cost that tends to zero with x has arrived once both are far below what they were.
     at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.peak_magnitude)
-    slope += found.spreads[0]
+    slope += found.smoothing_errors[0]
     cost = slope + jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     cost = _first_positive(cost, magnitude)
-    spans = J[:count] @ extents + found.spreads[1:] + distances(program, at.constraints)
+    spans = J[:count] @ extents + found.smoothing_errors[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
     # The pieces' slopes cancel in g, and the smoothed curvature follows the scales themselves.
@@ -195,8 +195,8 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     own = weights @ J[count:]
     variation = own @ extents + weights @ jnp.abs(z) + magnitude / size**0.5
     slopes = jnp.maximum(slopes, divide(own, variation))
-    reaches = jnp.minimum(1 / slopes / size**0.5, (program.upper - program.lower)[:size])
-    lengths = _first_positive(jnp.maximum(extents, where(reaches < jnp.inf, reaches, 0.0)))
+    radii = jnp.minimum(1 / slopes / size**0.5, (program.upper - program.lower)[:size])
+    lengths = _first_positive(jnp.maximum(extents, where(radii < jnp.inf, radii, 0.0)))
     moves = where(is_free, lengths, 0.0)
 
     switches = _first_positive(J[count:] @ moves + jnp.abs(z))
@@ -220,7 +220,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         resolution=first_order + (16 * eps**2 * quadratic + at_zero) / cost,
         gradient_noise=4 * eps * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
-        smoothed=jnp.pad(found.spreads[1:], (size, 0)) / scales.values,
+        smoothed=jnp.pad(found.smoothing_errors[1:], (size, 0)) / scales.values,
         magnitude=magnitude / cost,
     )
 

@@ -23,7 +23,7 @@ class Schedule(NamedTuple):
         estimates: Of the multipliers.
         scales: Those that the gap, delta, the estimates and the widths of the smoothing refer to.
         violation: As it was when the last barrier problem ended.
-        refusals: Problems in a row that left the violation as it was, under the stiffest penalty.
+        infeasible: Problems in a row that left the violation as it was, under the stiffest penalty.
         repeats: Problems that were no tighter than the one before, and ended no better.
         steps: Those taken on this one.
     """
@@ -33,16 +33,18 @@ class Schedule(NamedTuple):
     estimates: jax.Array
     scales: Scales
     violation: jax.Array
-    refusals: jax.Array
+    infeasible: jax.Array
     repeats: jax.Array
     steps: jax.Array
 
     @staticmethod
-    def first(caution: jax.Array, y: jax.Array, scales: Scales, violation: jax.Array) -> "Schedule":
+    def first(
+        tightening: jax.Array, y: jax.Array, scales: Scales, violation: jax.Array
+    ) -> "Schedule":
         eps, none = float(jnp.finfo(y.dtype).eps), jnp.int32(0)
-        gap = jnp.maximum(CONSTANTS.first_gap * caution, 8 * eps)
+        gap = jnp.maximum(CONSTANTS.first_gap * tightening, 8 * eps)
         delta = jnp.maximum(CONSTANTS.first_penalty, CONSTANTS.penalty_per_violation * violation)
-        delta = jnp.maximum(delta * caution, eps**0.75)
+        delta = jnp.maximum(delta * tightening, eps**0.75)
         return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none, none)
 
     @property
@@ -93,7 +95,7 @@ class Schedule(NamedTuple):
             | (step.decrement <= model.resolution)
             | ((step.decrement <= moved.noise) & (self.steps >= CONSTANTS.noisy_steps))
             | (self.steps >= CONSTANTS.most_steps)
-            | moved.is_hopeless
+            | moved.has_failed
         )
 
     def after(self, model: Model, y: jax.Array, is_solved: jax.Array, tol: jax.Array) -> "Schedule":
@@ -130,7 +132,7 @@ class Schedule(NamedTuple):
             estimates=y,
             scales=model.scales,
             violation=violation,
-            refusals=where(stays & (delta <= least), self.refusals + 1, 0),
+            infeasible=where(stays & (delta <= least), self.infeasible + 1, 0),
             repeats=self.repeats + is_same.astype(jnp.int32),
             steps=jnp.zeros_like(self.steps),
         )

@@ -35,22 +35,22 @@ def balancing_multipliers(program: Program, at: Point) -> jax.Array:
 
 
 def first_interior(
-    program: Program, model: Model, at: Point, caution: jax.Array
+    program: Program, model: Model, at: Point, tightening: jax.Array
 ) -> tuple[Iterate, Schedule, Floors]:
-    """A little off the bounds and off any saddle. Less `caution` keeps nearer to the start."""
+    """A little off the bounds and off any saddle. A smaller `tightening` keeps nearer to x0."""
     size, given = program.size, given_iterate(program)
     lower, upper = program.lower[:size], program.upper[:size]
     lengths = where(at.v == 0, model.scales.values[:size] / size**0.5, jnp.abs(at.v))
     room = jnp.minimum(lengths, upper - lower)
     v = at.v + CONSTANTS.perturbation * room * irregular(size, at.v.dtype)
-    push = CONSTANTS.bound_push * jnp.sqrt(caution) * room
+    push = CONSTANTS.bound_push * jnp.sqrt(tightening) * room
     v = jnp.clip(jnp.clip(v, lower + push, upper - push), *inside(program, at.v, 0.0))
 
-    schedule = Schedule.first(caution, given.y, model.scales, model.violation)
+    schedule = Schedule.first(tightening, given.y, model.scales, model.violation)
     sides = Sides.at(program, jnp.concatenate([v, at.constraints]), model.scales.values)
     slacks = jnp.maximum(-sides.h, CONSTANTS.least_first_slack)
     y = model.unscaled(where(sides.is_inequality, schedule.mu(model) / slacks, 0.0))
     floors = Floors(
-        lengths, jnp.zeros_like(caution), where(at.v == 0, lengths, 0.0), caution + jnp.inf
+        lengths, jnp.zeros_like(tightening), where(at.v == 0, lengths, 0.0), tightening + jnp.inf
     )
     return given._replace(v=v, y=y), schedule, floors

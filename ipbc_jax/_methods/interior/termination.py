@@ -90,27 +90,29 @@ def judged(
     sign: int,
     tol: jax.Array,
 ) -> tuple[Status, jax.Array]:
-    """The status, and whether the run went astray and should begin again with more caution."""
+    """The status, and whether the run failed and should restart with a tighter barrier."""
     info, is_feasible = jnp.finfo(tol.dtype), errors.violation <= tol
     is_stuck = schedule.repeats >= CONSTANTS.patience
-    is_blocked = schedule.refusals >= CONSTANTS.most_refusals
+    is_blocked = schedule.infeasible >= CONSTANTS.most_infeasible
     is_unresolved = is_stuck | (has_converged & (errors.gain > tol * errors.size))
     at_pole = (
         is_unresolved
         & (at.magnitude > CONSTANTS.pole_rise * jnp.abs(start.value))
         & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_unresolved)
     )
-    is_vast = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
-    ran_off = (at.is_defined & (at_pole | is_vast)) | (jnp.max(jnp.abs(at.v)) > info.max**0.4)
+    nears_overflow = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
+    diverges = (at.is_defined & (at_pole | nears_overflow)) | (
+        jnp.max(jnp.abs(at.v)) > info.max**0.4
+    )
     # An attempt on the active set may stand anywhere, until it converges.
-    ran_off &= has_converged | ~is_finishing
+    diverges &= has_converged | ~is_finishing
     is_near = errors.violation < tol**0.25
 
     slack = (model.noise + tol * errors.size) * model.scales.cost
     fell = has_converged & start.is_feasible & (sign * (start.value - at.value) > slack)
-    is_astray = fell | (ran_off & ~is_near) | is_blocked
+    has_failed = fell | (diverges & ~is_near) | is_blocked
     # Even from outside, the objective may have led x away from constraints that could be met.
-    again = is_astray & (starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
+    again = has_failed & (starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
     is_undefined = ~at.is_defined & where(
         is_first, start.is_feasible, is_feasible & ~is_finishing & (schedule.gap < tol)
     )
@@ -119,10 +121,10 @@ def judged(
         (is_undefined & (at.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
         (is_undefined, Status.NONFINITE_OBJECTIVE),
         (again, Status.RUNNING),
-        (ran_off & is_near, Status.UNBOUNDED),
-        ((is_blocked | ran_off) & ~start.is_feasible, Status.INFEASIBLE),
-        (is_astray, Status.STALLED),
+        (diverges & is_near, Status.UNBOUNDED),
+        ((is_blocked | diverges) & ~start.is_feasible, Status.INFEASIBLE),
+        (has_failed, Status.STALLED),
         (has_converged, Status.CONVERGED),
-        (is_stuck & (schedule.refusals == 0), Status.STALLED),
+        (is_stuck & (schedule.infeasible == 0), Status.STALLED),
     )
     return status, again
