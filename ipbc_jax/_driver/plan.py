@@ -31,7 +31,7 @@ from ipbc_jax._methods.active_newton import ActiveSetNewton
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
-from ipbc_jax._methods.multipliers import MethodOfMultipliers
+from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.quasi_newton import QuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
@@ -118,7 +118,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if found.has_constraints and is_programme:
         return Plan(newton)
     if found.has_constraints:
-        multipliers = functools.partial(MethodSolver, MethodOfMultipliers(method))
+        multipliers = functools.partial(MethodSolver, Multipliers(method))
         if found.is_programme_on_a_support and is_dense:
             return Plan([Stage(multipliers, limits.before_newton_on_a_support), *newton])
         return Plan([Stage(multipliers)])

@@ -11,7 +11,7 @@ from optax import tree
 from ipbc_jax._linalg.numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._methods import curvature
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._methods.multipliers import MethodOfMultipliers
+from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import no_worse
 from ipbc_jax._methods.stationarity import Progress, relative_step, rounding_noise
@@ -101,7 +101,7 @@ class AdaptiveIPBC(Method):
         return no_worse(problem, first, last, True, True, jnp.inf)
 
     def _stepper(self, problem: Problem) -> Method:
-        return MethodOfMultipliers(self) if problem.subject_to else self
+        return Multipliers(self) if problem.subject_to else self
 
     def _optimality(self, problem: Problem, state: State) -> FixedPoint:
         return FixedPoint(learnt_metric(problem, state).taus, is_near_stationary(state))

@@ -99,7 +99,7 @@ class _Conditions(NamedTuple):
         return Tangents(dx, shifts, value, exists, exists)
 
 
-class MethodOfMultipliers(Method):
+class Multipliers(Method):
     """Its residual is the larger of the steps' own and of how far y has yet to move."""
 
     steps: Method

@@ -60,7 +60,8 @@ def test_the_program_does_not_grow_with_the_number_of_blocks(coupling):
         lowered = jax.jit(ipbc.solve).lower(ipbc.Problem(stack, coupling, 0.1), np.ones(count))
         return len(lowered.as_text().splitlines())
 
-    assert lines(1000) < 1.1 * lines(10)
+    # Both sizes take one route.
+    assert lines(2000) < 1.1 * lines(200)
 
 
 def test_steps_do_not_grow_with_the_number_of_free_blocks():
