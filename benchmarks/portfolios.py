@@ -50,7 +50,7 @@ def _drawdown_model(R: np.ndarray, y: cp.Variable) -> tuple:
     return cp.max(fall), [fall[1:] >= fall[:-1] - R[1:] @ y]
 
 
-KINKED = {
+NONSMOOTH = {
     "CVaR": (over_cvar, lambda R, y: (cp.sum_largest(-R @ y, TAIL), [])),
     "shortfall": (over_shortfall, lambda R, y: (cp.sum(cp.neg(R @ y)), [])),
     "drawdown": (over_drawdown, _drawdown_model),
@@ -92,10 +92,10 @@ def with_caps(size: int) -> Report:
     ]
 
 
-def with_kinks(name: str, size: int) -> Report:
+def over_scenarios(name: str, size: int) -> Report:
     R, (ratio, model), work = (
         markets.returns(size, SCENARIOS),
-        KINKED[name],
+        NONSMOOTH[name],
         f"Mean over {name}, {size} assets",
     )
     problem = ipbc.problems.sum_of_ratios(ratio, ipbc.sets.Simplex(), R)
@@ -115,5 +115,7 @@ def with_kinks(name: str, size: int) -> Report:
 
 def run(quick: bool = False) -> Report:
     parts = [with_caps(size) for size in ([50] if quick else [50, 200, 1000])]
-    parts += [with_kinks(name, size) for name in KINKED for size in ([20] if quick else [100, 300])]
+    parts += [
+        over_scenarios(name, size) for name in NONSMOOTH for size in ([20] if quick else [100, 300])
+    ]
     return [entry for part in parts for entry in part]

@@ -29,6 +29,7 @@ class Run(NamedTuple):
     is_in_set: jax.Array
     evidence: Evidence
     start: Any
+    start_value: Any
 
 
 class Runner:
@@ -72,8 +73,10 @@ class Runner:
 
         def compute() -> Run:
             solver = stage.solver(self._problem, run.start, self._limits(run.state.x)[0])
-            found = self._iterate(solver, stage, solver.init(run.state), run.history)
-            return found._replace(state=found.state._replace(_memory=None), start=None)
+            found = self._iterate(solver, stage, solver.init(run.state), run.history, run)
+            return found._replace(
+                state=found.state._replace(_memory=None), start=None, start_value=None
+            )
 
         is_needed, (pure, captured) = self.is_needed(stage, run), hoist(compute)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pure, captured))
@@ -82,10 +85,22 @@ class Runner:
         state, history, is_in_set = select(is_needed, later[:3], before[:3])
         evidence = _followed_by(run.evidence, later.evidence, is_needed)
         return Run(
-            state._replace(_memory=run.state._memory), history, is_in_set, evidence, run.start
+            state._replace(_memory=run.state._memory),
+            history,
+            is_in_set,
+            evidence,
+            run.start,
+            run.start_value,
         )
 
-    def _iterate(self, solver: Solver, stage: Stage, first: State, history: History | None) -> Run:
+    def _iterate(
+        self,
+        solver: Solver,
+        stage: Stage,
+        first: State,
+        history: History | None,
+        earlier: Run | None = None,
+    ) -> Run:
         steps = self._limits(first.x)[1] - first.num_steps
         limit = first.num_steps + (
             steps if stage.budget is None else jnp.minimum(stage.budget, steps)
@@ -99,10 +114,21 @@ class Runner:
             return state, _record(carry[1], state, self._options)
 
         last, history = strided_loop(keep_going, step, (first, history), self._options.stride)
-        last = solver.finish(first, last._replace(status=solver.terminate(last)))
+        last, start_value = last._replace(status=solver.terminate(last)), first.value
+        if earlier is not None and not self._problem.subject_to:
+            # Only x0 may displace a solution. The last stage's end could beat it by rounding.
+            x, value = select(
+                last.status == Status.CONVERGED,
+                (earlier.start, earlier.start_value),
+                (first.x, first.value),
+            )
+            first = first._replace(x=x, value=value)
+        last = solver.finish(first, last)
         optimality = solver.optimality(last)
         evidence = [] if optimality is None else [(jnp.asarray(True), optimality)]
-        return Run(last, history, jnp.asarray(solver.is_in_set(last)), evidence, solver.start)
+        return Run(
+            last, history, jnp.asarray(solver.is_in_set(last)), evidence, solver.start, start_value
+        )
 
     def result(self, run: Run) -> Result:
         last = run.state
