@@ -124,8 +124,9 @@ def _on_cpu(special: Flat, general: Flat, largest: int | None, has_flag: bool = 
     @either.def_vmap
     def for_a_batch(size: int, batched: Sequence[bool], *values: Any) -> tuple[Any, list[bool]]:
         # The loop over a small batch joins the kernel, or moving each row would cost a kernel.
-        most = None if largest is None or has_flag else max(size * largest, *map(jnp.size, values))
-        most = None if most is None or most > _LARGEST_ARRAY else most
+        sizes = [None if largest is None or has_flag else size * largest, *map(jnp.size, values)]
+        is_small = all(isinstance(each, int) and each <= _LARGEST_ARRAY for each in sizes)
+        most = sizes[0] if is_small else None
 
         def in_turn(*values: Any) -> list[Any]:
             def trial(index: jax.Array) -> list[Any]:

@@ -76,5 +76,5 @@ def nan_if_used(flags: Any, inputs: Any, like: Any) -> Any:
     # A linear solve is JAX's one public way to give a map its own transpose, under vmap too. Every
     # part of its right-hand side must depend on the tangents.
     link = jnp.sum(jnp.real(jax.tree.leaves(inputs)[0]))
-    pair = inputs, jax.tree.map(lambda leaf: jnp.full_like(leaf, link), like)
+    pair = inputs, jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + link.astype(leaf.dtype), like)
     return lax.custom_linear_solve(lambda pair: pair, pair, forward, backward)[1]
