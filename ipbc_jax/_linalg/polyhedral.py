@@ -129,7 +129,7 @@ def _line_search(
 
     def slope_at(step: jax.Array) -> jax.Array:
         return direction.slope - jnp.sum(
-            curvatures * (lax.clamp(enters, jnp.full_like(v, step), leaves) - enters)
+            curvatures * (lax.clamp(enters, jnp.zeros_like(v) + step, leaves) - enters)
         )
 
     breakpoints = jnp.concatenate([enters, where(is_bounded, leaves, 0.0)])
