@@ -3,51 +3,30 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from ipbc_jax._jax.interpreter import interpret
-from ipbc_jax._jax.programs import equations, plain_body
+from ipbc_jax._jax.dataflow import Operation
+from ipbc_jax._jax.interpreter import run
+from ipbc_jax._jax.programs import plain_body
 from ipbc_jax._jax.versions import bind
 
 # From an operation's name, parameters and operands to its outputs; None leaves it as it is.
 Replace = Callable[[str, dict[str, Any], list[Any]], Sequence[Any] | None]
 
 
-class Rewritable:
-    """A function of one array, traced once. Loops and branches within it stay as they are."""
+def rewritten(
+    closed: Any, inputs: list[Any], chosen: Collection[Operation], replace: Replace
+) -> list[Any]:
+    """The outputs of a closed jaxpr, of which `replace` is offered the chosen operations."""
+    paths = {each.path for each in chosen}
+    opened = {path[:depth] for path in paths for depth in range(len(path))}
 
-    def __init__(self, function: Callable[[jax.Array], Any], like: jax.Array) -> None:
-        self._traced, shape = jax.make_jaxpr(lambda x: function(x), return_shape=True)(like)
-        self._structure: Any = jax.tree.structure(shape)
+    def visit(program: Any, arguments: list[Any], calls: tuple[int, ...]) -> list[Any]:
+        def apply(equation: Any, *operands: Any) -> Sequence[Any]:
+            path, name = (*calls, id(equation)), equation.primitive.name
+            if path in opened:
+                return visit(plain_body(equation), [*operands], path)
+            outputs = replace(name, equation.params, [*operands]) if path in paths else None
+            return bind(equation, *operands) if outputs is None else outputs
 
-    def __call__(self, x: jax.Array, names: Collection[str], replace: Replace) -> Any:
-        """Offer `replace` each operation of these names through which x has a derivative."""
-        outputs = _evaluate(self._traced, [(x, True)], names, replace)
-        return self._structure.unflatten([value for value, _ in outputs])
+        return run(program, arguments, apply)
 
-
-def _body(step: Any, names: Collection[str]) -> Any:
-    inner = plain_body(step)
-    within = () if inner is None else equations(inner.jaxpr)
-    return inner if any(each.primitive.name in names for each in within) else None
-
-
-def _evaluate(
-    closed: Any, inputs: list[tuple[Any, bool]], names: Collection[str], replace: Replace
-) -> list[tuple[Any, bool]]:
-    """Each value comes with whether it moves with x."""
-
-    def apply(step: Any, *operands: tuple[Any, bool]) -> list[tuple[Any, bool]]:
-        values, name = [value for value, _ in operands], step.primitive.name
-        moves = name != "stop_gradient" and any(flag for _, flag in operands)
-        if moves and (inner := _body(step, names)) is not None:
-            return _evaluate(inner, [*operands], names, replace)
-        outputs = replace(name, step.params, values) if moves and name in names else None
-        outputs = bind(step, *values) if outputs is None else outputs
-        return [(each, moves and jnp.issubdtype(each.dtype, jnp.inexact)) for each in outputs]
-
-    def fixed(value: Any) -> tuple[Any, bool]:
-        return value, False
-
-    return interpret(closed.jaxpr, [*map(fixed, closed.consts), *inputs], apply, fixed)
+    return visit(closed, inputs, ())

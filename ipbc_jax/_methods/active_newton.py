@@ -23,7 +23,7 @@ from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import FLOOR, floored, is_pole
+from ipbc_jax._methods.stationarity import extents, floored, is_pole
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
 
@@ -97,9 +97,8 @@ class ActiveSetNewton(Solver):
 
         # All is measured in the learnt metric, and in the size of the objective's terms.
         learnt = self._learnt
-        extents = jnp.maximum(jnp.abs(at.v), FLOOR * learnt.peaks)
         roots = jnp.sqrt(jnp.abs(jnp.diagonal(found.H)))
-        magnitude = floored(at.magnitude, learnt.peak_magnitude, length(extents * roots))
+        magnitude = floored(at.magnitude, learnt.peak_magnitude, length(extents(at.v, learnt.peaks) * roots))
         lower, upper = program.lower[:size], program.upper[:size]
         # Jacobi's scaling finds a variable whose unit the proximal steps have missed.
         jacobi = jnp.minimum(jnp.sqrt(magnitude) / roots, magnitude / jnp.abs(found.g))

@@ -14,7 +14,7 @@ from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import no_worse
-from ipbc_jax._methods.stationarity import Progress, relative_step, rounding_noise
+from ipbc_jax._methods.stationarity import Diagonal, Progress, plain_step, room_uphill, rounding_noise
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
@@ -43,6 +43,7 @@ class _Memory(NamedTuple):
     scaling: curvature.Scaling | None
     progress: Progress
     multipliers: Any = None  # those of the last projection, times tau; early pickles lack them
+    diagonal: Diagonal | None = None  # where a variable's scale is neither bounded nor stated
 
 
 class AdaptiveIPBC(Method):
@@ -119,6 +120,7 @@ class Learnt(NamedTuple):
         peaks: The largest size that each variable has had, flat.
         peak_magnitude: Likewise for the objective's terms.
         first_g: The least denominator at the start.
+        diagonal: That of all the blocks; infinite for those that keep none.
     """
 
     factors: jax.Array
@@ -126,15 +128,17 @@ class Learnt(NamedTuple):
     peaks: jax.Array
     peak_magnitude: jax.Array
     first_g: jax.Array
+    diagonal: Diagonal
 
 
 def learnt_metric(problem: Problem, state: State) -> Learnt:
-    def visit(view: BlockView, x: Any, memory: _Memory) -> tuple[Any, jax.Array]:
+    def visit(view: BlockView, x: Any, memory: _Memory) -> tuple[Any, ...]:
         by = memory.scaling.factor if memory.scaling else tree.ones_like(x)
-        tau = memory.accepted_tau
-        return tree.scale(jnp.sqrt(2 * tau), by), tau * largest_magnitude(by) ** 2
+        tau, (flat, unravel) = memory.accepted_tau, ravel_pytree(x)
+        roots = unravel(memory.diagonal.roots if memory.diagonal else flat + jnp.inf)
+        return tree.scale(jnp.sqrt(2 * tau), by), tau * largest_magnitude(by) ** 2, roots
 
-    factors, taus = zip(*problem._map(visit, state.x, state._memory), strict=True)
+    factors, taus, roots = zip(*problem._map(visit, state.x, state._memory), strict=True)
     progress = [memory.progress for memory in state._memory]
     return Learnt(
         ravel_pytree(problem._join([*factors]))[0],
@@ -142,6 +146,7 @@ def learnt_metric(problem: Problem, state: State) -> Learnt:
         ravel_pytree(problem._join([each.peak for each in progress]))[0],
         sum((jnp.sum(each.peak_magnitude) for each in progress), jnp.zeros_like(state.value)),
         jnp.stack([jnp.min(each.first_g) for each in progress]).min(),
+        Diagonal(_flat(problem._join([*roots]))),
     )
 
 
@@ -163,7 +168,7 @@ def _step_block(
     multipliers = memory.multipliers
     if memory.scaling:
         trial, multipliers = view.block.constraint._project_warm(
-            target, by, tree.scale(1 / tau, multipliers)
+            view.shrunk(target, tau, by), by, tree.scale(1 / tau, multipliers)
         )
         # A stored state may have multipliers where the set keeps none, or the other way round.
         is_kept = multipliers is not None and memory.multipliers is not None
@@ -185,15 +190,20 @@ def _step_block(
     drifting = secant.sy <= 0
     if others_moved:
         drifting = inner(step, memory.last_step) > 0.5 * length(step) * length(memory.last_step)
-    reach = relative_step(
-        tree.mul(x, by), secant.step, tree.mul(inertia, by), gradient_step(at), progress.size
-    )
-    progress = progress.after(reach, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
+    plain = plain_step(tree.mul(x, by), secant.step, tree.mul(inertia, by), gradient_step(at))
+    # Dividing first keeps the square of a tiny step from passing for no step.
+    reach, diagonal, left = length(tree.scale(1 / progress.size, plain)), memory.diagonal, 0.0
+    if diagonal:
+        room = room_uphill(x, at.w, view.block.constraint._bounds(x))
+        diagonal = diagonal.after(_flat(step), _flat(tree.sub(at.w, there.w)), at.magnitude)
+        left = diagonal.gain(2 * tau * _flat(tree.mul(plain, by)), *map(_flat, (room, x, progress.peak)))
+    has_changed = accepted & (jnp.abs(gain) > noise)
+    progress = progress.after(reach, tau, factor, at.magnitude, has_changed, left)
     scaling = memory.scaling
     if scaling and (stated := _stated_scaling(view, trial)):
         scaling = select(accepted, stated, scaling)
     elif scaling:
-        scaling = scaling.after(secant, n, view.scaling_range)
+        scaling = scaling.after(secant, n, view.scaling_range(x))
     x, at, step, accepted_tau = select(
         accepted, (trial, there, step, tau), (x, at, tree.zeros_like(x), memory.accepted_tau)
     )
@@ -208,17 +218,20 @@ def _step_block(
         scaling=scaling,
         progress=progress,
         multipliers=multipliers,
+        diagonal=diagonal,
     )
     return x, (memory, progress.fault(at, there, n))
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
     progress, w = Progress.start(x, at), at.w
-    scaling = _stated_scaling(view, x) if view.scaling_range else None
+    scaling = _stated_scaling(view, x) if view.scaling_range(x) else None
+    is_open = view.block.constraint._scaling_range and not view.maximize and not scaling
+    diagonal = Diagonal(jnp.zeros_like(_flat(x))) if is_open else None
     if scaling:
         tau = jnp.full_like(progress.size, 0.5)  # Newton's step, were the Hessian diagonal
     else:
-        if view.scaling_range:
+        if view.scaling_range(x):
             scaling = curvature.Scaling.start(x, view.block.constraint._bounds(x), at.w)
             w = tree.div(w, scaling.factor)
             progress = Progress.start(tree.mul(x, scaling.factor), at._replace(w=w))
@@ -234,12 +247,17 @@ def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
         scaling,
         progress,
         view.block.constraint._zero_multipliers(x),
+        diagonal,
     )
+
+
+def _flat(x: Any) -> jax.Array:
+    return ravel_pytree(x)[0]
 
 
 def _stated_scaling(view: BlockView, x: Any) -> curvature.Scaling | None:
     stated = view.block._curvature(x)
-    return None if stated is None else curvature.Scaling.known(stated, view.scaling_range)
+    return None if stated is None else curvature.Scaling.known(stated, view.scaling_range(x))
 
 
 def _summarized(problem: Problem, state: State, memories: list[_Memory]) -> State:

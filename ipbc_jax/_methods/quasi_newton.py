@@ -27,7 +27,7 @@ from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import Progress, is_pole, rounding_noise
+from ipbc_jax._methods.stationarity import Diagonal, Progress, is_pole, room_uphill, rounding_noise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, unless_running
@@ -58,6 +58,7 @@ class _Memory(NamedTuple):
     best: jax.Array
     predicted: jax.Array  # the largest gain since the value last improved
     progress: Progress
+    diagonal: Diagonal
 
 
 class QuasiNewton(Solver):
@@ -78,8 +79,10 @@ class QuasiNewton(Solver):
         )
         progress = Progress.start(x * self._by, at)._replace(peak=learnt.peaks)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
+        bounds = problem._map(lambda view, part, _: view.block.constraint._bounds(part), state.x)
+        self._bounds = tuple(self._flat([*side]) for side in zip(*bounds, strict=True))
         one = zero + 1
-        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
+        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress, learnt.diagonal)
         return state._replace(status=first_of(), _memory=memory)
 
     def _flat(self, parts: list[Any]) -> jax.Array:
@@ -87,9 +90,11 @@ class QuasiNewton(Solver):
 
     def _prox(self, point: jax.Array, gamma: jax.Array) -> jax.Array:
         def visit(view: BlockView, part: Any, metric: Any) -> Any:
-            if metric[1]:
-                return view.block.constraint._project_scaled(part, metric[1].factor)
-            return view.prox(part, metric[0] / gamma)
+            tau, scaling = metric[0] / gamma, metric[1]
+            if not scaling:
+                return view.prox(part, tau)
+            shrunk = view.shrunk(part, tau, scaling.factor)
+            return view.block.constraint._project_scaled(shrunk, scaling.factor)
 
         return self._flat(self.problem._map(visit, self._unravel(point), self._metrics))
 
@@ -126,6 +131,7 @@ class QuasiNewton(Solver):
         )
         is_accepted = is_first | (is_accepted & all_finite((there.value, there.w)))
 
+        diagonal = old.diagonal.after(s / by, where(is_first, 0.0, old.at.w - there.w), old.at.magnitude)
         is_pair = is_accepted & (s @ y > eps * length(s) * length(y))
         is_given_up = ~is_accepted & (old.alpha < CONSTANTS.shortest)
         steps, changes = (
@@ -149,7 +155,9 @@ class QuasiNewton(Solver):
         rounded_off = jnp.minimum(jnp.abs(at.w / by), eps * jnp.abs(x * by) / gamma)
         reach = gamma * length((jnp.abs(r) + rounded_off) / progress.size)
         shortfall = jnp.minimum(divide(reach * progress.size, length(d), 1.0), 1.0)
-        progress = progress.after(reach, 0.5 / gamma, shortfall, at.magnitude, has_gained)
+        slopes, room = (jnp.abs(r) + rounded_off) * by, room_uphill(x, at.w, self._bounds)
+        left = diagonal.gain(slopes, room, x, progress.peak)
+        progress = progress.after(reach, 0.5 / gamma, shortfall, at.magnitude, has_gained, left)
 
         is_idle = progress.steps_since_lowest >= CONSTANTS.patience
         # A model that has lost its pairs predicts too little, so its largest prediction counts.
@@ -157,6 +165,7 @@ class QuasiNewton(Solver):
             r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted)
         )
         remaining = predicted / progress.magnitude_floor(at.magnitude, 0.5 / gamma)
+        remaining = jnp.maximum(remaining, where(left > 0, left / at.magnitude, 0.0))
         # Beside the pole of a root, the rounding of its square is this share of the value.
         noise = eps * progress.residual**2
         at_pole = (
@@ -186,7 +195,7 @@ class QuasiNewton(Solver):
             num_steps=state.num_steps + 1,
             status=status,
             _memory=_Memory(
-                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
+                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress, diagonal
             ),
         )
 

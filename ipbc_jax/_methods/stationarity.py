@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from optax import tree
 
-from ipbc_jax._linalg.numerics import divide, largest_magnitude, length
+from ipbc_jax._linalg.numerics import divide, largest_magnitude, length, reduce_together, where
 from ipbc_jax._methods.curvature import largest_tau
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
@@ -15,6 +15,7 @@ _SETTLED = 20  # steps without progress, after which only the slope is asked to 
 _PATIENCE = 100  # steps without progress, at least, before giving up
 FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
 _LEAST_MOVE = 0.1  # but F's is at most its change when x moves by this share
+_ROUNDING = 64  # in units of eps, for a sum of many terms
 _POLE_NOISE, _POLE_FALL = 0.05, 1e-2  # a perfect hedge has both; a small floor has only the fall
 
 
@@ -60,16 +61,19 @@ class Progress(NamedTuple):
         tau_factor: jax.Array,
         magnitude: jax.Array,
         changed: jax.Array,
+        gain: Any = 0.0,
     ) -> "Progress":
-        """The progress, given the `relative_step` of the plain proximal step."""
+        """The progress, given the plain step's length over `size`, and `Diagonal.gain`."""
         idle_steps = jnp.where(
             changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
         )
         settled = idle_steps >= _SETTLED
+        gain = where(gain > 0, gain / magnitude, 0.0)
         magnitude = jnp.where(settled, self.magnitude_floor(magnitude, tau), magnitude)
         slope = jnp.where(reach == 0, 0.0, reach * (2 * tau * self.size) * (self.size / magnitude))
         distance = reach / jnp.minimum(tau_factor, 1.0)
         residual = jnp.where(settled, slope, jnp.maximum(slope, distance))
+        residual = jnp.maximum(residual, gain)
         # A tau held at its ceiling is too small for the problem, and would hide the slope.
         unknown = jnp.isnan(residual) | ((tau >= largest_tau(tau.dtype)) & (reach > 0))
         residual = jnp.where(unknown, jnp.inf, residual)
@@ -106,6 +110,43 @@ class Progress(NamedTuple):
         )
 
 
+class Diagonal(NamedTuple):
+    """The roots of a lower bound on the Hessian's diagonal, from the steps that were tried.
+
+    A step s that lowers the gradient by y shows that H_jj >= y_j^2 / s'y, by Cauchy and Schwarz.
+    That bounds what each variable alone could still gain, whatever its unit. The residual cannot:
+    it overlooks a variable that lies many orders below its best value.
+    """
+
+    roots: jax.Array
+
+    def after(self, s: jax.Array, y: jax.Array, magnitude: jax.Array) -> "Diagonal":
+        # Absolute values and the objective's rounding keep noise from passing for curvature.
+        shown = jnp.abs(y) / jnp.sqrt(jnp.sum(jnp.abs(s * y)) + jnp.finfo(s.dtype).eps * magnitude)
+        return Diagonal(where((shown > self.roots) & (shown < jnp.inf), shown, self.roots))
+
+    def gain(self, slopes: jax.Array, room: jax.Array, x: jax.Array, peaks: jax.Array) -> jax.Array:
+        """The most that one variable could gain, given its slope's size and how far it may go.
+
+        It is 0 if rounding x would lose as much, as where the objective tends to zero.
+        """
+        gains = where(slopes > 0, jnp.minimum((slopes / self.roots) ** 2 / 2, slopes * room), 0.0)
+        roots = where(self.roots < jnp.inf, self.roots, 0.0)
+        rounding = _ROUNDING * jnp.finfo(x.dtype).eps * extents(x, peaks) * roots
+        lost, most = reduce_together((rounding**2,), (gains,))
+        return where(most > lost, most, 0.0)
+
+
+def extents(x: jax.Array, peaks: jax.Array) -> jax.Array:
+    """The size of each variable. One that tends to zero is judged against what it has been."""
+    return jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).eps ** 0.75 * peaks)
+
+
+def room_uphill(x: Any, w: Any, bounds: tuple[Any, Any]) -> Any:
+    """How far each variable may follow the gradient."""
+    return jax.tree.map(lambda x, w, low, high: where(w > 0, high - x, x - low), x, w, *bounds)
+
+
 def floored(magnitude: jax.Array, peak: jax.Array, size: jax.Array) -> jax.Array:
     """The objective's scale, given the length of x in the metric of its curvature.
 
@@ -122,17 +163,14 @@ def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: 
 
 def rounding_noise(at: Evaluation) -> jax.Array:
     """The change in the objective that rounding can explain."""
-    return 64 * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
+    return _ROUNDING * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
 
 
-def relative_step(
-    x: Any, step: Any, inertia: Any, gradient_step: Any, size: jax.Array
-) -> jax.Array:
-    """The step's length over `size`, without inertia and with what rounding x would swallow."""
+def plain_step(x: Any, step: Any, inertia: Any, gradient_step: Any) -> Any:
+    """A bound on each entry's step without inertia, and with what rounding x would swallow."""
 
     def bound(entry: jax.Array, moved: jax.Array, carried: jax.Array, proposed: jax.Array) -> Any:
         rounded_off = jnp.minimum(jnp.abs(proposed), jnp.finfo(entry.dtype).eps * jnp.abs(entry))
-        # Dividing first keeps the square of a tiny step from passing for no step.
-        return (jnp.abs(moved) + jnp.abs(carried) + rounded_off) / size
+        return jnp.abs(moved) + jnp.abs(carried) + rounded_off
 
-    return length(jax.tree.map(bound, x, step, inertia, gradient_step))
+    return jax.tree.map(bound, x, step, inertia, gradient_step)

@@ -15,14 +15,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from ipbc_jax._jax.interpreter import run
 from ipbc_jax._jax.loops import scan
-from ipbc_jax._jax.rewriting import Rewritable
+from ipbc_jax._jax.rewriting import rewritten
 from ipbc_jax._jax.sharding import varying_like
+from ipbc_jax._jax.versions import bind
 from ipbc_jax._linalg.numerics import divide, where
 from ipbc_jax._linalg.smooth import Hinge, threshold
-from ipbc_jax._problem.smoothness import PIECEWISE
+from ipbc_jax._problem.smoothness import traced
 
 _ENTRYWISE = ("abs", "max", "min")
 _SORTS = ("sort", "top_k")
@@ -74,7 +77,7 @@ class _Operation(NamedTuple):
 
 def _as_operation(name: str, params: dict[str, Any], operands: list[Any]) -> _Operation | None:
     first = jnp.asarray(operands[0])
-    if jnp.iscomplexobj(first) or not first.size:  # a modulus is a norm, and has no pieces
+    if not first.size:
         return None
     sign = jnp.negative if name.endswith("min") or name == "sort" else jnp.asarray
     if name in _ENTRYWISE:
@@ -194,17 +197,20 @@ class Piecewise:
     """
 
     def __init__(self, function: Callable[[jax.Array], Any], like: jax.Array) -> None:
-        self._function, self._dtype = Rewritable(function, like), like.dtype
+        self._traced, self._dtype = traced(lambda x: (None, function(x)), like), like.dtype
         self._shapes: list[tuple[int, ...]] = []
+        self._kinds: list[bool] = []
         self._sorts: list[Any] = []
 
         def note(operation: _Operation) -> None:
             self._shapes.append(operation.shape)
+            self._kinds.append(operation.name not in _ENTRYWISE)
             if operation.name in _SORTS:
                 self._sorts.append((jax.eval_shape(lambda: _falling(operation)), operation.shape))
 
         jax.eval_shape(lambda x: self._run(x, note), like)
         self.size = sum(map(math.prod, self._shapes))
+        self.is_one_of_many = np.repeat(np.array(self._kinds, bool), np.array([*map(math.prod, self._shapes)], int))
 
     def exact_pieces(self) -> Pieces:
         """Those with which it is the function itself."""
@@ -212,7 +218,7 @@ class Piecewise:
         return Pieces(zeros, zeros, never, never, zeros)
 
     def exact(self, x: jax.Array) -> Any:
-        return self._function(x, (), lambda *_: None)
+        return self._traced.structure.unflatten(run(self._traced.program, [x], bind))[1]
 
     def __call__(self, x: jax.Array, pieces: Pieces, counts: list[Any]) -> tuple[Any, Switches]:
         """The output and the switches. `counts` comes from `jumps`."""
@@ -256,6 +262,8 @@ class Piecewise:
 
     def _run(self, x: jax.Array, rule: Callable[[_Operation], jax.Array | None]) -> Any:
         def replace(name: str, params: dict[str, Any], operands: list[Any]) -> Any:
+            if not jnp.issubdtype(jnp.result_type(operands[0]), jnp.inexact):
+                return None
             if name == "div":
                 return [_quotient(*map(jnp.asarray, operands))]
             operation = _as_operation(name, params, operands)
@@ -264,4 +272,6 @@ class Piecewise:
             indices = [lax.top_k(operands[0], **params)[1]] if name == "top_k" else []
             return [operation.restore(found), *indices]
 
-        return self._function(x, (*PIECEWISE, "div"), replace)
+        program, structure, operations, maxima, _ = self._traced
+        quotients = [each for each in operations if each.name == "div" and not each.is_nested]
+        return structure.unflatten(rewritten(program, [x], maxima + quotients, replace))[1]

@@ -7,7 +7,7 @@ import jax
 
 from ipbc_jax._jax.dataflow import Operation, dataflow
 
-PIECEWISE = ("abs", "max", "min", "sort", "top_k", "cummax", "cummin", "reduce_max", "reduce_min")
+_PIECEWISE = ("abs", "max", "min", "sort", "top_k", "cummax", "cummin", "reduce_max", "reduce_min")
 _ROOTS = ("sqrt", "rsqrt", "cbrt", "pow")
 # A selection or a branch is smooth in itself: the comparison that steers it is not.
 _SMOOTH = """
@@ -51,12 +51,31 @@ class Smoothness(NamedTuple):
         return not (self.has_sorts or self.has_roots or self.is_opaque)
 
 
+class Traced(NamedTuple):
+    """A function's closed jaxpr, its output's structure, and the operations that carry x there.
+
+    Attributes:
+        maxima: Those operations that are piecewise. A maximum that only guards against overflow,
+            or an `abs` of what cannot be zero, is not among them.
+    """
+
+    program: Any
+    structure: Any
+    operations: list[Operation]
+    maxima: list[Operation]
+    smoothness: Smoothness
+
+
 def smoothness(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Smoothness:
     """The function returns its denominators, which are never zero, and then all else."""
-    operations, (denominators, others) = dataflow(function, x, _SMOOTH_FUNCTIONS)
-    nonzero = set().union(*jax.tree.leaves(denominators))
-    not_squared = nonzero.union(*jax.tree.leaves(others))
-    is_piecewise = has_sorts = has_roots = is_opaque = False
+    return traced(function, x).smoothness
+
+
+def traced(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Traced:
+    program, shape = jax.make_jaxpr(lambda point: function(point), return_shape=True)(x)
+    operations, results = dataflow(program, _SMOOTH_FUNCTIONS)
+    nonzero, not_squared = set(results[: len(jax.tree.leaves(shape[0]))]), set(results)
+    maxima, has_roots, is_opaque = [], False, False
     for each in operations:
         is_nonzero = nonzero.issuperset(each.outputs)
         if is_nonzero and each.name in _FACTORS:
@@ -70,13 +89,16 @@ def smoothness(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Smoothness
             continue
         if each.name in _ROOTS or (each.name == "abs" and each.is_complex):
             has_roots |= each.inputs[0] is not None and each.inputs[0] not in nonzero
+        elif each.name in _PIECEWISE and not each.is_nested:
+            maxima.append(each)
+            is_opaque |= each.is_discrete
         elif each.is_discrete and each.name not in _SMOOTH_FUNCTIONS:
             is_opaque = True
-        elif each.name in PIECEWISE and not each.is_nested:
-            is_piecewise, has_sorts = True, has_sorts or each.name in ("sort", "top_k")
         else:
             is_opaque |= each.name not in (*_SMOOTH, *_SMOOTH_FUNCTIONS)
-    return Smoothness(is_piecewise, has_sorts, has_roots, is_opaque)
+    names = {each.name for each in maxima if not each.is_discrete}
+    kind = Smoothness(bool(names), bool(names & {"sort", "top_k"}), has_roots, is_opaque)
+    return Traced(program, jax.tree.structure(shape), operations, maxima, kind)
 
 
 def _is_square(operation: Operation) -> bool:

@@ -9,13 +9,18 @@ from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.complex_parts import conjugate
+from ipbc_jax._jax.complex_parts import conjugate, has_complex
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import all_finite, inner, irregular
 from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax._problem.block import Block, SmoothBlock, per_ratio, shaped_like
 from ipbc_jax._problem.smoothness import smoothness
 from ipbc_jax._status import Status, first_of
+from ipbc_jax.penalties import L1
+from ipbc_jax.penalties._proximal import soft_threshold
+from ipbc_jax.sets import Box
+from ipbc_jax.sets._base import Unconstrained
+from ipbc_jax.sets._points import scalar
 
 
 class Evaluation(NamedTuple):
@@ -57,11 +62,19 @@ class BlockView(NamedTuple):
     h: Callable[[Any], jax.Array] | None = None
     maximize: Callable[[Any, jax.Array], Any] | None = None  # absent: h is linearised
 
-    @property
-    def scaling_range(self) -> float:
+    def scaling_range(self, x: Any) -> float:
         """How far the proximal map lets the coordinates' weights differ; see `Set`."""
-        plain = self.maximize is None and self.block.penalty is None
-        return self.block.constraint._scaling_range if plain else 0.0
+        penalty, constraint = self.block.penalty, self.block.constraint
+        is_entrywise = isinstance(constraint, Box | Unconstrained) and not has_complex(x)
+        is_separable = penalty is None or (isinstance(penalty, L1) and is_entrywise)
+        return constraint._scaling_range if is_separable and self.maximize is None else 0.0
+
+    def shrunk(self, point: Any, tau: jax.Array, by: Any) -> Any:
+        """The penalty's part of `prox` with the weights tau * by**2, before the projection."""
+        if self.block.penalty is None:
+            return point
+        cost = scalar(self.block.penalty.weight, "weight", tau.dtype) / (2 * tau)
+        return jax.tree.map(lambda entry, by: soft_threshold(entry, cost / by / by), point, by)
 
     def weights(self, f: jax.Array) -> jax.Array:
         weights = self.block.weights

@@ -68,7 +68,8 @@ class Attempt(NamedTuple):
         rounding, least = CONSTANTS.rounding * jnp.finfo(tol.dtype).eps, errors.least
         is_noise = (errors.violation <= rounding) | (self.steps >= CONSTANTS.noisy_steps)
         return (
-            (self.steps > 1)
+            (self.steps > 0)
+            & (self.gain < jnp.inf)
             & ~has_changed
             & (errors.residual < tol)
             & (errors.hidden <= least + rounding / 2)

@@ -166,6 +166,7 @@ class InteriorPoint(Solver):
             return at.cost + lax.stop_gradient(y) @ at.constraints
 
         v, scales = memory.iterate.v, schedule.scales.switches
+        scales *= where(program.functions.is_one_of_many, memory.iterate.slope, 1.0)
         return program.differentiate(v, pieces, self._counts, scales, lagrangian)
 
     def _direction(
