@@ -72,7 +72,9 @@ def as_optax(
         if _count_complex(given) < _count_complex(state.x):
             raise TypeError("The problem's variables are complex. Make params complex too.")
         x = split(state.x)
-        return OptaxState(state, Tilt(tree.zeros_like(x), x, jnp.zeros_like(state.value)))
+        model = Tilt(tree.zeros_like(x), x, jnp.zeros_like(state.value))
+        # A training step may donate the state, and no buffer can be donated twice.
+        return OptaxState(state, jax.tree.map(jnp.copy, model))
 
     def update(
         updates: Any, state: Any, params: Any = None, *, problem: Any = None, **_: Any

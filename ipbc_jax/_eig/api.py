@@ -30,6 +30,7 @@ from ipbc_jax._jax.inputs import (
     is_concrete,
     working_dtype,
 )
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.programs import without_derivatives
 from ipbc_jax._jax.quick_compile import quickly_compiled
@@ -107,6 +108,7 @@ def sparse_eig(
     >>> [round(entry, 3) for entry in r.x.tolist()], round(float(r.value), 3)
     ([0.707, 0.0, 0.707], 3.0)
     """
+    checked_labels(A=A, B=B, x0=x0, groups=groups)
     x0 = None if x0 is None else as_inexact(x0, "x0")
     A, B = as_operators(A, B, None if x0 is None else np.shape(x0)[0] if np.ndim(x0) else 1)
     size = A.shape[0]

@@ -15,6 +15,7 @@ from ipbc_jax._jax.pytree import PyTree
 from ipbc_jax._jax.static_leaves import with_static_leaves
 
 _USUAL_FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
+_WIDE_INTEGERS = (np.dtype(np.int64), np.dtype(np.uint64))
 
 
 class ClosedOver(PyTree):
@@ -36,7 +37,7 @@ def is_concrete(tree: Any) -> bool:
 def as_numbers(value: Any, name: str) -> Any:
     """Convert to a NumPy or JAX array, real or complex. Python scalars stay weakly typed."""
     if type(value) in (bool, int, float, complex):
-        return value
+        return float(value) if type(value) is int and _would_wrap(value, value, int) else value
     if not isinstance(value, jax.Array):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Fill or remove them first.")
@@ -46,9 +47,18 @@ def as_numbers(value: Any, name: str) -> Any:
                 value = value.astype(complex if any(map(is_complex, value.flat)) else float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers.") from error
+        is_wide = isinstance(value, np.ndarray) and value.dtype in _WIDE_INTEGERS and value.size
+        if is_wide and _would_wrap(value.min(), value.max(), value.dtype):
+            value = value.astype(float)
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{name} must hold real numbers, got dtype {value.dtype}.")
     return value
+
+
+def _would_wrap(least: Any, greatest: Any, dtype: Any) -> bool:
+    """JAX narrows 64-bit integers in silence. Such large ones are amounts, and never indices."""
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
+    return least < limits.min or greatest > limits.max
 
 
 def as_real(value: Any, name: str) -> Any:

@@ -1,12 +1,14 @@
 """Immutable dataclasses that are pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
 
 from ipbc_jax._jax.describing import described
+from ipbc_jax._jax.labels import checked_labels, keep_labels
 from ipbc_jax._jax.static_leaves import with_static_leaves
 
 
@@ -24,6 +26,8 @@ class PyTree:
     """
 
     def __init_subclass__(cls) -> None:
+        if "__post_init__" in vars(cls):
+            cls.__post_init__ = _after_labels(vars(cls)["__post_init__"])  # type: ignore[attr-defined]
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
@@ -50,6 +54,10 @@ class PyTree:
         shown = {f.name: getattr(self, f.name) for f in fields if not f.name.startswith("_")}
         return described(type(self).__name__.lstrip("_"), shown)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # With its labels, a pickle would need pandas to open.
+        return {name: value for name, value in vars(self).items() if name != "_labels"}
+
     def __setstate__(self, stored: dict[str, Any]) -> None:
         # An earlier release's pickle lacks the fields added since.
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
@@ -65,6 +73,17 @@ class PyTree:
         node = object.__new__(type(self))
         node.__dict__.update(self.__dict__, **values)
         return node
+
+
+def _after_labels(convert: Callable[[Any], None]) -> Callable[[Any], None]:
+    """Converting the fields drops their pandas labels, so those are checked and noted first."""
+
+    @functools.wraps(convert)
+    def post_init(node: Any) -> None:
+        keep_labels(node, checked_labels(**vars(node)))
+        convert(node)
+
+    return post_init
 
 
 def as_pytree_function(function: Callable[..., Any], name: str) -> Callable[..., Any]:

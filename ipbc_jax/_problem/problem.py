@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._jax.complex_parts import has_complex, split
 from ipbc_jax._jax.describing import described
 from ipbc_jax._jax.inputs import as_real, cast, cast_floats, working_dtype
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import divide, full_precision, irregular
 from ipbc_jax._problem.block import Block, Stack
@@ -141,6 +142,8 @@ class Problem(PyTree):
         return self._structure.unflatten(parts)
 
     def _as_point(self, x: Any, name: str = "x0") -> Any:
+        if checked_labels(**{name: x}):
+            checked_labels(problem=self, **{name: x})
         pairs = zip(self._blocks, self._split(x, name), strict=True)
         parts = [block._as_point(part, name) for block, part in pairs]
         if self.coupling is not None and self.coupling._flat and has_complex(parts):

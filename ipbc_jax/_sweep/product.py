@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ipbc_jax._sweep.trials import as_trials
+from ipbc_jax._sweep.trials import as_inputs
 
 
 def grid(**axes: Any) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def grid(**axes: Any) -> dict[str, Any]:
     """
     if not axes:
         raise ValueError("grid needs at least one axis, as in grid(penalty=[0.1, 1.0]).")
-    values, lengths = zip(*(as_trials(axis, name) for name, axis in axes.items()), strict=True)
+    values, lengths = zip(*(as_inputs(axis, name) for name, axis in axes.items()), strict=True)
     return {
         name: jax.tree.map(operator.itemgetter(rows.ravel()), axis)
         for name, axis, rows in zip(axes, values, np.indices(lengths), strict=True)

@@ -18,7 +18,7 @@ from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.identity import inputs_digest
 from ipbc_jax._sweep.program import Program, trace
 from ipbc_jax._sweep.progress import progress_bar
-from ipbc_jax._sweep.trials import as_trials
+from ipbc_jax._sweep.trials import as_inputs
 
 
 def sweep(
@@ -55,7 +55,7 @@ def sweep(
     _check_options(fn, checkpoint, progress)
     batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
     with _without_mesh():
-        inputs, num_trials = as_trials(inputs, "inputs")
+        inputs, num_trials = as_inputs(inputs, "inputs")
         program, rows = trace(fn, inputs)
         if jax.process_count() > 1:
             _require_same_call(program, rows, (batch_size, checkpoint is None))

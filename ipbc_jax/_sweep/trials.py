@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.inputs import is_concrete
+from ipbc_jax._jax.labels import checked_labels
 
 
 class Leaf(NamedTuple):
@@ -19,8 +20,35 @@ class Leaf(NamedTuple):
     key_impl: str | None
 
 
+def as_inputs(tree: Any, name: str) -> tuple[Any, int]:
+    """`as_trials` for what JAX will compute on. Integers that would be rounded are refused."""
+    trials = as_trials(tree, name)
+    given = jax.tree.leaves_with_path(tree, is_leaf=_stands_for_array)
+    for (path, value), array in zip(given, jax.tree.leaves(trials[0]), strict=True):
+        if not isinstance(value, np.ndarray | jax.Array) and array.dtype.kind in "fc":
+            _require_exact_integers(value, array, name + jax.tree_util.keystr(path))
+    return trials
+
+
+def _require_exact_integers(table: Any, array: np.ndarray, name: str) -> None:
+    """A data frame or a list becomes one array, in which integers beside floats are floats too."""
+    held = in_jax_precision(array, name)
+    is_large = np.abs(held) >= 2.0 ** (jnp.finfo(held.dtype).nmant + 1)
+    if not is_large.any():
+        return
+    entries = np.asarray(table.astype(object) if hasattr(table, "astype") else table, object)
+    for entry, rounded in zip(entries[is_large], held[is_large].tolist(), strict=True):
+        if isinstance(entry, numbers.Integral) and int(entry) != rounded:
+            raise ValueError(
+                f"{name} holds integers beside floats, and {held.dtype} cannot hold {entry} "
+                "exactly. Pass each column as an array of its own, as dict(frame) does, or make "
+                "the integers floats if they may be rounded."
+            )
+
+
 def as_trials(tree: Any, name: str) -> tuple[Any, int]:
     """The tree with an array for each leaf, and the length that they share."""
+    checked_labels(**{name: tree})
     paths_and_values, structure = jax.tree.flatten_with_path(tree, is_leaf=_stands_for_array)
     if not paths_and_values:
         raise ValueError(f"{name} holds no arrays. Pass arrays with one row a trial.")

@@ -18,6 +18,7 @@ from ipbc_jax.couplings._base import Coupling, Place
 from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._convert import as_operator
 from ipbc_jax.operators._inspection import inspect_matrix
+from ipbc_jax.operators._symmetrizing import symmetrized
 from ipbc_jax.sets import Sphere
 from ipbc_jax.sets._polyhedral import check_polyhedral
 from ipbc_jax.sets._qp import solve_qp
@@ -162,7 +163,7 @@ class MaxOfQuadratics(Coupling):
         if np.ndim(W) != 3 or W.shape[1] != W.shape[2] or W.size == 0:
             raise ValueError(f"W must stack square matrices, shape (p, n, n); got {np.shape(W)}.")
         w, c = _with_shape(self.w, "w", W.shape[:2]), _with_shape(self.c, "c", W.shape[:1])
-        self._set(W=W, w=w, c=c)
+        self._set(W=symmetrized(W), w=w, c=c)
         if is_concrete(W) and _is_not_concave(jnp.asarray(W, working_dtype(W))):
             raise ValueError("Each W_r must be negative semidefinite. On spheres, use Quadratic.")
 

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ipbc_jax._eig.api import sparse_eig
 from ipbc_jax._eig.groups import numbered
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._device import precision_of
 from ipbc_jax.operators import Gram
 
@@ -87,6 +88,7 @@ class SparseProjection(
             ValueError: For NaN, shapes that do not match, or a parameter that is out of range.
         """
         self.__dict__.pop("components_", None)  # a fit that fails must not pass for the last one
+        checked_labels(X=X, y=y, sample_weight=sample_weight, groups=self.groups)
         self._solve(self._prepare(X, y, sample_weight), {})
         return self
 

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_array, check_consistent_length, valid
 
 from ipbc_jax._eig.canonical import MAX_ALTERNATIONS, View, best_pair
 from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._base import (
     TABLE,
     SparseProjection,
@@ -139,6 +140,7 @@ class SparseCCA(SparseProjection):
         Returns:
             A number, at most 1.
         """
+        checked_labels(X=X, y=y, sample_weight=sample_weight)
         both = self._both_scores(self._checked(X), y)
         weights = as_weights(sample_weight, len(both[0]))
         a, b = (weights.deviations(scores[weights.rows]) for scores in both)

@@ -20,6 +20,23 @@ def fold_weights(weights: np.ndarray, rows: Any) -> np.ndarray:
     return weights * np.bincount(np.arange(len(weights))[rows], minlength=len(weights))
 
 
+def fold_error(fold: int, error: Exception, whole: Any, y: Any, weights: np.ndarray) -> ValueError:
+    """Why a fold with these weights has no fit, though `whole` is a fit to all the data."""
+    lost = []
+    if hasattr(whole, "classes_"):
+        lost = np.setdiff1d(whole.classes_, np.ravel(y)[weights > 0]).tolist()
+    if lost:
+        return ValueError(
+            f"The training rows of fold {fold} of cv have no sample of the classes {lost}, so "
+            "that fold cannot be fitted. Give those classes more samples, drop them, or pass as "
+            "cv splits that always train on them."
+        )
+    return ValueError(
+        f"All the data can be fitted, but not the training rows of fold {fold} of cv. Choose a cv "
+        f"that trains on more rows. With the held-out rows at weight zero, the fit said: {error}"
+    )
+
+
 def weighted_scorer(estimator: Any, scoring: Any, is_weighted: bool) -> Callable[..., float]:
     """`scoring` as a function of a model, X, y, the weights and the rows to score."""
     scorer = check_scoring(estimator, scoring)

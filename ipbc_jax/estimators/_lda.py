@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from ipbc_jax._jax.inputs import as_nonnegative
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
 from ipbc_jax.estimators._weights import as_weights, checked_weights
@@ -132,6 +133,7 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         Returns:
             A number from 0 to 1.
         """
+        checked_labels(X=X, y=y, sample_weight=sample_weight)
         predicted = self.predict(X)
         weights = checked_weights(sample_weight, len(predicted))
         return float(accuracy_score(y, predicted, sample_weight=weights))

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from ipbc_jax._eig.orthogonal import orthogonal_components
 from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals
@@ -93,6 +94,7 @@ class SparsePCA(SparseProjection):
         Returns:
             A number from 0 to 1.
         """
+        checked_labels(X=X, y=y, sample_weight=sample_weight)
         X = self._checked(X)
         weights = as_weights(sample_weight, X.shape[0])
         total = centre(X, weights).squares.sum()

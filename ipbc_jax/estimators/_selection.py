@@ -12,8 +12,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._base import SparseProjection
-from ipbc_jax.estimators._folds import fold_weights, n_rows, weighted_scorer
+from ipbc_jax.estimators._folds import fold_error, fold_weights, n_rows, weighted_scorer
 from ipbc_jax.estimators._weights import checked_weights
 
 
@@ -60,6 +61,7 @@ def sparsity_path(
     """
     limits, prepared, path = _checked_limits(estimator, n_nonzero), clone(estimator), []
     starts: dict[int, Any] = {}
+    checked_labels(X=X, y=y, sample_weight=sample_weight, groups=estimator.groups)
     data = prepared._prepare(X, y, sample_weight)
     for limit in limits:
         path.append(copy.deepcopy(prepared).set_params(n_nonzero=limit))
@@ -120,19 +122,21 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
             ValueError: For NaN, shapes that do not match, or a parameter that is out of range.
         """
         limits = _checked_limits(self.estimator, self.n_nonzero)
+        checked_labels(X=X, y=y, groups=groups, sample_weight=sample_weight)
         scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
         clone(self.estimator)._prepare(X, y, sample_weight)  # to name bad data before any split
         X, y, groups = indexable(X, y, groups)
         weights = checked_weights(sample_weight, n_rows(X))
         splitter, scores = check_cv(self.cv, y, classifier=is_classifier(self.estimator)), []
-        for train, test in splitter.split(X, y, groups):
+        for fold, (train, test) in enumerate(splitter.split(X, y, groups)):
             if not weights[test].any():
                 continue
+            trained = fold_weights(weights, train)
             try:
-                path = self._path(limits, X, y, fold_weights(weights, train))
+                path = self._path(limits, X, y, trained)
             except ValueError as error:
-                error.add_note("This was in a fold of cv, whose held-out rows have weight zero.")
-                raise
+                whole = self._path(limits, X, y, weights)[0]  # raises if the fold is not to blame
+                raise fold_error(fold, error, whole, y, trained) from error
             scores.append([scorer(model, X, y, weights, test) for model in path])
         if not scores or np.isnan(scores).any():
             raise ValueError("A fold has no score. Choose cv and scoring that suit these data.")
@@ -168,6 +172,7 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         Returns:
             A number; more is better.
         """
+        checked_labels(X=X, y=y, sample_weight=sample_weight)
         best, (X, y) = self._best(), indexable(X, y)
         scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
         return scorer(best, X, y, checked_weights(sample_weight, n_rows(X)))

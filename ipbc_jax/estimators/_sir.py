@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
 from ipbc_jax.estimators._weights import as_weights
@@ -100,6 +101,7 @@ class SparseSIR(FisherProjection):
             A number, at most 1.
         """
         check_is_fitted(self)
+        checked_labels(X=X, y=y, sample_weight=sample_weight)
         X, y = validate_data(self, X, y, reset=False, **TABLE)
         weights = as_weights(sample_weight, len(y))
         y = _numbers_or_labels(y[weights.rows])

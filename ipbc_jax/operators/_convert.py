@@ -9,6 +9,7 @@ from ipbc_jax._jax.pytree import as_pytree_function
 from ipbc_jax.operators._base import Dense, Operator
 from ipbc_jax.operators._matvec import MatVec
 from ipbc_jax.operators._sparse import Entries, SparseMatrix, as_matrix
+from ipbc_jax.operators._symmetrizing import symmetrized
 
 
 def as_operator(matrix: Any, name: str) -> Operator:
@@ -26,7 +27,7 @@ def as_operator(matrix: Any, name: str) -> Operator:
             f"{name} must be square, got shape {matrix.shape}. "
             "For the covariance of a data matrix X, pass operators.Gram(X)."
         )
-    return SparseMatrix(matrix) if isinstance(matrix, Entries) else Dense(matrix)
+    return SparseMatrix(matrix) if isinstance(matrix, Entries) else Dense(symmetrized(matrix))
 
 
 def sized(matrix: Any, size: int | None) -> Any:

@@ -11,6 +11,7 @@ from ipbc_jax._jax.complex_parts import joined, mixing_with_reals, split
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.describing import described
 from ipbc_jax._jax.inputs import as_complex, as_floats, as_nonnegative, as_numbers, is_concrete
+from ipbc_jax._jax.labels import keeping_labels
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.cholesky import product
 from ipbc_jax._linalg.numerics import divide, irregular, squared
@@ -22,6 +23,7 @@ from ipbc_jax.sets import Ball, Box, UnitModulus
 from ipbc_jax.sets._points import as_parameter
 
 
+@keeping_labels
 def sum_rate(
     channels: Any,
     p_max: Any,
@@ -65,6 +67,7 @@ def sum_rate(
     return _Downlink(_beams(_rates, cell), subject_to=subject_to)
 
 
+@keeping_labels
 def surface_sum_rate(
     direct: Any,
     to_surface: Any,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipbc_jax._jax.inputs import as_floats, as_nonnegative, is_concrete, working_dtype
+from ipbc_jax._jax.labels import keeping_labels
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax.problems._network import Network, NetworkBlock, rates_and_consumption
 from ipbc_jax.sets import Box, BudgetBox, Polyhedron, Set
@@ -16,6 +17,7 @@ _POSITIVE = ("noise", "circuit_power")
 _OPTIONAL = ("budget", "min_rates")
 
 
+@keeping_labels
 def energy_efficiency(
     gains: Any,
     p_max: Any,
@@ -66,6 +68,7 @@ def energy_efficiency(
     return _problem("own", weights, subject_to, **_named(locals()))
 
 
+@keeping_labels
 def global_energy_efficiency(
     gains: Any,
     p_max: Any,
@@ -108,6 +111,7 @@ def global_energy_efficiency(
     return _problem("pooled", weights, subject_to, **_named(locals()))
 
 
+@keeping_labels
 def affine_energy_efficiency(
     gains: Any,
     p_max: Any,

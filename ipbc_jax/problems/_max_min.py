@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax.labels import keeping_labels
 from ipbc_jax._jax.pytree import PyTree, as_pytree_function, static
 from ipbc_jax._problem.block import Block, per_ratio
 from ipbc_jax._problem.problem import Problem
@@ -44,6 +45,7 @@ class _WorstBlock(Block):
         return stated | {"weights": worst.whole.weights, "args": self.args}
 
 
+@keeping_labels
 def max_min_of_ratios(
     fn: Ratios,
     constraint: Any,

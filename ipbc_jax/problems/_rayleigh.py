@@ -7,6 +7,7 @@ import numpy as np
 
 from ipbc_jax._eig.quotient import checked_sparsity, quotient_block
 from ipbc_jax._jax.inputs import as_floats, is_concrete, working_dtype
+from ipbc_jax._jax.labels import keeping_labels
 from ipbc_jax._jax.sharding import automatic_sharding, is_in_place
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.block import Stack
@@ -44,6 +45,7 @@ def _pencil(A: Any, B: Any) -> Pencil:
     return pencil
 
 
+@keeping_labels
 def rayleigh_quotient(
     A: Any,
     B: Any = None,
@@ -77,6 +79,7 @@ def rayleigh_quotient(
     return Problem(block, subject_to=subject_to)
 
 
+@keeping_labels
 def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -> Problem:
     r"""Maximise a quadratic plus a Rayleigh quotient.
 
@@ -102,6 +105,7 @@ def rayleigh_plus_quadratic(A: Any, B: Any, W: Any, *, subject_to: Any = None) -
     return _with_quadratic(quotient_block(pencil), pencil.A.shape[0], W, None, subject_to)
 
 
+@keeping_labels
 def fractional_quadratic(
     A: Any, B: Any, W: Any, w: Any = None, *, subject_to: Any = None
 ) -> Problem:

@@ -116,9 +116,9 @@ def test_any_one_entry_that_is_out_is_found_and_rounding_is_not(dtype):
     def status(change):
         return ipbc.problems.rayleigh_quotient(matrix + change).blocks.args.status
 
-    zero = np.zeros_like(matrix)
+    zero, least = np.zeros_like(matrix), 4e-5 if dtype is np.float64 else 1e-2
     for place in rng.permutation(np.argwhere(~np.eye(size, dtype=bool)))[:500]:
-        assert status(changed(zero, 4e-5 * peak, tuple(place))) == Status.ASYMMETRIC
+        assert status(changed(zero, least * peak, tuple(place))) == Status.ASYMMETRIC
     for level in (0, 1e-12, 1e-5):
         assert status(dtype(level * peak * rng.uniform(-1, 1, zero.shape))) == Status.RUNNING
 

@@ -206,5 +206,5 @@ def test_a_fold_may_repeat_rows_or_be_a_mask():
 
 def test_a_fold_that_cannot_be_fitted_says_that_it_is_a_fold():
     model, X, y = case("lda")
-    with pytest.raises(ValueError, match=r"(?s)only one class.*in a fold of cv"):
+    with pytest.raises(ValueError, match=r"fold 0 of cv have no sample of the classes"):
         SparsityCV(model, [K], cv=[(y == 0, y != 0)]).fit(X, y)
