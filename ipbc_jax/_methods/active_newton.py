@@ -88,7 +88,7 @@ class ActiveSetNewton(Solver):
         program, old, tol = self._program, state._memory, self.tol
         size, eps = program.size, float(jnp.finfo(tol.dtype).eps)
         there, slopes = self._differentiate(old.trial)
-        is_accepted = there.is_defined & (there.cost <= old.at.cost + old.noise)
+        is_accepted = there.is_defined & slopes.exist & (there.cost <= old.at.cost + old.noise)
         at, found = select(is_accepted, (there, slopes), (old.at, old.derivatives))
         factor = where(is_accepted, 1 / CONSTANTS.damping_factor, CONSTANTS.damping_factor)
         damping = jnp.clip(

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.batching import images_of_axes
 from ipbc_jax._jax.sharding import varying_like
-from ipbc_jax._linalg.numerics import where
+from ipbc_jax._linalg.numerics import all_finite, where
 from ipbc_jax._problem.piecewise import Pieces, Piecewise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
@@ -53,6 +53,8 @@ class Derivatives(NamedTuple):
             positive weight.
         smoothing_errors: How much the cost, then each constraint, changes if every maximum rises
             by the scale of its switching variable.
+        exist: Whether g and J are finite, as they are not for a root at zero. Entries that are
+            not finite are given as 0.
     """
 
     g: jax.Array
@@ -60,6 +62,7 @@ class Derivatives(NamedTuple):
     H: jax.Array
     weights: jax.Array
     smoothing_errors: jax.Array
+    exist: jax.Array
 
 
 def _parametric(f: jax.Array, g: jax.Array) -> jax.Array:
@@ -135,10 +138,11 @@ class Program:
         _, along, (at, weights) = jax.linearize(first_order, point, has_aux=True)
         g, J, H = images_of_axes(lambda axis: along(varying_like(axis, lambda: v)), point)
         g, H, weights = (where(at.is_defined, each, 0.0) for each in (g, H, weights))
+        exist = all_finite((g[: v.size], J[: v.size]))
         g, J, H, weights = (where(jnp.isfinite(each), each, 0.0) for each in (g, J, H, weights))
         size, count = v.size, at.constraints.size
         smoothing_errors = jnp.abs(jnp.append(jnp.sum(g[size:]), jnp.sum(J[size:, :count], axis=0)))
-        return at, Derivatives(g[:size], J[:size].T, H[:size], weights, smoothing_errors)
+        return at, Derivatives(g[:size], J[:size].T, H[:size], weights, smoothing_errors, exist)
 
     def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
         problem, x = self._problem, self.x_of(v)

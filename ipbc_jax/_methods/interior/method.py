@@ -95,7 +95,8 @@ class InteriorPoint(Solver):
 
         on_set = active_set.stepped(program, model, at, found, old, system, step)
         violation = where(is_finishing, on_set.violation, model.violation)
-        errors = Errors.of(model, at, hinge, system, step, violation, is_finishing, tol)
+        is_defined = at.is_defined & found.exist
+        errors = Errors.of(model, at, is_defined, hinge, system, step, violation, is_finishing, tol)
         guess, undecided = active_set.identified(program, model, at, old, barrier, hinge, system)
         stands = is_interior & attempt.accepts_barrier_solution(model, errors, schedule, tol)
         begins = (

@@ -25,7 +25,7 @@ class Errors(NamedTuple):
     """Those of the point that a step begins from, in the model's scales.
 
     Attributes:
-        gain: NaN where the objective is undefined.
+        gain: NaN where the objective or its gradient is undefined.
         curvature: p'Hp with the damping: the part of the decrement that is the cost's own.
         hidden: The slope that damping hides.
         size: That of the objective, or of its variation if that is less.
@@ -45,6 +45,7 @@ class Errors(NamedTuple):
     def of(
         model: Model,
         at: Point,
+        is_defined: jax.Array,
         hinge: Hinge,
         system: System,
         step: Direction,
@@ -64,8 +65,8 @@ class Errors(NamedTuple):
         total = gain + where(is_finishing & (violation > CONSTANTS.rounding * eps), gap, 0.0)
         size = jnp.minimum(model.magnitude, 1.0)
         residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
-        residual = where(at.is_defined & ~jnp.isnan(residual), residual, jnp.inf)
-        gain = where(at.is_defined, gain, jnp.nan)
+        residual = where(is_defined & ~jnp.isnan(residual), residual, jnp.inf)
+        gain = where(is_defined, gain, jnp.nan)
         return Errors(
             gain,
             curvature,
