@@ -212,6 +212,21 @@ def over_drawdown(w: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
     return gains.mean(), jnp.max(jax.lax.cummax(wealth) - wealth)
 
 
+def _entropic(data: Data) -> ipbc.Result:
+    """The entropic drawdown at risk is the least of this risk over z, which follows the weights."""
+
+    def ratio(x, data):
+        gains, z = data["returns"] @ x[:-1], x[-1]
+        wealth = jnp.cumsum(gains)
+        falls = jax.lax.cummax(wealth) - wealth
+        return gains.mean(), z * (jax.nn.logsumexp(falls / z) - jnp.log(DAYS / 4))
+
+    w = _equal_weights(data["returns"][0])
+    ones = np.ones(w.size)
+    allowed = ipbc.sets.Polyhedron(A_eq=np.r_[ones, 0], b_eq=1.0, lower=np.r_[0 * ones, 1e-6])
+    return _solve(ratio, allowed, data, jnp.append(w, 0.01))
+
+
 def _over_scenarios(ratio: Callable, data: Data) -> ipbc.Result:
     return _solve(ratio, ipbc.sets.Simplex(), data, _equal_weights(data["returns"][0]))
 
@@ -256,6 +271,19 @@ def _ratio_on_a_ball(rng: np.random.Generator, n: int = 12) -> Case:
     return data, optimize.brentq(dinkelbach, 0, 1e9, xtol=1e-14)
 
 
+def _utilities(rng: np.random.Generator, n: int = 10) -> Case:
+    """Some shares are tiny at the optimum, yet none is zero, where a root's slope is infinite."""
+    data = rounded(worth=10 ** rng.uniform(-2, 2, n), price=rng.uniform(0.1, 2, n))
+    return data, references.roots_over_a_price(**data)
+
+
+def _roots(data: Data) -> ipbc.Result:
+    def ratio(w, data):
+        return data["worth"] @ jnp.sqrt(w), 1 + jnp.abs(data["price"] @ w)
+
+    return _solve(ratio, ipbc.sets.Simplex(), data, _equal_weights(data["price"]))
+
+
 def _on_a_ball(data: Data) -> ipbc.Result:
     return _solve(linear_ratio, ipbc.sets.Ball(data["radius"]), data, jnp.zeros_like(data["c"]))
 
@@ -269,18 +297,31 @@ def _observations(rng: np.random.Generator, optimum: Callable, n: int = 5) -> Ca
     return data, optimum(**data)
 
 
-def _features_in_mixed_units(rng: np.random.Generator, n: int) -> Case:
+def _features_in_mixed_units(rng: np.random.Generator, n: int, decades: int = 6) -> Case:
     X = rng.normal(size=(2 * n, n))
     y = X @ rng.uniform(-0.3, 1, n) + rng.normal(size=2 * n)
-    data = rounded(X=X * 10 ** rng.uniform(-3, 3, n), y=y)
+    data = rounded(X=X * 10 ** rng.uniform(-decades / 2, decades / 2, n), y=y)
     return data, optimize.nnls(data["X"] / np.abs(data["X"]).max(axis=0), data["y"])[1] ** 2
 
 
-def _fit(loss: Callable, allowed: object, data: Data) -> ipbc.Result:
+def _penalised_features(rng: np.random.Generator, n: int = 8) -> Case:
+    data = _features_in_mixed_units(rng, n, decades=5)[0] | rounded(weight=rng.uniform(0.1, 1))
+    return data, references.nonnegative_lasso(**data)
+
+
+def _squares(errors: jax.Array) -> jax.Array:
+    return errors @ errors
+
+
+def _lasso(data: Data) -> ipbc.Result:
+    return _fit(_squares, ipbc.sets.Box(0, None), data, penalty=ipbc.penalties.L1(data["weight"]))
+
+
+def _fit(loss: Callable, allowed: object, data: Data, **options) -> ipbc.Result:
     def ratio(b, data):
         return loss(data["X"] @ b - data["y"]), 1.0
 
-    return _solve(ratio, allowed, data, jnp.ones_like(data["X"][0]), minimize=True)
+    return _solve(ratio, allowed, data, jnp.ones_like(data["X"][0]), minimize=True, **options)
 
 
 # Radio
@@ -372,6 +413,14 @@ FAMILIES = {
         _with(_daily_returns, optimum=references.mean_over_drawdown),
         _with(_over_scenarios, over_drawdown),
     ),
+    "entropic_drawdown": Family(
+        _with(
+            _daily_returns,
+            optimum=_with(references.mean_over_entropic_drawdown, tail=DAYS / 4),
+            n=6,
+        ),
+        _entropic,
+    ),
     "linear": Family(_with(_integer_programme, n=3, d0=1.0), on_a_polytope, 300),
     "linear_steep": Family(_with(_integer_programme, n=3, d0=1e-3), on_a_polytope, 300),
     "linear_8": Family(_with(_integer_programme, n=8, d0=1.0), on_a_polytope, 200),
@@ -385,9 +434,14 @@ FAMILIES = {
         _with(_fit, lambda errors: jnp.abs(errors).sum(), None),
     ),
     "nonnegative_fit": Family(
-        _with(_features_in_mixed_units, n=150),
-        _with(_fit, lambda errors: errors @ errors, ipbc.sets.Box(0, None)),
+        _with(_features_in_mixed_units, n=150), _with(_fit, _squares, ipbc.sets.Box(0, None))
     ),
+    "nonnegative_fit_wide": Family(
+        _with(_features_in_mixed_units, n=20, decades=12),
+        _with(_fit, _squares, ipbc.sets.Box(0, None)),
+    ),
+    "lasso": Family(_penalised_features, _lasso),
+    "roots": Family(_utilities, _roots),
     "ball": Family(_ratio_on_a_ball, _on_a_ball),
     "budget_box": Family(_subcarriers, _efficiency),
     "max_min_sinr": Family(_with(_links, n=3), worst_link, 300),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 BINDING = 1e-9  # SLSQP meets a linear constraint that binds far more closely than this
 
@@ -61,6 +61,54 @@ def mean_over_drawdown(returns: np.ndarray) -> float:
         b_eq=[1],
     )
     return 1 / found.fun
+
+
+def mean_over_entropic_drawdown(returns: np.ndarray, tail: float) -> float:
+    """By Kelley's cutting planes. The risk is convex and homogeneous, so each passes through 0."""
+    days, n = returns.shape
+    wealth, mean = returns.cumsum(axis=0), returns.mean(axis=0)
+    y, cuts, best = np.ones(n) / mean.sum(), [], np.inf
+    while True:
+        path = wealth @ y
+        peaks = np.maximum.accumulate(np.arange(days) * (path == np.maximum.accumulate(path)))
+        rows = wealth[peaks] - wealth
+
+        def risk(log_z: float, falls: np.ndarray = rows @ y) -> float:
+            return np.exp(log_z) * (special.logsumexp(falls / np.exp(log_z)) - np.log(tail))
+
+        least = optimize.minimize_scalar(risk, bounds=(-10, 10), options={"xatol": 1e-9})
+        cuts.append(np.r_[special.softmax(rows @ y / np.exp(least.x)) @ rows, -1])
+        found = linear_programme(
+            np.eye(n + 1)[n], A_ub=cuts, b_ub=np.zeros(len(cuts)), A_eq=[np.r_[mean, 0]], b_eq=[1]
+        )
+        y, best = found.x[:n], min(best, least.fun)
+        if best - found.fun < 1e-6 * best:
+            return 1 / best
+
+
+def roots_over_a_price(worth: np.ndarray, price: np.ndarray) -> float:
+    """The largest worth'sqrt(w) / (1 + price'w) on the simplex.
+
+    At a ratio t and a multiplier y, sqrt(w) = worth / (2 (t price + y)). The least price is taken
+    out of y, so that it is positive.
+    """
+
+    def surplus(t: float) -> float:
+        def root(log_y: float) -> np.ndarray:
+            return worth / (2 * (t * (price - price.min()) + np.exp(log_y)))
+
+        u = root(optimize.brentq(lambda log_y: np.sum(root(log_y) ** 2) - 1, -20, 20))
+        return worth @ u - t * (1 + price @ u**2)
+
+    return optimize.brentq(surplus, 0, worth.sum())
+
+
+def nonnegative_lasso(X: np.ndarray, y: np.ndarray, weight: float) -> float:
+    """The least |X b - y|^2 + weight sum(b) over b >= 0. A shift of y takes up the linear term."""
+    norms = np.linalg.norm(X, axis=0)
+    shift = np.linalg.lstsq((X / norms).T, weight / 2 / norms)[0]
+    b = optimize.nnls(X / norms, y - shift)[0] / norms
+    return np.sum((X @ b - y) ** 2) + weight * b.sum()
 
 
 def slsqp(loss: Callable, x0: np.ndarray, bounds: list, constraints: list[dict]) -> np.ndarray:

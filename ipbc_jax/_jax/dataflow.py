@@ -62,12 +62,21 @@ def dataflow(closed: Any, whole: Collection[str]) -> tuple[list[Operation], list
                 return visit(inner[0], [*operands], is_nested, path)
             # Any operand of a loop or a branch may reach any value within it.
             first = next(filter(None, operands))
-            within = [n for each in inner for n in visit(each, [first] * len(each.invars), True, path)]
+            within = [
+                n for each in inner for n in visit(each, [first] * len(each.invars), True, path)
+            ]
             outputs = [(len(found), place) for place in range(len(equation.outvars))]
             is_real = not inner and any(map(_is_continuous, equation.invars))
             is_complex = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.complexfloating)
             operation = Operation(
-                name, equation.params, [*operands, *within], outputs, False, is_complex, is_nested, path
+                name,
+                equation.params,
+                [*operands, *within],
+                outputs,
+                False,
+                is_complex,
+                is_nested,
+                path,
             )
             found.append((operation, [is_real and not _is_continuous(v) for v in equation.outvars]))
             return outputs

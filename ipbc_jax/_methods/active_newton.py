@@ -98,7 +98,9 @@ class ActiveSetNewton(Solver):
         # All is measured in the learnt metric, and in the size of the objective's terms.
         learnt = self._learnt
         roots = jnp.sqrt(jnp.abs(jnp.diagonal(found.H)))
-        magnitude = floored(at.magnitude, learnt.peak_magnitude, length(extents(at.v, learnt.peaks) * roots))
+        magnitude = floored(
+            at.magnitude, learnt.peak_magnitude, length(extents(at.v, learnt.peaks) * roots)
+        )
         lower, upper = program.lower[:size], program.upper[:size]
         # Jacobi's scaling finds a variable whose unit the proximal steps have missed.
         jacobi = jnp.minimum(jnp.sqrt(magnitude) / roots, magnitude / jnp.abs(found.g))

@@ -14,7 +14,13 @@ from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import no_worse
-from ipbc_jax._methods.stationarity import Diagonal, Progress, plain_step, room_uphill, rounding_noise
+from ipbc_jax._methods.stationarity import (
+    Diagonal,
+    Progress,
+    plain_step,
+    room_uphill,
+    rounding_noise,
+)
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
@@ -196,7 +202,9 @@ def _step_block(
     if diagonal:
         room = room_uphill(x, at.w, view.block.constraint._bounds(x))
         diagonal = diagonal.after(_flat(step), _flat(tree.sub(at.w, there.w)), at.magnitude)
-        left = diagonal.gain(2 * tau * _flat(tree.mul(plain, by)), *map(_flat, (room, x, progress.peak)))
+        left = diagonal.gain(
+            2 * tau * _flat(tree.mul(plain, by)), *map(_flat, (room, x, progress.peak))
+        )
     has_changed = accepted & (jnp.abs(gain) > noise)
     progress = progress.after(reach, tau, factor, at.magnitude, has_changed, left)
     scaling = memory.scaling

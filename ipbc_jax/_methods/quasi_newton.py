@@ -82,7 +82,9 @@ class QuasiNewton(Solver):
         bounds = problem._map(lambda view, part, _: view.block.constraint._bounds(part), state.x)
         self._bounds = tuple(self._flat([*side]) for side in zip(*bounds, strict=True))
         one = zero + 1
-        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress, learnt.diagonal)
+        memory = _Memory(
+            at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress, learnt.diagonal
+        )
         return state._replace(status=first_of(), _memory=memory)
 
     def _flat(self, parts: list[Any]) -> jax.Array:
@@ -131,7 +133,9 @@ class QuasiNewton(Solver):
         )
         is_accepted = is_first | (is_accepted & all_finite((there.value, there.w)))
 
-        diagonal = old.diagonal.after(s / by, where(is_first, 0.0, old.at.w - there.w), old.at.magnitude)
+        diagonal = old.diagonal.after(
+            s / by, where(is_first, 0.0, old.at.w - there.w), old.at.magnitude
+        )
         is_pair = is_accepted & (s @ y > eps * length(s) * length(y))
         is_given_up = ~is_accepted & (old.alpha < CONSTANTS.shortest)
         steps, changes = (

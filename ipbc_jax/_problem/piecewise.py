@@ -210,7 +210,9 @@ class Piecewise:
 
         jax.eval_shape(lambda x: self._run(x, note), like)
         self.size = sum(map(math.prod, self._shapes))
-        self.is_one_of_many = np.repeat(np.array(self._kinds, bool), np.array([*map(math.prod, self._shapes)], int))
+        self.is_one_of_many = np.repeat(
+            np.array(self._kinds, bool), np.array([*map(math.prod, self._shapes)], int)
+        )
 
     def exact_pieces(self) -> Pieces:
         """Those with which it is the function itself."""

@@ -24,13 +24,15 @@ _SMOOTH = """
 _SMOOTH_FUNCTIONS = ("det", "inv", "log_sigmoid", "logaddexp", "slogdet", "softplus", "solve")
 # If the result of one of these is not zero, neither is any operand.
 _FACTORS = ("mul", "div", "neg", "broadcast_in_dim", "convert_element_type", "reshape", *_ROOTS)
+_SUMS = ("abs", "add", "div", "dot_general", "mul", "reduce_sum", "reshape", "select_n")
 
 
 class Smoothness(NamedTuple):
     """What may keep a function from being differentiable.
 
     Attributes:
-        is_piecewise: It has maxima that `Piecewise` can reach.
+        is_piecewise: It has maxima that `Piecewise` can reach, or the logarithm of a sum of
+            exponentials, which may be as sharp as one.
         has_sorts: Some are sorts, of whose pieces `Piecewise` reaches only a few.
         has_roots: It takes a root or a modulus of what may be zero, as a norm does.
         is_opaque: It compares, rounds, or does anything else that is not known to be smooth.
@@ -97,8 +99,17 @@ def traced(function: Callable[[Any], tuple[Any, Any]], x: Any) -> Traced:
         else:
             is_opaque |= each.name not in (*_SMOOTH, *_SMOOTH_FUNCTIONS)
     names = {each.name for each in maxima if not each.is_discrete}
-    kind = Smoothness(bool(names), bool(names & {"sort", "top_k"}), has_roots, is_opaque)
+    is_piecewise = bool(names) or _has_log_sum_exp(operations)
+    kind = Smoothness(is_piecewise, bool(names & {"sort", "top_k"}), has_roots, is_opaque)
     return Traced(program, jax.tree.structure(shape), operations, maxima, kind)
+
+
+def _has_log_sum_exp(operations: list[Operation]) -> bool:
+    under_a_log: set[Any] = set()
+    for each in operations:
+        if each.name == "log" or (each.name in _SUMS and under_a_log.intersection(each.outputs)):
+            under_a_log.update(each.inputs)
+    return any(each.name == "exp" and each.outputs[0] in under_a_log for each in operations)
 
 
 def _is_square(operation: Operation) -> bool:
