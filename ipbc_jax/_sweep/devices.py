@@ -1,11 +1,13 @@
 """Compile a program for one batch shape, and run batches of it on every device."""
 
 import functools
+import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -20,16 +22,17 @@ _AXIS = "sweep_trials"
 # Under vmap these generators draw the whole batch from its first key.
 _UNBATCHABLE_KEYS = {"key<rbg>", "key<urbg>"}
 _MOST_EXECUTABLES = 16
-_executables: OrderedDict[Any, Any] = OrderedDict()
+_executables: OrderedDict[Any, tuple[Any, float]] = OrderedDict()
 
 
 class Runner:
     """Runs any trials of `rows`, up to `batch_size` at a time, through one compiled program."""
 
     def __init__(self, program: Program, rows: Sequence[np.ndarray], batching: Batching) -> None:
-        self._program, self._rows, self._batching = program, rows, batching
+        self._program, self._rows, self.batching = program, rows, batching
         self._devices = tuple(jax.devices())
         self.batch_size = batching.size * len(self._devices)
+        self.group_size = batching.width * len(self._devices)  # trials that run side by side
         self._mesh = Mesh(np.array(self._devices), (_AXIS,))
         self._split = NamedSharding(self._mesh, PartitionSpec(_AXIS))
         self._copied = NamedSharding(self._mesh, PartitionSpec())
@@ -40,24 +43,37 @@ class Runner:
 
     def in_batches(self, trials: np.ndarray) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         """Each batch of these trials with its flat outputs, as it finishes."""
-        batches = [
-            trials[at : at + self.batch_size] for at in range(0, len(trials), self.batch_size)
-        ]
-        count = min(self._batching.threads, len(batches))
-        if count > 1 and threads.may_overlap(self._executable):
-            return threads.as_finished(self._prepared, batches, count)
+        starts = range(0, len(trials), self.batch_size)
+        batches = [trials[at : at + self.batch_size] for at in starts]
+        return self.each(batches) if len(batches) > 1 else ((one, self(one)) for one in batches)
+
+    def each(self, batches: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """`in_batches` for given batches, which are drawn only as they are needed."""
+        if self.batching.threads > 1 and threads.may_overlap(self._executable):
+            return threads.as_finished(self._prepared, batches, self.batching.threads)
         return ((batch, self(batch)) for batch in batches)
+
+    @property
+    def compile_seconds(self) -> float:
+        """How long the program took to compile, which it does now if it has not yet."""
+        return self._compiled[1]
 
     def bytes(self) -> int | None:
         """The memory that a batch needs on each device; None if too much even to compile."""
         return memory.bytes_when_compiled(lambda: self._executable)
 
     def _prepared(self, trials: np.ndarray) -> Callable[[], list[np.ndarray]]:
+        # Each device takes the same number of groups, at the front of its share.
+        groups = -(-len(trials) // self.group_size)
+        device, offset = np.divmod(np.arange(len(trials)), groups * self.batching.width)
+        places = device * self.batching.size + offset
         # Repeating a real trial fills the batch with input that fn is known to accept.
-        padded = trials[np.minimum(np.arange(self.batch_size), len(trials) - 1)]
+        padded = np.full(self.batch_size, trials[-1])
+        padded[places] = trials
         batch = [_place(array[padded], self._split) for array in self._rows]
-        compute = functools.partial(self._executable, self._shared, batch)
-        return lambda: [np.asarray(output)[: len(trials)] for output in compute()]
+        count = _place(np.array(groups, np.int32), self._copied)
+        compute = functools.partial(self._executable, self._shared, batch, count)
+        return lambda: [np.asarray(output)[places] for output in compute()]
 
     @functools.cached_property
     def _shared(self) -> list[jax.Array]:
@@ -65,40 +81,57 @@ class Runner:
         placed = {at: _place(unwrap_key(array), self._copied) for at, array in distinct.items()}
         return [placed[id(array)] for array in self._program.shared]
 
-    @functools.cached_property
+    @property
     def _executable(self) -> Any:
+        return self._compiled[0]
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[Any, float]:
         program = self._program
         key = (
             program.digest,
             digest_of("", closures.embedded(program.fingerprint.constants, program.shared)),
             tuple(program.fingerprint.objects),
             tuple((array.shape, array.dtype, array.weak_type) for array in self._shared),
-            self._batching[:2],
+            self.batching[:2],
             self._devices,
             is_x64(),
         )
-        _executables[key] = executable = _executables.pop(key, None) or self._compile()
+        start = time.monotonic()
+        compiled = _executables.pop(key, None) or (self._compile(), time.monotonic() - start)
+        _executables[key] = compiled
         if len(_executables) > _MOST_EXECUTABLES:
             _executables.popitem(last=False)
-        return executable
+        return compiled
 
     def _compile(self) -> Any:
-        program, (size, width, _) = self._program, self._batching
+        program, (size, width) = self._program, self.batching[:2]
 
-        def run_batch(shared: list[Any], batch: list[Any]) -> list[Any]:
+        def run_batch(shared: list[Any], batch: list[Any], groups: jax.Array) -> list[Any]:
             run_trial = functools.partial(program.evaluate, shared)
-            # Without vmap a branch not taken costs nothing.
-            if width == 1 or program.fingerprint.dtypes & _UNBATCHABLE_KEYS:
-                return jax.lax.map(run_trial, batch)
-            if width < size:
-                return jax.lax.map(run_trial, batch, batch_size=width)
-            return jax.vmap(run_trial)(batch)
+
+            def run_group(group: list[Any]) -> list[Any]:
+                # Without vmap a branch not taken costs nothing.
+                if width == 1 or program.fingerprint.dtypes & _UNBATCHABLE_KEYS:
+                    return jax.lax.map(run_trial, group)
+                return jax.vmap(run_trial)(group)
+
+            def fill(index: jax.Array, outputs: list[Any]) -> list[Any]:
+                start = index * width
+                found = run_group([jax.lax.dynamic_slice_in_dim(a, start, width) for a in batch])
+                pairs = zip(outputs, found, strict=True)
+                return [jax.lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in pairs]
+
+            if width == size:
+                return run_group(batch)
+            blank = [jnp.zeros((size, *leaf.shape), leaf.dtype) for leaf in program.outputs]
+            return jax.lax.fori_loop(np.int32(0), groups, fill, blank)
 
         run: Any = run_batch
         if len(self._devices) > 1:
             # Each device runs its own loops. Checking variance would reject ordinary ones,
             # whose counters start equal on all devices and then differ.
-            specs = (self._copied.spec, self._split.spec)
+            specs = (self._copied.spec, self._split.spec, self._copied.spec)
             run = jax.shard_map(
                 run_batch, mesh=self._mesh, in_specs=specs, out_specs=specs[1], check_vma=False
             )
@@ -107,7 +140,8 @@ class Runner:
             for leaf in program.inputs
         ]
         result = self._copied if jax.process_count() > 1 else self._split
-        return jax.jit(run, out_shardings=result).lower(self._shared, batch).compile()
+        groups = jax.ShapeDtypeStruct((), np.int32, sharding=self._copied)
+        return jax.jit(run, out_shardings=result).lower(self._shared, batch, groups).compile()
 
 
 def _place(array: Any, sharding: Any) -> jax.Array:

@@ -15,10 +15,9 @@ from ipbc_jax._jax.fingerprint import digest_of, toolchain
 from ipbc_jax._jax.versions import is_x64
 from ipbc_jax._result import Result
 from ipbc_jax._sweep.program import Program
+from ipbc_jax._sweep.sketch import Sketch, is_rounding_of, rounding_of, sketch
 from ipbc_jax._sweep.storage import Header, refusal
 from ipbc_jax._sweep.structure import encode
-
-_SKETCH_CHUNK = 2**16
 
 
 def inputs_digest(program: Program, rows: Sequence[np.ndarray]) -> str:
@@ -29,6 +28,7 @@ def inputs_digest(program: Program, rows: Sequence[np.ndarray]) -> str:
 def describe_sweep(program: Program, rows: Sequence[np.ndarray]) -> Header:
     """The header of this sweep's files, as it reads back from JSON."""
     constants = [to_host(array) for array in program.fingerprint.constants]
+    operations, numbers = program.without_numbers()
     header = {
         "num_trials": len(rows[0]),
         "inputs": inputs_digest(program, rows),
@@ -36,7 +36,9 @@ def describe_sweep(program: Program, rows: Sequence[np.ndarray]) -> Header:
         "structure": encode(program.structure),
         "program": program.digest,
         "data": digest_of("", constants),
-        "sketches": list(map(_sketch, constants)),
+        "sketches": list(map(sketch, constants)),
+        "operations": operations,
+        "numbers": list(map(_with_slack, numbers)),
         "x64": is_x64(),
         "environment": _environment(),
     }
@@ -54,11 +56,17 @@ def check_header(stored: Header, current: Header, directory: Path) -> bool:
     same_data = stored["data"] == current["data"]
     if same_data and stored["program"] == current["program"]:
         return True
-    upgraded = stored["environment"] != current["environment"]
-    if not same_data and (not upgraded or _data_changed(stored["sketches"], current["sketches"])):
-        raise refusal(directory, "holds another computation: fn closes over other data")
-    if not upgraded:
+    sketches = stored["sketches"], current["sketches"]
+    if stored["environment"] != current["environment"]:
+        is_edited = not same_data and _data_changed(*sketches)
+    elif stored["operations"] == current["operations"] and _numbers_agree(
+        stored["numbers"], current["numbers"]
+    ):  # Another machine rounds what was computed before the sweep in another way.
+        is_edited = not all(map(is_rounding_of, *sketches))
+    else:
         raise refusal(directory, "holds another computation: fn's operations or constants differ")
+    if is_edited:
+        raise refusal(directory, "holds another computation: fn closes over other data")
     return False
 
 
@@ -94,36 +102,24 @@ def _agree(stored: np.ndarray, fresh: np.ndarray, share_of_digits: float = 0.5) 
     return np.allclose(stored, fresh, rtol=0, atol=tolerance * scale, equal_nan=True)
 
 
-def _sketch(array: np.ndarray) -> dict[str, Any]:
-    """A weighted sum that an edit to the array moves by more than `slack`, and rounding by less."""
-    flat, total, squares = array.reshape(-1), 0.0, 0.0
-    for start in range(0, flat.size, _SKETCH_CHUNK):
-        chunk = flat[start : start + _SKETCH_CHUNK]
-        values = (chunk.real + np.pi * chunk.imag if np.iscomplexobj(chunk) else chunk).astype(
-            float
-        )
-        values = np.clip(np.nan_to_num(values, nan=1, posinf=2, neginf=3), -1e140, 1e140)
-        total += float(values @ np.cos(np.arange(start, start + values.size)))
-        squares += float(values @ values)
-    is_inexact = jnp.issubdtype(array.dtype, jnp.inexact)
-    eps = max(1e-14, float(jnp.finfo(array.dtype).eps) if is_inexact else 0)
-    kind = f"{array.dtype.name}{list(array.shape)}"
-    return {"type": kind, "sum": total, "slack": 32 * eps * squares**0.5}
-
-
-def _data_changed(stored: list[dict[str, Any]], current: list[dict[str, Any]]) -> bool:
+def _data_changed(stored: list[Sketch], current: list[Sketch]) -> bool:
     """Whether an array gave way to another of its type. An upgrade may add or drop some."""
 
-    def unmatched(these: list[dict[str, Any]], those: list[dict[str, Any]]) -> set[str]:
-        return {
-            a["type"]
-            for a in these
-            if not any(
-                a["type"] == b["type"] and abs(a["sum"] - b["sum"]) <= a["slack"] for b in those
-            )
-        }
+    def unmatched(these: list[Sketch], those: list[Sketch]) -> set[str]:
+        return {a["type"] for a in these if not any(is_rounding_of(a, b) for b in those)}
 
     return bool(unmatched(stored, current) & unmatched(current, stored))
+
+
+def _numbers_agree(stored: list[Any], current: list[Any]) -> bool:
+    pairs = zip(stored, current, strict=True)
+    return all(a == b or abs(complex(a) - complex(b)) < slack for (a, slack), (b, _) in pairs)
+
+
+def _with_slack(number: np.ndarray) -> tuple[str, float]:
+    """As text, since JSON has no complex numbers and no NaN."""
+    value = complex(number) if np.iscomplexobj(number) else float(number)
+    return repr(value), rounding_of(number.dtype) * abs(value) if np.isfinite(value) else 0.0
 
 
 @functools.cache

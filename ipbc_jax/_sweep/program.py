@@ -10,7 +10,7 @@ import numpy as np
 from ipbc_jax._jax import closures
 from ipbc_jax._jax.arrays import key_impl, to_host, unwrap_key, wrap_key
 from ipbc_jax._jax.calls import call
-from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, fingerprint
+from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, fingerprint, read
 from ipbc_jax._sweep.trials import Leaf, in_jax_precision
 
 
@@ -36,8 +36,13 @@ class Program:
 
     @property
     def digest(self) -> str:
-        """A hash of the operations, with the setting that changes what a key generates."""
-        return digest_of((self.fingerprint.digest, jax.threefry_partitionable.value))
+        """A hash of the operations and the numbers in them."""
+        return _with_settings(self.fingerprint)
+
+    def without_numbers(self) -> tuple[str, list[np.ndarray]]:
+        """A `digest` that leaves out the floats in the outermost function, and those floats."""
+        program, scalars = closures.with_scalars_as_inputs(self.jaxpr.jaxpr)
+        return _with_settings(read(program)), [np.asarray(s.val, s.aval.dtype) for s in scalars]
 
     def evaluate(self, shared: Sequence[Any], trial: Sequence[Any]) -> list[Any]:
         """Run one trial, reading `shared` in place of the closed-over arrays."""
@@ -48,6 +53,11 @@ class Program:
         """The output pytree around these arrays."""
         impls = [leaf.key_impl for leaf in self.outputs]
         return self.structure.unflatten(map(wrap_key, rows, impls))
+
+
+def _with_settings(found: Fingerprint) -> str:
+    """Its digest, with the setting that changes what a key generates."""
+    return digest_of((found.digest, jax.threefry_partitionable.value))
 
 
 def trace(fn: Callable[[Any], Any], inputs: Any) -> tuple[Program, list[np.ndarray]]:

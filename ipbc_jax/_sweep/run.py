@@ -1,7 +1,10 @@
 """Map a function over many trials, a batch at a time."""
 
+import contextlib
+import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +19,7 @@ from ipbc_jax._sweep.batch_size import Batching, for_a_cpu, for_an_accelerator
 from ipbc_jax._sweep.checkpoint import resume
 from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.identity import inputs_digest
+from ipbc_jax._sweep.pacing import FIRST_WIDTH, in_paced_batches
 from ipbc_jax._sweep.program import Program, trace
 from ipbc_jax._sweep.progress import progress_bar
 from ipbc_jax._sweep.trials import as_inputs
@@ -38,8 +42,9 @@ def sweep(
         inputs: A pytree of arrays, PRNG keys or lists of numbers, with one row a trial.
         batch_size: Trials run at once, rounded up to a multiple of the number of devices.
             By default it follows the memory that a trial needs and the kind of device.
-        checkpoint: A directory in which to save each finished batch. A rerun computes only
-            what is missing; a checkpoint of other inputs or another computation is refused.
+        checkpoint: A directory in which to save finished trials, by default at least once a
+            minute. A rerun computes only what is missing; a checkpoint of other inputs or
+            another computation is refused.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
 
     Returns:
@@ -62,16 +67,24 @@ def sweep(
         outputs = [np.zeros((num_trials, *leaf.shape), leaf.dtype) for leaf in program.outputs]
         if num_trials == 0:
             return program.assemble(outputs)
-        run = Runner(program, rows, _batching(program, rows, batch_size))
-        done, save = np.zeros(num_trials, bool), None
+        is_paced = checkpoint is not None and batch_size is None
+        with_width = functools.partial(_runner, program, rows, batch_size)
+        run = with_width(FIRST_WIDTH if is_paced else sys.maxsize)
+        done, writer = np.zeros(num_trials, bool), None
         if checkpoint is not None:
-            done, save = resume(Path(checkpoint), program, rows, run, outputs)
+            done, writer = resume(Path(checkpoint), program, rows, run, outputs)
         missing = np.flatnonzero(~done)
-        with progress_bar(progress, num_trials - len(missing), num_trials) as advance:
-            for trials, results in run.in_batches(missing):
+        batches = (
+            in_paced_batches(run, missing, with_width) if is_paced else run.in_batches(missing)
+        )
+        with (
+            progress_bar(progress, num_trials - len(missing), num_trials) as advance,
+            writer or contextlib.nullcontext(),
+        ):
+            for trials, results in batches:
                 _store(outputs, trials, results)
-                if save is not None:
-                    save(trials, [output[trials] for output in outputs])
+                if writer is not None:
+                    writer.add(trials)
                 advance(len(trials))
         return program.assemble(outputs)
 
@@ -81,15 +94,20 @@ def _store(outputs: list[np.ndarray], trials: np.ndarray, results: list[np.ndarr
         output[trials] = result
 
 
-def _batching(program: Program, rows: Sequence[np.ndarray], batch_size: int | None) -> Batching:
+def _runner(
+    program: Program, rows: Sequence[np.ndarray], batch_size: int | None, most_width: int
+) -> Runner:
+    with_plan = functools.partial(Runner, program, rows)
     share = math.ceil(min(batch_size or math.inf, len(rows[0])) / jax.device_count())
     if batch_size is not None:
-        return Batching(share, share)
+        return with_plan(Batching(share, share))
     if fast_paths.is_cpu():
         facts = share, memory.bytes_needed(program.jaxpr.jaxpr), threads.cores_a_device()
-        return Batching(*hosts.on_first(lambda: for_a_cpu(*facts)))
+        return with_plan(Batching(*hosts.on_first(lambda: for_a_cpu(*facts, most_width))))
     capacity = hosts.on_first(memory.capacity)
-    return for_an_accelerator(share, capacity, lambda plan: Runner(program, rows, plan).bytes())
+    return with_plan(
+        for_an_accelerator(share, capacity, lambda p: with_plan(p).bytes(), most_width)
+    )
 
 
 def _check_options(fn: Any, checkpoint: Any, progress: Any) -> None:

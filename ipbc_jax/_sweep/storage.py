@@ -19,8 +19,10 @@ from ipbc_jax._sweep.structure import decode
 FORMAT_VERSION = 1
 _FINISHED = re.compile(r"trials-\d+-\d+\.npz")
 _UNFINISHED = re.compile(r"trials-[0-9a-f]{32}\.tmp")
-# File browsers leave these wherever they look.
-_HARMLESS = {".DS_Store", ".ipynb_checkpoints", "Thumbs.db", "desktop.ini"}
+# File systems, file browsers and syncing clients leave hidden files, and copies of ours.
+_HARMLESS = re.compile(
+    r"[.~@$].*|.*trials-[0-9a-f]{8}.*|Thumbs\.db|desktop\.ini|Icon\r|__MACOSX|lost\+found"
+)
 
 Header = dict[str, Any]
 
@@ -41,7 +43,7 @@ def refusal(directory: Path, reason: str) -> ValueError:
     )
 
 
-def write_batch(directory: Path, batch: Batch) -> None:
+def write_batch(directory: Path, batch: Batch) -> Path:
     """Save a batch, so that its file is either whole or absent."""
     header = json.dumps({"version": FORMAT_VERSION, **batch.header}).encode()
     members: dict[str, Any] = {"header": np.array(header), "trials": batch.trials.astype(np.int64)}
@@ -51,10 +53,10 @@ def write_batch(directory: Path, batch: Batch) -> None:
         members[f"leaf_{position}"] = array if is_native else array.view(f"u{array.itemsize}")
     temporary = directory / f"trials-{uuid.uuid4().hex}.tmp"
     with temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, **members)
+        np.savez(file, **members)
         file.flush()
         os.fsync(file.fileno())
-    temporary.replace(directory / f"trials-{batch.trials[0]:08d}-{batch.trials[-1]:08d}.npz")
+    return temporary.replace(directory / f"trials-{batch.trials[0]:08d}-{batch.trials[-1]:08d}.npz")
 
 
 def read_batches(directory: Path, damaged: list[Path]) -> Iterator[Batch]:
@@ -72,11 +74,8 @@ def require_only_batches(directory: Path) -> None:
     """Refuse a path that holds anything but a checkpoint."""
     if not directory.is_dir():
         raise ValueError(f"The checkpoint '{directory}' is a file. Pass a directory.")
-    foreign = sorted(
-        name
-        for name in os.listdir(directory)
-        if not (_FINISHED.fullmatch(name) or _UNFINISHED.fullmatch(name) or name in _HARMLESS)
-    )
+    names = os.listdir(directory)
+    foreign = sorted(n for n in names if not (_FINISHED.fullmatch(n) or _HARMLESS.fullmatch(n)))
     if foreign:
         raise ValueError(
             f"The checkpoint '{directory}' holds files that no sweep wrote, such as "

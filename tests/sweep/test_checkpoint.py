@@ -51,7 +51,9 @@ def upgraded(saved, monkeypatch):
 def test_a_rerun_computes_only_what_is_missing(saved, batches):
     directory, expected = saved
     (directory / f"trials-{'0' * 32}.tmp").write_bytes(b"half a file")
-    (directory / ".DS_Store").touch()
+    ours = "trials-00000000-00000002"
+    for stray in (".DS_Store", ".nfs0001", f"._{ours}.npz", f"{ours} (1).npz", "Icon\r"):
+        (directory / stray).touch()
     for _ in range(2):
         assert_trees_close(sweep(make_fn(), INPUTS, 2, str(directory)), expected)
     assert batches == [[3, 4], [5]]
@@ -100,7 +102,7 @@ def test_a_damaged_file_is_recomputed_with_a_warning(saved, damage, batches):
     [
         ("other inputs", {"inputs": INPUTS[::-1]}),
         ("other inputs", {"inputs": INPUTS[:6]}),
-        ("other data", {"fn": make_fn(data=np.nextafter(DATA, 3))}),
+        ("other data", {"fn": make_fn(data=DATA + 1e-10 * (np.arange(8) == 5))}),
         ("constants differ", {"fn": make_fn(shift=1e-300)}),
         ("constants differ", {"fn": make_fn(max_steps=31)}),
         ("outputs differ", {"fn": jnp.sqrt}),
@@ -108,6 +110,50 @@ def test_a_damaged_file_is_recomputed_with_a_warning(saved, damage, batches):
 )
 def test_another_sweep_is_refused(saved, reason, change):
     assert_refused(saved[0], reason, **change)
+
+
+def test_data_that_another_machine_rounded_resume(dtype, tmp_path, batches):
+    """Summing the rows in another order stands for another instruction set."""
+    rng = np.random.default_rng(0)
+
+    def using(X):
+        C, spread = jnp.corrcoef(X, rowvar=False), float(jnp.std(X))
+        return lambda a: spread * jnp.sum(jnp.abs(C) * a)
+
+    for size in (4, 12, 60, 300):
+        X, directory = rng.normal(size=(200, size)).astype(dtype), tmp_path / str(size)
+        expected = sweep(using(X), INPUTS, 4, directory)
+        (directory / "trials-00000004-00000006.npz").unlink()
+        batches.clear()
+        resumed = sweep(using(rng.permutation(X)), INPUTS, 4, directory)
+        assert batches == [[0, 1, 2, 3], [4, 5, 6]]
+        np.testing.assert_allclose(resumed, expected, rtol=1e-5)
+        np.testing.assert_array_equal(load_checkpoint(directory)[1], resumed)
+
+
+@pytest.mark.parametrize(
+    ("table", "factor"),
+    [
+        (np.logspace(-12, 0, 100), 1.1),
+        (np.ones(100_000), 1.001),
+        (np.arange(100) + 10**8, 1 + 1e-8),
+    ],
+    ids=["a small entry", "a large array", "integers"],
+)
+def test_an_edit_that_no_recomputed_trial_reads_is_refused(table, factor, tmp_path):
+    edited, inputs = table.copy(), np.arange(100)
+    edited[11] = np.ceil(table[11] * factor) if table.dtype == int else table[11] * factor
+    with enable_x64(False):
+        sweep(lambda i: jnp.asarray(table)[i], inputs, checkpoint=tmp_path)
+        assert_refused(tmp_path, "other data", lambda i: jnp.asarray(edited)[i], inputs)
+
+
+def test_rounding_that_changes_the_results_is_refused(tmp_path):
+    def above(levels):
+        return lambda a: (a > levels).sum()
+
+    sweep(above(INPUTS), INPUTS, 3, tmp_path)
+    assert_refused(tmp_path, "recomputing", above(np.nextafter(INPUTS, 0)))
 
 
 def test_another_precision_is_refused(saved):

@@ -152,7 +152,7 @@ def test_a_batch_too_large_to_compile_is_cut_down():
     def needed(batching):
         return memory.bytes_when_compiled(compile_program) if batching.size > 100 else batching.size
 
-    assert for_an_accelerator(4096, 1000, needed).size == 64
+    assert for_an_accelerator(4096, 1000, needed, 4096).size == 64
 
 
 def test_ignores_the_callers_mesh():

@@ -22,7 +22,7 @@ def killed(directory):
     assert jax.device_count() == 4
     check(1)
     check(11)
-    for executable in devices._executables.values():
+    for executable, _ in devices._executables.values():
         assert len(executable.output_shardings[0].device_set) == 4
         assert not any(name in executable.as_text() for name in ("all-reduce", "all-gather"))
 
