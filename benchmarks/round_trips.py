@@ -18,7 +18,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from ipbc_jax._jax.programs import equations
-from ipbc_jax._jax.versions import bind, jaxprs_in_params, scan_sizes
+from ipbc_jax._jax.versions import bind, jaxprs_in_params, open_jaxpr, scan_sizes
 
 FACTORISATIONS = ("eigh", "cholesky", "qr", "lu", "svd")
 _LINEAR_ALGEBRA = (*FACTORISATIONS, "triangular_solve")
@@ -64,7 +64,7 @@ def round_trips(fn: Callable[..., Any], *args: Any) -> dict[str, int]:
 
 def _run(note: Note, program: Any, *args: Any) -> list[Any]:
     """Evaluate an open or closed jaxpr, without the steps that the compiler would drop."""
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr, consts = open_jaxpr(program), getattr(program, "consts", ())
     jaxpr, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 

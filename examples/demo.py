@@ -38,6 +38,6 @@ def simulate(trials: int = 4, features: int = 2000, samples: int = 1000, k: int 
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     choose_measurements()
     simulate()

@@ -6,6 +6,16 @@ import jax.export
 from ipbc_jax._jax.versions import enable_x64
 
 
+def lowered_for(device, function, *args):
+    """`function(*args)` for a device that is only described. The arguments give their types."""
+    there = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=there),
+        jax.eval_shape(lambda: args),
+    )
+    return jax.jit(function, out_shardings=there).lower(*shapes)
+
+
 def assert_lowers_for_accelerators(function, *args):
     """It exports for CUDA and TPU with no host callback, no float64 and no rounded product."""
     with enable_x64(False):

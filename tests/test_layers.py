@@ -84,6 +84,16 @@ def test_one_folder_holds_all_that_may_change_with_jax():
     assert not faults
 
 
+def test_what_jax_is_removing_is_named_only_where_versions_are_told_apart():
+    being_removed = re.compile(r"\.jaxpr$|core\.ClosedJaxpr$|\.(literals|map_jaxpr)$")
+    users = {
+        path.name
+        for path in PACKAGE.rglob("*.py")
+        if any(map(being_removed.search, names_used(path.read_text())))
+    }
+    assert users == {"versions.py"}
+
+
 def test_sweeps_know_nothing_of_solvers():
     used = {
         inner[0]

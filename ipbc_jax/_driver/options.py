@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.backend import require_precision
 from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
 from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.pytree import PyTree, static
@@ -46,6 +47,7 @@ def checked_options(
     method: Method, tol: Any, max_steps: Any, history: Any, size: int, dtype: np.dtype
 ) -> Options:
     """The options of a run on `size` variables."""
+    require_precision(dtype)
     if history not in (False, True, "iterates"):
         raise ValueError(f'history must be False, True or "iterates", got {history!r}.')
     if tol is not None:

@@ -16,7 +16,7 @@ from ipbc_jax._jax.retyping import bind_retyped
 from ipbc_jax._jax.rules import derivative_rules, first_derivative
 from ipbc_jax._jax.sharding import axes_of
 from ipbc_jax._jax.static_leaves import Static, without_static_leaves
-from ipbc_jax._jax.versions import trace_of, varying_axes
+from ipbc_jax._jax.versions import open_jaxpr, trace_of, varying_axes
 
 
 class FlatFunction(NamedTuple):
@@ -58,7 +58,7 @@ def captured(
     inputs, outputs = list(closed.in_avals), list(closed.out_avals)
     arrays = closures.closed_over(closed)
     axes = axes_of(arrays).union(*map(varying_axes, outputs))
-    program, scalars = closures.with_scalars_as_inputs(closed.jaxpr)
+    program, scalars = closures.with_scalars_as_inputs(open_jaxpr(closed))
     try:
         rules = derivative_rules(program, trace)
     except Exception:

@@ -9,7 +9,7 @@ from jax.extend.core import Literal
 from ipbc_jax._jax.fingerprint import fingerprint
 from ipbc_jax._jax.inputs import is_inexact
 from ipbc_jax._jax.interpreter import Apply, interpret
-from ipbc_jax._jax.versions import bind, varying_axes
+from ipbc_jax._jax.versions import bind, open_jaxpr, varying_axes
 
 
 class OpenProgram(NamedTuple):
@@ -30,7 +30,7 @@ def _call_with_constants(equation: Any) -> Any:
 
 def closed_over(closed: Any) -> list[Any]:
     """The closed-over arrays, in the order in which `evaluate` consumes them."""
-    calls = map(_call_with_constants, closed.jaxpr.eqns)
+    calls = map(_call_with_constants, open_jaxpr(closed).eqns)
     nested = (array for inner in calls if inner is not None for array in closed_over(inner))
     return [*closed.consts, *nested]
 
@@ -72,6 +72,6 @@ def evaluate(
         inner = _call_with_constants(equation)
         if inner is None:
             return apply(equation, *operands)
-        return evaluate(inner.jaxpr, constants, operands, apply)
+        return evaluate(open_jaxpr(inner), constants, operands, apply)
 
     return interpret(program, [*(next(constants) for _ in program.constvars), *arguments], enter)

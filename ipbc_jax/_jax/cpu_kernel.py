@@ -18,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.programs import equations, trace
-from ipbc_jax._jax.versions import jaxprs_in_params
+from ipbc_jax._jax.versions import jaxprs_in_params, open_jaxpr
 
 Output = TypeVar("Output")
 Flat = Callable[..., list[Any]]
@@ -79,7 +79,7 @@ def plain_route(step: Any) -> Any:
     """If this step of a program chooses between a kernel and the plain route, the latter."""
     if getattr(step.params.get("rule"), "__module__", "") != __name__:
         return None
-    return step.params["call"].jaxpr.eqns[-1].params["branches"][-1]
+    return open_jaxpr(step.params["call"]).eqns[-1].params["branches"][-1]
 
 
 def _has_a_lone_cpu() -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ipbc_jax._jax.interpreter import interpret
 from ipbc_jax._jax.programs import plain_body
-from ipbc_jax._jax.versions import jaxprs_in_params
+from ipbc_jax._jax.versions import jaxprs_in_params, open_jaxpr
 
 
 class Operation(NamedTuple):
@@ -83,7 +83,8 @@ def dataflow(closed: Any, whole: Collection[str]) -> tuple[list[Operation], list
 
         return interpret(program, [None] * len(program.constvars) + inputs, apply, lambda _: None)
 
-    results = visit(closed.jaxpr, [(-1, i) for i in range(len(closed.jaxpr.invars))], False, ())
+    outermost = open_jaxpr(closed)
+    results = visit(outermost, [(-1, i) for i in range(len(outermost.invars))], False, ())
     used, operations = set(results), []
     for operation, flags in reversed(found):
         if outputs := [number for number in operation.outputs if number in used]:

@@ -11,12 +11,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 from ipbc_jax._jax import batching
 from ipbc_jax._jax.arrays import to_host
 from ipbc_jax._jax.cpu_kernel import plain_route
-from ipbc_jax._jax.versions import class_parameters
+from ipbc_jax._jax.versions import ClosedJaxpr, class_parameters, open_jaxpr
 
 # Labels, derivative rules and functions that also appear as a jaxpr: none changes a result.
 _INERT_PARAMETERS = {
@@ -89,7 +89,7 @@ def fingerprint(jaxpr: Any) -> Fingerprint:
 def read(jaxpr: Any) -> Fingerprint:
     """`fingerprint` without the cache, for a program that is read once."""
     found = Fingerprint(constants=list(getattr(jaxpr, "consts", ())))
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr = open_jaxpr(jaxpr)
     numbers: dict[int, int] = {}
     dtypes = set()
 

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
+
+from ipbc_jax._jax.versions import ClosedJaxpr, open_jaxpr
 
 # From an equation and its operands to its results. `versions.bind` changes nothing.
 Apply = Callable[..., Sequence[Any]]
@@ -34,7 +36,7 @@ def interpret(
 def run(program: Any, arguments: Sequence[Any], apply: Apply) -> list[Any]:
     """`interpret` for a jaxpr that holds its own constants, or has none."""
     inputs = [*getattr(program, "consts", ()), *arguments]
-    return interpret(getattr(program, "jaxpr", program), inputs, apply)
+    return interpret(open_jaxpr(program), inputs, apply)
 
 
 def with_programs(equation: Any, retrace: Callable[[Any, list[Any]], Any]) -> Any:
@@ -45,7 +47,7 @@ def with_programs(equation: Any, retrace: Callable[[Any, list[Any]], Any]) -> An
             return getattr(value, "_make", tuple)(map(converted, value))
         if not isinstance(value, Jaxpr | ClosedJaxpr):
             return value
-        closed = retrace(value, [atom.aval for atom in getattr(value, "jaxpr", value).invars])
-        return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr
+        closed = retrace(value, [atom.aval for atom in open_jaxpr(value).invars])
+        return closed if isinstance(value, ClosedJaxpr) else open_jaxpr(closed)
 
     return equation.replace(params={key: converted(v) for key, v in equation.params.items()})

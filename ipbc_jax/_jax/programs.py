@@ -8,7 +8,7 @@ from jax import lax
 
 from ipbc_jax._jax.interpreter import interpret
 from ipbc_jax._jax.retyping import bind_retyped
-from ipbc_jax._jax.versions import inner_programs
+from ipbc_jax._jax.versions import inner_programs, open_jaxpr
 
 Output = TypeVar("Output")
 
@@ -16,7 +16,7 @@ Output = TypeVar("Output")
 def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any], Any]:
     """A function as its jaxpr, every value that it closes over, and its output's structure."""
     traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
-    return traced.jaxpr, list(traced.consts), jax.tree.structure(shape)
+    return open_jaxpr(traced), list(traced.consts), jax.tree.structure(shape)
 
 
 def hoist(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -54,7 +54,7 @@ def plain_body(equation: Any) -> Any:
         return None
     # relu is a maximum under another name. A longer body, like logaddexp's, is smooth.
     inner = equation.params["call_jaxpr"]
-    within = {each.primitive.name for each in equations(inner.jaxpr)} - {"jit"}
+    within = {each.primitive.name for each in equations(open_jaxpr(inner))} - {"jit"}
     return inner if within == {"max"} else None
 
 

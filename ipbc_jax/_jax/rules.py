@@ -13,7 +13,7 @@ import jax
 from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, read
 from ipbc_jax._jax.forward_mode import of_some_operands
 from ipbc_jax._jax.inputs import is_concrete, is_inexact
-from ipbc_jax._jax.versions import custom_rule, inner_programs, rule_file, trace_of
+from ipbc_jax._jax.versions import custom_rule, inner_programs, open_jaxpr, rule_file, trace_of
 
 _HIGHEST_ORDER = 4
 _PACKAGE = Path(__file__).parents[1]
@@ -79,7 +79,7 @@ def _described(equation: Any, trace: Any, outer: tuple[Any, ...]) -> Any:
     # Most rules call their own function, and so contain themselves.
     if identity in outer:
         return outer.index(identity)
-    return identity, derivative_rules(rule.jaxpr, trace, (*outer, identity))
+    return identity, derivative_rules(open_jaxpr(rule), trace, (*outer, identity))
 
 
 def _traced_rule(equation: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.extend import core
 
 
 def _first_found(name: str, *modules: str) -> Any:
@@ -17,6 +18,9 @@ def _first_found(name: str, *modules: str) -> Any:
 enable_x64 = _first_found("enable_x64", "jax", "jax.experimental")
 jaxprs_in_params = _first_found("jaxprs_in_params", "jax.extend.core", "jax.core")
 get_opaque_trace_state = _first_found("get_opaque_trace_state", "jax.extend.core", "jax.core")
+# Newer JAX has one class, which holds its constants, and is removing the names of the wrapper.
+_HAS_ONE_JAXPR = hasattr(core.Jaxpr, "consts")
+ClosedJaxpr: Any = core.Jaxpr if _HAS_ONE_JAXPR else core.ClosedJaxpr
 
 _OPERATION_CLASSES = ("HiPrim", "HiPrimitive")
 _RULES = {
@@ -30,6 +34,11 @@ _RULES = {
 def is_x64() -> bool:
     """Whether JAX computes in float64 here, by its configuration or within `enable_x64`."""
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def open_jaxpr(program: Any) -> Any:
+    """What holds the equations of a jaxpr, closed or not."""
+    return program.jaxpr if not _HAS_ONE_JAXPR and isinstance(program, ClosedJaxpr) else program
 
 
 def varying_axes(abstract: Any) -> frozenset[Any]:

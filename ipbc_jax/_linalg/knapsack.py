@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax.backend import is_slow_to_compile_sort
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.top_k import ordered_bits
 from ipbc_jax._linalg.vectors import clip, scale_of, with_derivative_from
 
 # Up to this many breakpoints, trying them all beats a sort and a loop.
@@ -29,6 +31,8 @@ def bracket(
     size = breakpoints.size
     if size <= _FEW_BREAKPOINTS:
         below = jax.vmap(is_below_root)(breakpoints)
+    elif is_slow_to_compile_sort(breakpoints):
+        below = _below_root(breakpoints, is_below_root)
     else:
         breakpoints = jnp.sort(breakpoints)
 
@@ -40,6 +44,22 @@ def bracket(
         count, _ = scan(bisect, jnp.int32(0), widths)
         below = jnp.arange(size, dtype=jnp.int32) < count
     return jnp.max(where(below, breakpoints, 0.0)), jnp.min(where(below, jnp.inf, breakpoints))
+
+
+def _below_root(
+    breakpoints: jax.Array, is_below_root: Callable[[jax.Array], jax.Array]
+) -> jax.Array:
+    """Which are, by bisection over the bits of a float32, which needs no sort."""
+    keys, limits = ordered_bits(breakpoints), jnp.iinfo(jnp.int32)
+
+    def bisect(ends: tuple, _: None) -> tuple[tuple, None]:
+        low, high = ends
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        last = jnp.max(where(keys <= middle, breakpoints, -jnp.inf))
+        is_below = ~jnp.any(keys <= middle) | is_below_root(last)
+        return (where(is_below, middle, low), where(is_below, high, middle)), None
+
+    return keys <= scan(bisect, (jnp.int32(limits.min), jnp.int32(limits.max)), length=32)[0][0]
 
 
 def _onto_hyperplane(y: jax.Array, is_free: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
@@ -117,9 +137,14 @@ def project_on_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
     """max(x - multiplier, 0) with this total, by one sort (Held, Wolfe and Crowder, 1974)."""
     # Shifting changes nothing exactly, and keeps the total from being lost beside large entries.
     shifted = x - lax.stop_gradient(jnp.max(x))
-    ranked = -jnp.sort(-lax.stop_gradient(shifted))
-    counts = jnp.arange(1, x.size + 1, dtype=x.dtype)
-    is_zero = (shifted <= jnp.max((jnp.cumsum(ranked) - total) / counts)) & (shifted < 0)
+    gaps = -lax.stop_gradient(shifted)
+    if is_slow_to_compile_sort(gaps):
+        is_kept = _below_root(gaps, lambda gap: jnp.sum(jnp.maximum(gap - gaps, 0)) < total)
+        is_zero = ~is_kept & (shifted < 0)
+    else:
+        counts = jnp.arange(1, x.size + 1, dtype=x.dtype)
+        multiplier = jnp.max((jnp.cumsum(-jnp.sort(gaps)) - total) / counts)
+        is_zero = (shifted <= multiplier) & (shifted < 0)
     count = jnp.sum(~is_zero, dtype=x.dtype)
 
     def with_total(y: jax.Array) -> jax.Array:

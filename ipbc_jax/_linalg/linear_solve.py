@@ -8,6 +8,7 @@ from jax import lax
 
 from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import divide, length
+from ipbc_jax._linalg.pseudoinverse import pseudoinverse
 
 Linear = Callable[[jax.Array], jax.Array]
 
@@ -22,7 +23,7 @@ def solve_linear(apply: Linear, rhs: jax.Array, like: jax.Array) -> jax.Array:
         return lax.custom_linear_solve(apply, rhs, _gmres, transpose_solve=_gmres)
     identity = jnp.diag(jnp.ones_like(like))
     matrix = jax.vmap(apply, out_axes=1)(identity)
-    return jnp.linalg.pinv(matrix, rtol=4 * jnp.finfo(like.dtype).eps) @ rhs
+    return pseudoinverse(matrix) @ rhs
 
 
 def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:
@@ -47,7 +48,7 @@ def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:
         y, miss, _, count = carry
         first = jnp.zeros((_KRYLOV_SIZE + 1, rhs.size), rhs.dtype).at[0].set(miss / length(miss))
         basis, columns = scan(extend, first, jnp.arange(_KRYLOV_SIZE))
-        y = y + length(miss) * jnp.linalg.pinv(columns.T, rtol=4 * eps)[:, 0] @ basis[:-1]
+        y = y + length(miss) * pseudoinverse(columns.T)[:, 0] @ basis[:-1]
         return y, target - apply(y), length(miss), count + 1
 
     def improving(carry: tuple) -> jax.Array:

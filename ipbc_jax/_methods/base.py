@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from ipbc_jax._jax.backend import require_precision
 from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
 from ipbc_jax._jax.pytree import PyTree, static
@@ -77,6 +78,7 @@ class Method(PyTree):
             ValueError: For bad values. Under `jit` or `vmap`, `status` reports them instead.
         """
         x0 = checked_start(problem, x0)
+        require_precision(working_dtype((problem, x0)))
         self._check_scalars()
         state = _init(self._stepper(problem), traced(problem, x0, self), x0)
         raise_for_error(state.status, problem=problem, x0=x0)

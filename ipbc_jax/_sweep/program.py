@@ -11,6 +11,7 @@ from ipbc_jax._jax import closures
 from ipbc_jax._jax.arrays import key_impl, to_host, unwrap_key, wrap_key
 from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.fingerprint import Fingerprint, digest_of, fingerprint, read
+from ipbc_jax._jax.versions import open_jaxpr
 from ipbc_jax._sweep.trials import Leaf, in_jax_precision
 
 
@@ -19,15 +20,15 @@ class Program:
     """A function of one trial, over flat lists of arrays with keys unwrapped.
 
     Attributes:
-        jaxpr: The traced function.
-        fingerprint: What `jaxpr` computes.
+        closed: The traced function, as a closed jaxpr.
+        fingerprint: What it computes.
         shared: The closed-over arrays that `evaluate` takes as arguments.
         inputs: The layout of one trial's input.
         outputs: The layout of one trial's output.
         structure: The pytree structure of the output.
     """
 
-    jaxpr: Any
+    closed: Any
     fingerprint: Fingerprint
     shared: list[Any]
     inputs: list[Leaf]
@@ -41,13 +42,13 @@ class Program:
 
     def without_numbers(self) -> tuple[str, list[np.ndarray]]:
         """A `digest` that leaves out the floats in the outermost function, and those floats."""
-        program, scalars = closures.with_scalars_as_inputs(self.jaxpr.jaxpr)
+        program, scalars = closures.with_scalars_as_inputs(open_jaxpr(self.closed))
         return _with_settings(read(program)), [np.asarray(s.val, s.aval.dtype) for s in scalars]
 
     def evaluate(self, shared: Sequence[Any], trial: Sequence[Any]) -> list[Any]:
         """Run one trial, reading `shared` in place of the closed-over arrays."""
         constants = map(wrap_key, shared, map(key_impl, self.shared))
-        return closures.evaluate(self.jaxpr.jaxpr, constants, trial)
+        return closures.evaluate(open_jaxpr(self.closed), constants, trial)
 
     def assemble(self, rows: Sequence[np.ndarray]) -> Any:
         """The output pytree around these arrays."""

@@ -15,6 +15,7 @@ import numpy as np
 from ipbc_jax._jax import fast_paths, hosts, memory, threads
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.versions import open_jaxpr
 from ipbc_jax._sweep.batch_size import Batching, for_a_cpu, for_an_accelerator
 from ipbc_jax._sweep.checkpoint import resume
 from ipbc_jax._sweep.devices import Runner
@@ -102,7 +103,7 @@ def _runner(
     if batch_size is not None:
         return with_plan(Batching(share, share))
     if fast_paths.is_cpu():
-        facts = share, memory.bytes_needed(program.jaxpr.jaxpr), threads.cores_a_device()
+        facts = share, memory.bytes_needed(open_jaxpr(program.closed)), threads.cores_a_device()
         return with_plan(Batching(*hosts.on_first(lambda: for_a_cpu(*facts, most_width))))
     capacity = hosts.on_first(memory.capacity)
     return with_plan(

@@ -8,12 +8,12 @@ from jax import lax
 from jax.extend.source_info_util import summarize
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from ipbc_jax._jax.versions import jaxprs_in_params
+from ipbc_jax._jax.versions import jaxprs_in_params, open_jaxpr
 
 
 def hazards(function, *args):
     """Each such step of `function(*args)`, with the lines that wrote it."""
-    program = jax.make_jaxpr(function)(*args).jaxpr
+    program = open_jaxpr(jax.make_jaxpr(function)(*args))
     program, _ = dce_jaxpr(program, [True] * len(program.outvars))
     checks = {"rounded product": _is_rounded_product, "unordered sum": _is_unordered_sum}
     return {

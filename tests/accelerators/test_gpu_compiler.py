@@ -7,6 +7,7 @@ import pytest
 from jax.experimental import topologies
 
 from tests.accelerators.cases import CASES
+from tests.lowering import lowered_for
 
 pytest.importorskip("jax_cuda12_plugin", reason="`make test-gpu` installs the GPU compiler")
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("gpu_route")]
@@ -31,12 +32,7 @@ def compile_for_gpu(function, *args):
     """The optimised HLO of `function(*args)`. Only the arguments' shapes and types matter."""
     jax.devices()  # loads the plug-in
     a100 = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
-    there = jax.sharding.SingleDeviceSharding(a100.devices[0])
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=there),
-        jax.eval_shape(lambda: args),
-    )
-    lowered = jax.jit(function, out_shardings=there).lower(*shapes)
+    lowered = lowered_for(a100.devices[0], function, *args)
     return lowered.compile({"xla_gpu_autotune_level": 0}).as_text()  # tuning needs a device
 
 
@@ -55,6 +51,7 @@ IN_BOTH = {
     "solve_by_TRFM",
     "solve_sum_of_ratios",
 }
+WITH_A_STIEFEL_SET = {"projections", "solve_on_stiefel_with_a_coupling"}
 PAIRS = [
     (name, dtype)
     for number, name in enumerate(CASES)
@@ -68,5 +65,6 @@ def test_compiles_in_its_own_precision_with_no_call_to_the_host(name, dtype):
     function, args = CASES[name]()
     program = compile_for_gpu(function, *args)
     assert ("f64[" in program) == (dtype is np.float64)
+    assert "gesvd" not in program or name in WITH_A_STIEFEL_SET
     for only_on_a_cpu in ("python_gpu_callback", "xla_cpu", "lapack_"):
         assert only_on_a_cpu not in program

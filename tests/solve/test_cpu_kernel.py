@@ -13,18 +13,21 @@ from ipbc_jax._jax import cpu_kernel
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.fingerprint import fingerprint
 from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.versions import open_jaxpr
 from tests.solve.families import KEY, family, humps
 
 
 def is_one_kernel(function, *args):
-    steps = equations(jax.make_jaxpr(lambda: function(*args))().jaxpr)
+    steps = equations(open_jaxpr(jax.make_jaxpr(lambda: function(*args))()))
     return cpu_kernel._has_a_lone_cpu() and any(map(cpu_kernel.plain_route, steps))
 
 
 def takes_turns(function, *args):
     """Whether the program gives a CPU another route through a batch than it gives other devices."""
-    steps = equations(jax.make_jaxpr(lambda: function(*args))().jaxpr)
-    choices = (step.params["call"].jaxpr.eqns[-1] for step in steps if cpu_kernel.plain_route(step))
+    steps = equations(open_jaxpr(jax.make_jaxpr(lambda: function(*args))()))
+    choices = (
+        open_jaxpr(step.params["call"]).eqns[-1] for step in steps if cpu_kernel.plain_route(step)
+    )
     routes = ({fingerprint(each).digest for each in step.params["branches"]} for step in choices)
     return any(len(digests) > 1 for digests in routes)
 

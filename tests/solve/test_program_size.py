@@ -12,6 +12,7 @@ from ipbc_jax import penalties, problems, sets
 from ipbc_jax._driver import solve as entry
 from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.versions import open_jaxpr
 
 SIZE = 20
 RETURNS = np.random.default_rng(0).normal(0.3, 1, (50, SIZE)).astype(np.float32)
@@ -61,7 +62,7 @@ ROUTES = {
 
 
 def counts(function):
-    program = jax.make_jaxpr(function)(RETURNS).jaxpr
+    program = open_jaxpr(jax.make_jaxpr(function)(RETURNS))
     used = dce_jaxpr(program, [True] * len(program.outvars))[0]
     names = [equation.primitive.name for equation in equations(used)]
     return len(names), names.count("erf")

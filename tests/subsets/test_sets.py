@@ -11,6 +11,7 @@ import scipy.optimize
 
 from ipbc_jax import penalties, sets
 from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.versions import open_jaxpr
 
 POINTS = np.random.default_rng(0).normal(0.2, 0.4, (40, 5))
 
@@ -83,7 +84,9 @@ def test_a_simplex_has_a_support_unless_the_floor_is_above_its_total():
 
 def test_the_projection_on_a_sparse_simplex_is_short_and_has_no_loop():
     project = sets.Sparse(3, sets.Simplex(), 0.1).project
-    names = [each.primitive.name for each in equations(jax.make_jaxpr(project)(POINTS[0]).jaxpr)]
+    names = [
+        each.primitive.name for each in equations(open_jaxpr(jax.make_jaxpr(project)(POINTS[0])))
+    ]
     assert len(names) < 250
     assert not {"while", "scan"} & set(names)
 
