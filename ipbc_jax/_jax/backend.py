@@ -1,11 +1,14 @@
 """What the device that JAX computes on can do."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
+
+from ipbc_jax._jax.versions import enable_x64
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 _LONGEST_QUICK_SORT = 1024
@@ -24,6 +27,14 @@ def require_precision(dtype: Any) -> None:
             "Pass float32 arrays or turn jax_enable_x64 off; for float64, solve under "
             'jax.default_device(jax.devices("cpu")[0]).'
         )
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """Whatever JAX's configuration, and on the host if the default device has no float64."""
+    place = contextlib.nullcontext() if has_float64() else jax.default_device("cpu")
+    with enable_x64(True), place:
+        yield
 
 
 def is_slow_to_compile_sort(values: jax.Array) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from ipbc_jax._jax import fast_paths, hosts, memory, threads
 from ipbc_jax._jax.fingerprint import digest_of
 from ipbc_jax._jax.inputs import as_count
+from ipbc_jax._jax.progress import watched_bar
 from ipbc_jax._jax.versions import open_jaxpr
 from ipbc_jax._sweep.batch_size import Batching, for_a_cpu, for_an_accelerator
 from ipbc_jax._sweep.checkpoint import resume
@@ -22,7 +23,6 @@ from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.identity import inputs_digest
 from ipbc_jax._sweep.pacing import FIRST_WIDTH, in_paced_batches
 from ipbc_jax._sweep.program import Program, trace
-from ipbc_jax._sweep.progress import progress_bar
 from ipbc_jax._sweep.trials import as_inputs
 
 
@@ -78,15 +78,17 @@ def sweep(
         batches = (
             in_paced_batches(run, missing, with_width) if is_paced else run.in_batches(missing)
         )
+        counts = {"initial": num_trials - len(missing), "total": num_trials}
         with (
-            progress_bar(progress, num_trials - len(missing), num_trials) as advance,
+            watched_bar(progress, desc="sweep", unit="trial", **counts) as bar,
             writer or contextlib.nullcontext(),
         ):
             for trials, results in batches:
                 _store(outputs, trials, results)
                 if writer is not None:
                     writer.add(trials)
-                advance(len(trials))
+                if bar is not None:
+                    bar.update(len(trials))
         return program.assemble(outputs)
 
 

@@ -3,24 +3,24 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from ipbc_jax._jax import hosts
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool | None, done: int, total: int) -> Iterator[Callable[[int], Any]]:
-    """Yield a function to call with the number of trials just finished."""
+def watched_bar(show: bool | None, **options: Any) -> Iterator[Any]:
+    """Yield a tqdm bar with these options, or None if none is to be shown."""
     if not (hosts.is_first() and (_is_watched() if show is None else show)):
-        yield lambda count: None
+        yield None
         return
     with warnings.catch_warnings():
         # Without ipywidgets tqdm warns, then draws a text bar, which serves as well.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
-    with tqdm(initial=done, total=total, desc="sweep", unit="trial") as bar:
-        yield bar.update
+    with tqdm(**options) as bar:
+        yield bar
 
 
 def _is_watched() -> bool:
