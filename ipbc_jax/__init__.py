@@ -1,6 +1,7 @@
 """Fractional optimisation in JAX: sums of ratios and sparse generalized eigenproblems."""
 
 from ipbc_jax import couplings, datasets, diagnostics, operators, penalties, problems, sets
+from ipbc_jax._certificates.api import certify
 from ipbc_jax._driver.solve import multistart, solve
 from ipbc_jax._eig.api import sparse_eig
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
@@ -11,7 +12,7 @@ from ipbc_jax._optax import as_optax
 from ipbc_jax._problem.block import Block, Stack
 from ipbc_jax._problem.constraint import Constraint
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._result import History, Multipliers, Result, Runs
+from ipbc_jax._result import Certificate, History, Multipliers, Result, Runs
 from ipbc_jax._status import Status
 from ipbc_jax._sweep import grid, load_checkpoint, summarize, sweep, to_table
 
@@ -20,6 +21,7 @@ __all__ = [
     "TRFM",
     "AdaptiveIPBC",
     "Block",
+    "Certificate",
     "Constraint",
     "History",
     "Method",
@@ -31,6 +33,7 @@ __all__ = [
     "State",
     "Status",
     "as_optax",
+    "certify",
     "couplings",
     "datasets",
     "diagnostics",

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from ipbc_jax._jax.describing import brief, laid_out
-from ipbc_jax._jax.pytree import PyTree
+from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._status import Status
 
 
@@ -96,6 +96,35 @@ class Result(PyTree):
             "multipliers": self.multipliers and "kept",
         }
         return _outcome(self, {"residual": brief(self.residual)} | kept)
+
+
+class Certificate(PyTree):
+    """A point, and a proof of how far it can be from the global optimum.
+
+    Attributes:
+        x: The best feasible point found, in the input's precision; no worse than a feasible start.
+        value: The objective at `x`, in float64. NaN if no feasible point was found.
+        bound: No feasible point is better. It is an upper bound, or a lower one when minimising.
+        certified: Whether `abs(bound - value) <= atol + rtol * abs(value)`.
+        num_nodes: How many nodes were bounded.
+        message: Why the search ended, and why the bound is infinite if it is.
+    """
+
+    x: Any
+    value: float
+    bound: float
+    certified: bool
+    num_nodes: int
+    message: str = static()
+
+    def __repr__(self) -> str:
+        lines = [
+            f"value={self.value:.6g}",
+            f"bound={self.bound:.6g}",
+            f"certified={self.certified}",
+        ]
+        lines += [f"num_nodes={self.num_nodes}", f"x={brief(self.x)}", f"message={self.message!r}"]
+        return laid_out("Certificate", lines)
 
 
 def _outcome(outcome: Result | Runs, more: dict[str, Any]) -> str:

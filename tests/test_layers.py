@@ -17,7 +17,9 @@ LAYERS = [
     "_problem couplings _result",
     "_methods",
     "_driver diagnostics",
-    "_eig problems datasets",
+    "_eig",
+    "_certificates",
+    "problems datasets",
     "_sweep",
     "estimators plots _optax __init__",
 ]

@@ -16,7 +16,7 @@ REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 SUBMODULES = [m.name for m in pkgutil.iter_modules(ipbc.__path__) if not m.name.startswith("_")]
 
 # These only hold what a function has computed.
-RECORDS = ["History", "Multipliers", "Result", "Runs", "State", "Status"]
+RECORDS = ["Certificate", "History", "Multipliers", "Result", "Runs", "State", "Status"]
 RECORDS += ["diagnostics.ConstantsCheck", "datasets.TwoClasses"]
 
 

@@ -54,7 +54,7 @@ def nan_if_used(flags: Any, inputs: Any, like: Any) -> Any:
     flags = jax.tree.broadcast(flags, inputs)
 
     def any_of(tree: Any) -> jax.Array:
-        return jnp.stack([jnp.any(leaf) for leaf in jax.tree.leaves(tree)]).any()
+        return jnp.array([jnp.any(leaf) for leaf in jax.tree.leaves(tree)], bool).any()
 
     def marked(flag: Any, leaf: jax.Array) -> jax.Array:
         return jnp.where(flag, jnp.nan, jnp.zeros_like(leaf))

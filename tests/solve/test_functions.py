@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 import ipbc_jax as ipbc
 from ipbc_jax import couplings, operators, problems, sets
 from ipbc_jax._jax.programs import equations
-from ipbc_jax._problem.smoothness import traced
+from ipbc_jax._problem import smoothness
 from ipbc_jax._problem.tracing import traced
 from ipbc_jax._sweep.devices import Runner
 
@@ -306,7 +306,7 @@ def test_operations_stay_in_sight():
         each.primitive.name for each in equations(jax.make_jaxpr(problem.objective)(1.5).jaxpr)
     }
     assert {"abs", "max", "sort"} <= names
-    maxima = traced(lambda x: (None, problem.objective(x)), 1.5).maxima
+    maxima = smoothness.traced(lambda x: (None, problem.objective(x)), 1.5).maxima
     assert {"abs", "max", "sort"} == {each.name for each in maxima}
 
 

@@ -1,0 +1,1 @@
+"""Bounds on the global optimum, by branch and bound."""
