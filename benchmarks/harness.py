@@ -79,7 +79,7 @@ def in_fresh_process(function: Callable[..., Any], *args: Any, x64: bool = True)
 
 
 def _configure(name: str, value: Any) -> None:
-    jax.config.update(name, value)
+    jax.config.update(name, value and jax.default_backend() != "tpu")
 
 
 def run_suite(name: str, quick: bool) -> Report:

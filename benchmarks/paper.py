@@ -122,5 +122,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     reproduce(**vars(parser.parse_args()))
