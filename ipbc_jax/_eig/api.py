@@ -11,9 +11,10 @@ import numpy as np
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.directions import differentiable_directions
+from ipbc_jax._eig.exchange import every_support
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.groups import Grouping, numbered
-from ipbc_jax._eig.parameters import CONSTANTS, slots_for
+from ipbc_jax._eig.parameters import CONSTANTS, is_small, slots_for
 from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
 from ipbc_jax._eig.search import Layout
@@ -134,6 +135,12 @@ def sparse_eig(
     A, B = traced_products((A, B), x0, sparsity, plan, method, options)
     # Only a traced input can have a derivative.
     traced = not is_concrete((A, B, sparsity, plan, method, options))
+    has_b = not isinstance(B, Identity)
+    if method is None and limit and layout.is_plain and is_small(size, limit, has_b):
+        if traced:  # the caller's program is for one k, so padding would spare nothing
+            sparsity = Sparsity(k=limit)
+        if size <= CONSTANTS.largest_enumerated:
+            plan = plan._replace(supports=every_support(size, limit, sparsity.k or limit))
     compiled = quickly_compiled(_sparse_eig, "traced")
     result = compiled(A, B, sparsity, plan, method, options, traced=traced)
     if has_failed(result.status):

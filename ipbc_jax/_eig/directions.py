@@ -10,6 +10,7 @@ from ipbc_jax._eig.exact import Fit, Support, as_fit, blocks_on, whitened
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._linalg.numerics import conj, divide, real_product, squared, where
 from ipbc_jax._linalg.rows import spread, take
+from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
 from ipbc_jax._status import first_of, is_error
 from ipbc_jax.operators._pencil import Pencil
@@ -65,7 +66,7 @@ def differentiable_directions(
     Directions with equal ratios may turn freely among themselves, and are taken not to.
     """
     is_used = jnp.any(x != 0, axis=0)
-    indices = lax.top_k(is_used.astype(jnp.float32), slots)[1]
+    indices = top_k(is_used.astype(jnp.float32), slots)[1]
     support, small = Support(indices, jnp.sum(is_used, dtype=jnp.int32)), pencil.restricted(indices)
     by = 1.0 if small.scale is None else small.scale
     whole = support._replace(indices=jnp.arange(indices.size, dtype=jnp.int32))

@@ -9,11 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ipbc_jax._jax import fast_paths
 from ipbc_jax._linalg.leading import leading_eigenvector
 from ipbc_jax._linalg.numerics import conj, real_product, reduce_together, squared, where
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
+
+_SMALLEST_THREADED_SOLVE = 1024  # entries of the right-hand side
+_SMALLEST_THREADED_CHOLESKY = 128  # rows
 
 
 class Support(NamedTuple):
@@ -78,8 +82,21 @@ def whitened(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tu
     eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(support.used, pencil.real_dtype)
     padding = where(support.active[None, :], ridge, 1.0) * eye
     factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
-    whiten = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    whiten = _inverse_of_lower(factor)
     return whiten @ (A - 2 * padding) @ conj(whiten).T, whiten, jnp.isfinite(factor[-1, -1])
+
+
+def _inverse_of_lower(factor: jax.Array) -> jax.Array:
+    """In strips of columns: a wider solve wakes OpenBLAS's threads, which spin on XLA's cores."""
+    size = len(factor)
+    is_split = fast_paths.is_cpu() and size < _SMALLEST_THREADED_CHOLESKY
+    count = -(-size // ((_SMALLEST_THREADED_SOLVE - 1) // size)) if is_split else 1
+    width = -(-size // count)
+    strips = jnp.eye(size, count * width, dtype=factor.dtype).reshape(size, count, width)
+    solved = lax.linalg.triangular_solve(
+        lax.broadcast(factor, (count,)), strips.swapaxes(0, 1), left_side=True, lower=True
+    )
+    return solved.swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
 def as_fit(

@@ -21,7 +21,7 @@ from ipbc_jax._status import first_of, is_error
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
 
-Finish = Callable[[Support, jax.Array], Found]
+Finish = Callable[[Support, jax.Array, jax.Array], Found]
 
 
 class Plan(NamedTuple):
@@ -32,10 +32,11 @@ class Plan(NamedTuple):
     seed: Any
     effort: Any
     layout: Layout = Layout()
+    supports: Any = None  # every one, if they are few
 
 
 def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Result:
-    """The best `finish(support, number)`. x0 has the number -1, and finalists count from 0."""
+    """The best `finish(support, number, incumbent)`. x0 is number -1; finalists count from 0."""
     size, dtype, by_size = pencil.size, pencil.real_dtype, plan.limit is None
     groups, rows = plan.layout.groups, plan.layout.rows
     is_plain = isinstance(pencil.B, Identity) and not by_size and plan.layout.is_plain
@@ -68,7 +69,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
             needed, places = places < end, jnp.minimum(places, end - 1)
             lanes = where(places < 0, widths.starts, take(order, jnp.maximum(places, 0)))
             supports = jax.tree.map(lambda rows: take(rows, lanes), starts.supports)
-            found = _best_lane(finish, supports, done + places, needed)
+            found = _best_lane(finish, supports, done + places, best.value, needed)
             return _better(best, found), place + widths.at_once
 
         best, _ = while_loop(
@@ -98,10 +99,12 @@ def _sizes(slots: int, widths: Widths, seed: jax.Array, is_first: jax.Array) -> 
     return jnp.pad(jnp.round(slots**exponents).astype(np.int32), (0, 1), constant_values=slots)
 
 
-def _best_lane(finish: Finish, supports: Support, numbers: jax.Array, needed: jax.Array) -> Found:
+def _best_lane(
+    finish: Finish, supports: Support, numbers: jax.Array, incumbent: jax.Array, needed: jax.Array
+) -> Found:
     if numbers.size == 1:
-        return finish(*jax.tree.map(lambda rows: rows[0], (supports, numbers)))
-    found = jax.vmap(finish)(supports, numbers)
+        return finish(jax.tree.map(lambda rows: rows[0], supports), numbers[0], incumbent)
+    found = jax.vmap(finish, (0, 0, None))(supports, numbers, incumbent)
     index = jnp.argmax(where(is_error(found.status), jnp.inf, found.value))
     steps = jnp.sum(where(needed, found.num_steps, 0), dtype=np.int32)
     return jax.tree.map(lambda rows: rows[index], found)._replace(num_steps=steps)

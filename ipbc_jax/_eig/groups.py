@@ -14,6 +14,7 @@ from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import divide, irregular, squared, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.segments import sum_by_label
+from ipbc_jax._linalg.top_k import top_k
 
 
 def numbered(labels: Any, size: int) -> np.ndarray:
@@ -59,7 +60,7 @@ class Grouping(PyTree):
 
     def largest(self, x: jax.Array, limit: jax.Array) -> jax.Array:
         """Which variables are in the `limit` groups where x is longest, and not zero."""
-        lengths, chosen = lax.top_k(self.total(squared(x)).astype(np.float32), self.slots)
+        lengths, chosen = top_k(self.total(squared(x)).astype(np.float32), self.slots)
         return self.members(chosen, (lax.iota(np.int32, self.slots) < limit) & (lengths > 0))
 
     def axes(self, chosen: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -7,21 +7,34 @@ from ipbc_jax._jax import fast_paths
 
 class _Constants(NamedTuple):
     # Routes.
-    most_slots: int = 512  # a larger k is left to proximal steps
+    most_slots: int = 512  # proximal steps carry on to a larger k
     penalised_slots: int = 128  # for a penalty, whose support has no known size
-    largest_exact: int = 192  # variables in an exact solve, if B must be formed from products
-    largest_exact_dense: int = 4096
+    largest_exact: int = 192  # variables that are solved for exactly, whatever holds the matrices
+    largest_formed: int = 4096  # the same, once products have failed to converge
     fixed_support_ratio: int = 10  # variables for each non-zero, from which such steps pay
     largest_padded_groups: int = 128  # variables; beyond it, padding costs more than compiling
+    # Small pencils.
+    largest_exchanged: int = 32  # variables
+    largest_exchanged_without_b: int = 20  # since power steps then find most optima
+    most_exchanged: int = 16  # non-zeros
+    largest_enumerated: int = 10  # variables, which have 252 supports at most
+    exchange_tenure: int = 3  # the most swaps for which a coordinate that left may not return
+    ranking_squarings: int = 22  # enough to rank supports; the best is then solved exactly
     # Starts.
     screened_entries: int = 2**20  # of A, read to choose the starts
     inertia: float = 0.3  # nu in the paper's Algorithm 3.3
     same_basin: float = 0.9  # the cosine, in A's inner product, above which two starts are alike
     tableau_entries: int = 2**16  # finalists are always finished while their tableaus total less
+    finished_variables: int = 3 * 2**13  # over all finalists, each of whose rounds reads them all
+    # Rounds.
+    least_gain: float = 1e-3  # that pays for another, as a share of the lead over one variable
     # The tabu search, in moves, of which a swap takes two.
     tenure_outside: int = 24  # the longest that a coordinate that left may not return
     tenure_inside: int = 12  # the longest that one that entered may not leave
     idle_moves: int = 60  # without a new best, after which the search ends
+    idle_moves_per_entry: int = 8  # the same, for a small support
+    widest_in_one_kernel: int = 128  # working set; these two keep to the limits of `cpu_kernel`
+    moves_in_one_kernel: int = 8
     # Groups and several directions.
     perturbations: int = 2  # in a row, since these models understate what a swap gains
     group_cg_steps: int = 4  # a group's direction need only be good enough to rank it
@@ -58,22 +71,39 @@ def slots_for(size: int, k: int) -> int:
     Padding a small k to 64 costs milliseconds and spares a compilation, which costs a second.
     Only problems that are tiny or huge would notice those milliseconds.
     """
-    if k <= 16 and not 512 < size <= 32_768:
+    if k <= 16 and not 512 < size <= 8192:
         return min(size, 16)
     return min(size, max(64, 1 << (k - 1).bit_length()))
 
 
+def is_small(size: int, k: int, has_b: bool) -> bool:
+    """Whether every start can afford to score every swap."""
+    largest = CONSTANTS.largest_exchanged if has_b else CONSTANTS.largest_exchanged_without_b
+    return size <= largest and k <= CONSTANTS.most_exchanged
+
+
+def exchange_starts(size: int) -> int:
+    """Half as many again as the variables, rounded up to fill a CPU's vectors."""
+    return 8 * -(-3 * size // 16)
+
+
+def exchange_steps(size: int, k: Any) -> Any:
+    """Of each start: k to fill its slots, and then the swaps."""
+    return 2 * k + size // 4 - 2
+
+
 def working_size(size: int, slots: int) -> int:
     """The slots and the candidates for them."""
-    return min(size, slots + min(3 * slots, 128))
+    return min(size, slots + min(3 * slots, max(slots, 48), 128))
 
 
 def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     """With B = I and no penalty, steps tell much about a start. Otherwise swaps must."""
     if is_plain:
         columns = min(max(CONSTANTS.screened_entries // size, 15), size)
-        return Widths(columns, 15, 2, random=0, steps=4, lag=0.1, fewest_finalists=1, finalists=4)
-    cost = max(working_size(size, slots) ** 2, slots * size // 8)  # the tableau, or the rows read
+        most = min(max(CONSTANTS.finished_variables // size, 2), 4)
+        return Widths(columns, 15, 2, 0, steps=2, lag=0.1, fewest_finalists=1, finalists=most)
+    cost = max(min(size, 4 * slots) ** 2, slots * size // 8)  # the tableau, or the rows read
     fewest = min(max(CONSTANTS.tableau_entries // cost, 1), 32)
     finalists = max(fewest, 4)
     starts = 2 * finalists - 1
@@ -97,4 +127,6 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
 
 def moves_per_block(width: int) -> int:
     """Moves between two tests of whether to go on. On an accelerator, the host makes each test."""
-    return 8 * min(max(width // 48, 1), 4) if fast_paths.is_cpu() else 96
+    if not fast_paths.is_cpu():
+        return 96
+    return CONSTANTS.moves_in_one_kernel if width <= CONSTANTS.widest_in_one_kernel else 64

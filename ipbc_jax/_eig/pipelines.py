@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
 from ipbc_jax._eig.exact import Support
+from ipbc_jax._eig.exchange import best_support
 from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
-from ipbc_jax._eig.parameters import CONSTANTS
+from ipbc_jax._eig.lobpcg import lobpcg
+from ipbc_jax._eig.parameters import CONSTANTS, exchange_steps, is_small
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
 from ipbc_jax._eig.starts import single_start
@@ -19,7 +21,8 @@ from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.complex_parts import joined, split
 from ipbc_jax._jax.loops import run_if
 from ipbc_jax._linalg.numerics import select
-from ipbc_jax._linalg.vectors import unit
+from ipbc_jax._linalg.rows import spread
+from ipbc_jax._linalg.vectors import on_largest, unit
 from ipbc_jax._methods.adaptive import AdaptiveIPBC
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.ipbc import IPBC
@@ -27,7 +30,7 @@ from ipbc_jax._methods.trfm import TRFM
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
-from ipbc_jax.operators._base import Dense
+from ipbc_jax.operators._base import Dense, Identity
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L1
 
@@ -38,21 +41,13 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
         return _with_l1(pencil, sparsity, plan, options)
     # Counting non-zeros does not depend on the coordinates' units, so choose the best ones.
     balanced, size = pencil.balanced(), pencil.size
-    is_dense = isinstance(pencil.B, Dense)
-    exact_limit = CONSTANTS.largest_exact_dense if is_dense else CONSTANTS.largest_exact
-    has_layout = not plan.layout.is_plain
-    if sparsity.penalty is not None or (
-        sparsity.k and (sparsity.k <= CONSTANTS.most_slots or has_layout)
-    ):
-        result = _searched(balanced, sparsity, plan, options)
-    elif sparsity.k is None and (size <= exact_limit or has_layout):
-        everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
-        _, found = plan.layout.fit(balanced, everything)
-        result = Result(found.x, found.value, found.status, found.num_steps, found.residual)
-        result = _with_status(result, options)
+    has_b = not isinstance(pencil.B, Identity)
+    if sparsity.k is None and sparsity.penalty is None:
+        result = _without_sparsity(balanced, isinstance(pencil.B, Dense), plan, options)
+    elif sparsity.k and plan.layout.is_plain and is_small(size, sparsity.k, has_b):
+        result = _exchanged(balanced, sparsity.k, plan, options)
     else:
-        start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(balanced))
-        result = _steps(balanced, sparsity, start, options)
+        result = _searched(balanced, sparsity, plan, options)
     return result._replace(x=from_balanced(pencil, result.x))
 
 
@@ -108,34 +103,75 @@ def _rules(plan: Plan, number: jax.Array, limit: Any, l0: Any = 0.0) -> Rules:
     return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(l0, plan.effort.dtype), seed)
 
 
+def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Options) -> Result:
+    """An exact solve, unless products reach the answer for less than forming the matrices."""
+    size, (tol, max_steps) = pencil.size, options.limits(AdaptiveIPBC(), pencil.real_dtype)
+
+    def exactly(_: Any = None) -> Result:
+        everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
+        _, found = plan.layout.fit(pencil, everything)
+        return Result(found.x, found.value, found.status, found.num_steps, found.residual)
+
+    if size <= CONSTANTS.largest_exact or is_b_dense or not plan.layout.is_plain:
+        return _with_status(exactly(), options)
+    may_form, column = size <= CONSTANTS.largest_formed, single_start(pencil)
+    start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, column)
+    result = lobpcg(
+        pencil, start, column, tol, jnp.minimum(max_steps, size) if may_form else max_steps
+    )
+    is_cut = (result.residual >= tol) & ~is_error(result.status)
+    result = result._replace(
+        status=first_of(unless_running(result.status), (is_cut, Status.MAX_STEPS))
+    )
+    if may_form:
+        result = run_if(is_cut & (max_steps > size), exactly, result)
+    return _with_status(result, options)
+
+
+def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Result:
+    _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
+    wanted = exchange_steps(pencil.size, plan.limit) - plan.limit if plan.supports is None else 0
+    swaps = jnp.minimum(wanted, max_steps).astype(jnp.int32)
+    _, found = plan.layout.fit(pencil, best_support(pencil, slots, plan, swaps))
+    status = first_of(unless_running(found.status), (swaps < wanted, Status.MAX_STEPS))
+    x = spread(found.indices, found.x, pencil.size)
+    return _with_status(
+        Result(x, found.value, status, jnp.maximum(swaps, 1), found.residual), options
+    )
+
+
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
     size, penalty = pencil.size, sparsity.penalty
     slots = _slots(size, sparsity)
+    if plan.layout.is_plain and slots > CONSTANTS.most_slots:
+        slots = CONSTANTS.most_slots
+        plan = plan._replace(limit=jnp.int32(slots))
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
-    def finish(support: Support, number: jax.Array) -> Found:
+    def finish(support: Support, number: jax.Array, incumbent: jax.Array) -> Found:
+        limit, l0 = (plan.limit, 0.0) if penalty is None else (slots, penalty.weight)
+        rules = _rules(plan, number, limit, l0)
+        found = search(pencil, plan.layout, support, rules, max_steps, incumbent)
         if penalty is None:
-            return search(pencil, plan.layout, support, _rules(plan, number, plan.limit), max_steps)
-        found = search(
-            pencil, plan.layout, support, _rules(plan, number, slots, penalty.weight), max_steps
-        )
+            return found
         # A large start may be singular where no answer is.
         is_excused = is_error(found.status) & (number > 0)
         return select(is_excused, Found.nothing(slots, found.x.dtype), found)
 
     result = _with_status(best_of_starts(pencil, slots, plan, finish), options)
-    if penalty is None or slots == size:
+    if slots == (sparsity.k or size):
         return result
 
-    # Supports too large for the slots are left to the proximal steps.
-    x0_wins = _value(pencil, sparsity, plan.x0) > result.value
-    start = select(x0_wins, plan.x0, result.x)
+    # Proximal steps carry on where the slots run out, so more room never gives a worse answer.
+    x0 = plan.x0 if penalty is not None else on_largest(lambda x: x, plan.x0, sparsity.k or size)
+    start = select(_value(pencil, sparsity, x0) > result.value, x0, result.x)
 
     def carry_on(before: Result) -> Result:
         after = _steps(pencil, sparsity, start, options)
         return after._replace(num_steps=before.num_steps + after.num_steps)
 
-    return run_if((jnp.sum(start != 0) >= slots) & ~is_error(result.status), carry_on, result)
+    is_full = penalty is None or jnp.sum(start != 0) >= slots
+    return run_if(is_full & ~is_error(result.status), carry_on, result)
 
 
 def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
@@ -143,7 +179,7 @@ def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -
     balanced, size = pencil.balanced(), pencil.size
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
-    def finish(support: Support, number: jax.Array) -> Found:
+    def finish(support: Support, number: jax.Array, _: jax.Array) -> Found:
         # Swaps ignore the penalty, so only some starts get them.
         rounds = jnp.where(number % 2 == 0, max_steps, 0)
         found = search(balanced, plan.layout, support, _rules(plan, number, support.used), rounds)

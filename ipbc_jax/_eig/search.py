@@ -12,9 +12,10 @@ from ipbc_jax._eig.groups import Grouping
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._eig.working_set import propose
-from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._jax import fast_paths
+from ipbc_jax._jax.loops import run_if, while_loop
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import select, where
+from ipbc_jax._linalg.numerics import reduce_together, select, where
 from ipbc_jax._status import Status, first_of, is_error, unless_running, worst
 from ipbc_jax.operators._pencil import Pencil
 
@@ -79,35 +80,47 @@ class _Round(NamedTuple):
 
 
 def search(
-    pencil: Pencil, layout: Layout, support: Support, rules: Rules, max_steps: jax.Array
+    pencil: Pencil,
+    layout: Layout,
+    support: Support,
+    rules: Rules,
+    max_steps: jax.Array,
+    incumbent: Any = -np.inf,
 ) -> Found:
-    """Improve a support of a balanced pencil, until a round of moves finds nothing better."""
+    """Improve a support of a balanced pencil, until swaps stop paying.
+
+    It also ends on reaching the `incumbent` value, from where another search has gone on.
+    """
     dtype = pencil.real_dtype
+    (best_alone,) = reduce_together(maxima=(where(pencil.is_usable, pencil.a_diagonal, -np.inf),))
 
     def advance(now: _Round) -> _Round:
         fit, found = layout.fit(pencil, now.support)
-        margin = 4 * jnp.finfo(dtype).eps * jnp.abs(found.value)
-        found = found._replace(value=found.value - rules.l0 * now.support.used.astype(dtype))
+        margin, ratio = 4 * jnp.finfo(dtype).eps * jnp.abs(found.value), found.value
+        found = found._replace(value=ratio - rules.l0 * now.support.used.astype(dtype))
         improved = ~(found.value <= now.best.value + margin) | is_error(found.status)
         best = select(improved, found, now.best)._replace(num_steps=now.best.num_steps + 1)
         own = rules._replace(seed=rules.seed + now.best.num_steps.astype(jnp.uint32))
+        memory: tuple[jax.Array, ...] = ()
         if layout.is_plain:
-            proposal, differs = propose(pencil, None, now.support, fit, own)
-            return _Round(best, proposal, improved & differs)
-        # These models understate what a swap gains, so a local optimum is perturbed.
-        is_perturbed = ~(found.value > now.last + margin)
-        proposal, _ = propose(
-            pencil, layout.groups, now.support, fit, own._replace(is_perturbed=is_perturbed)
-        )
-        proposal = select(proposal.used >= (layout.directions or 1), proposal, now.support)
-        perturbations = jnp.where(improved, 0, now.perturbations + is_perturbed.astype(np.int32))
-        return _Round(
-            best,
-            proposal,
-            perturbations <= CONSTANTS.perturbations,
-            where(is_perturbed, -jnp.inf, found.value),
-            perturbations,
-        )
+            least = CONSTANTS.least_gain * (ratio - best_alone)
+            pays = improved & (found.value - now.best.value > least)
+        else:  # these models understate what a swap gains, so a local optimum is perturbed
+            own = own._replace(is_perturbed=~(found.value > now.last + margin))
+            count = jnp.where(improved, 0, now.perturbations + own.is_perturbed.astype(np.int32))
+            pays = count <= CONSTANTS.perturbations
+            memory = where(own.is_perturbed, -jnp.inf, found.value), count
+        pays &= jnp.abs(found.value - incumbent) > 4 * margin
+
+        def proposed(_: Any) -> tuple[Support, jax.Array]:
+            proposal, differs = propose(pencil, layout.groups, now.support, fit, own)
+            if layout.is_plain:
+                return proposal, differs & pays
+            return select(proposal.used >= (layout.directions or 1), proposal, now.support), pays
+
+        if not fast_paths.is_cpu():  # asking the host whether to propose would cost more
+            return _Round(best, *proposed(None), *memory)
+        return _Round(best, *run_if(pays, proposed, (now.support, pays)), *memory)
 
     def keep_going(now: _Round) -> jax.Array:
         is_sound = ~is_error(now.best.status) & ~is_error(pencil.status)

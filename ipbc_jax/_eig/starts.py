@@ -23,6 +23,7 @@ from ipbc_jax._linalg.numerics import (
     where,
 )
 from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax.operators._pencil import Pencil
 
 
@@ -36,13 +37,14 @@ class Starts(NamedTuple):
 
 def single_start(pencil: Pencil) -> jax.Array:
     """The column of A with the best score, perturbed so that it is orthogonal to no eigenvector."""
-    (column,) = _columns(pencil, jnp.argmax(pencil.screening_scores)[None].astype(np.int32))
+    origin = jnp.argmax(pencil.screening_scores)[None].astype(np.int32)
+    (column,) = _columns(pencil, origin, pencil.A._rows(origin, pencil.vector_dtype))
     return where(pencil.is_usable, column + 1e-2 * irregular(column.size, pencil.real_dtype), 0.0)
 
 
-def _columns(pencil: Pencil, origins: jax.Array) -> jax.Array:
-    """These columns of A as rows, each with its own coordinate made the largest."""
-    columns = conj(pencil.A._rows(origins, pencil.vector_dtype)).astype(pencil.vector_dtype)
+def _columns(pencil: Pencil, origins: jax.Array, rows: jax.Array) -> jax.Array:
+    """The columns that match these rows of A, each with its own coordinate made the largest."""
+    columns = conj(rows).astype(pencil.vector_dtype)
     (tops,) = reduce_together(maxima=(jnp.abs(columns),), axes=(1,))
     is_origin = lax.iota(np.int32, pencil.size)[None, :] == origins[:, None]
     return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
@@ -68,15 +70,17 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     priority = where(
         is_usable, where((pencil.screening_scores == top) & ~is_later, 3.0, priority), -2.0
     )
-    origins = lax.top_k(priority.astype(np.float32), widths.columns)[1]
+    origins = top_k(priority.astype(np.float32), widths.columns)[1]
+    rows = pencil.A._rows(origins, dtype)
     if widths.columns > widths.starts - widths.random:
         is_off_diagonal = coordinates[None, :] != origins[:, None]
-        entries = squared(pencil.A._rows(origins, dtype) * per_peak).astype(np.float32)
+        entries = squared(rows * per_peak).astype(np.float32)
         strength = jnp.sum(where(is_off_diagonal, entries**4, 0.0), axis=1)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
-        origins = take(origins, lax.top_k(strength, widths.starts - widths.random)[1])
-    columns = jnp.pad(_columns(pencil, origins), ((0, widths.starts - origins.size), (0, 0)))
+        strongest = top_k(strength, widths.starts - widths.random)[1]
+        origins, rows = take(origins, strongest), take(rows, strongest)
+    columns = jnp.pad(_columns(pencil, origins, rows), ((0, widths.starts - origins.size), (0, 0)))
 
     # Later generations also start from half of the best support, and from random vectors.
     jitter = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5
@@ -110,11 +114,11 @@ def advance(
         point, x_prev = carry[:2]
         if groups is None:
             magnitudes = jnp.abs(point).astype(np.float32)
-            largest, indices = lax.top_k(magnitudes, slots)
+            largest, indices = top_k(magnitudes, slots)
             is_kept = (magnitudes >= take(largest, (lanes, limits - 1))[:, None]) & (point != 0)
         else:
             is_kept = jax.vmap(groups.largest)(point, limits)
-            indices = lax.top_k(is_kept.astype(np.float32), slots)[1]
+            indices = top_k(is_kept.astype(np.float32), slots)[1]
         x = where(is_kept, point, 0.0)
         Ax, Bx = (M._times_sparse_rows(x, indices) for M in (pencil.A, pencil.B))
         xAx, xBx = real_product(x, Ax), real_product(x, Bx)
@@ -158,4 +162,4 @@ def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, j
     rank, is_dominated = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
     place = where(is_dominated, rho.size + rank, size_classes if by_size else rank)
     (count,) = reduce_together(((~is_dominated).astype(np.int32),))
-    return lax.top_k(-place.astype(np.float32), widths.finalists)[1], count
+    return top_k(-place.astype(np.float32), widths.finalists)[1], count

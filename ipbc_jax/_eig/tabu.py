@@ -19,6 +19,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, noise_floor
 from ipbc_jax._eig.parameters import CONSTANTS, moves_per_block
+from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import conj, noise, real, squared, where
 from ipbc_jax._linalg.rows import row_of, take
@@ -114,11 +115,12 @@ def tabu_search(
         inverse_pivots, pivot_rows, entries, progress = scan(
             move, start, jnp.arange(block, dtype=jnp.int32)
         )[0]
-        return (
-            table - (conj(pivot_rows).T * inverse_pivots[None, :]) @ pivot_rows,
-            entries,
-            progress,
-        )
+        scaled = conj(pivot_rows) * inverse_pivots[:, None]
+        if block > CONSTANTS.moves_in_one_kernel:
+            return table - scaled.T @ pivot_rows, entries, progress
+        for slot in range(block):  # a product of matrices cannot be part of one kernel
+            table -= scaled[slot, :, None] * pivot_rows[slot, None, :]
+        return table, entries, progress
 
     def keep_going(carry: Any) -> jax.Array:
         progress = _Progress(*carry[2])
@@ -128,8 +130,13 @@ def tabu_search(
     first = _Entries(
         b, real(take(K, (positions, positions))), outside, where(positions < count, 1.0, outside)
     )
-    _, entries, _ = while_loop(keep_going, run_block, (K, jnp.stack(first), jnp.zeros(4, dtype)))
-    return _unstacked(entries).best > 0
+    start = K, jnp.stack(first), jnp.zeros(4, dtype)
+
+    def run() -> jax.Array:
+        return _unstacked(while_loop(keep_going, run_block, start)[1]).best > 0
+
+    is_alone = aggregation.weight is None
+    return as_one_kernel(run) if is_alone and block <= CONSTANTS.moves_in_one_kernel else run()
 
 
 def _move(
@@ -189,7 +196,9 @@ def _move(
     surplus = where(is_setting_up, 0.0, surplus + gain)
     is_best = (surplus > floor) & (size > 0)
     deadline = where(
-        is_best | is_setting_up, moves + jnp.minimum(CONSTANTS.idle_moves, 4 * limit), deadline
+        is_best | is_setting_up,
+        moves + jnp.minimum(CONSTANTS.idle_moves, CONSTANTS.idle_moves_per_entry * limit),
+        deadline,
     )
     # Past a pivot that is not positive the model has no maximum, so the search ends.
     is_over = ~(is_setting_up | (is_sound & (surplus > -jnp.inf)))

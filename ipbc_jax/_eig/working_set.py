@@ -27,6 +27,7 @@ from ipbc_jax._linalg.numerics import (
     where,
 )
 from ipbc_jax._linalg.rows import spread, take
+from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax.operators._pencil import Pencil
 
 
@@ -88,14 +89,14 @@ def _among_variables(
         )
     # The support leads the working set, in the order of its slots.
     priorities = where(support.active, 1e32 * (2 * slots - lax.iota(np.float32, slots)), 0.0)
-    working = lax.top_k(scores + spread(support.indices, priorities, size), width)[1]
+    working = top_k(scores + spread(support.indices, priorities, size), width)[1]
     A, B = pencil.A._block(working, dtype), pencil.B._block(working, dtype)
     if deflation is not None:
         A = deflation.deflated(A, B, take(deflation.rows, (slice(None), working)))
     inside = tabu_search(fit, A, B, support.used, rules, aggregation)
     was_inside = jnp.arange(inside.size, dtype=jnp.int32) < support.used
     count, differs = reduce_together((inside.astype(jnp.int32),), (inside != was_inside,))
-    return Support(take(working, lax.top_k(inside.astype(jnp.float32), slots)[1]), count), differs
+    return Support(take(working, top_k(inside.astype(jnp.float32), slots)[1]), count), differs
 
 
 def _among_groups(
@@ -116,7 +117,7 @@ def _among_groups(
     )
     width = working_size(groups.count, max(groups.slots, 8))
     working, count = (
-        lax.top_k(where(was_in, 1e32, scores), width)[1],
+        top_k(where(was_in, 1e32, scores), width)[1],
         jnp.sum(was_in, dtype=np.int32),
     )
     was_inside = jnp.arange(width, dtype=jnp.int32) < count
@@ -136,7 +137,7 @@ def _among_groups(
     fit = fit._replace(x=where(was_inside, lengths * sizes, 0.0).astype(x.dtype))
     inside = tabu_search(fit, A, B, count, rules, aggregation)
     is_member = groups.members(working, inside)
-    indices = lax.top_k(is_member.astype(np.float32), slots)[1]
+    indices = top_k(is_member.astype(np.float32), slots)[1]
     return Support(indices, jnp.sum(is_member, dtype=np.int32)), jnp.any(inside != was_inside)
 
 

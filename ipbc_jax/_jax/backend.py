@@ -51,3 +51,8 @@ def _platform() -> str:
 def by_platform(cpu: Callable[..., Any], other: Callable[..., Any], *args: Any) -> Any:
     """`cpu(*args)` in a program compiled for a CPU, and `other(*args)` in any other."""
     return lax.platform_dependent(*args, cpu=cpu, default=other)
+
+
+def unfused(array: jax.Array) -> jax.Array:
+    """The array, written out in full before whatever reads it."""
+    return lax.optimization_barrier(array)

@@ -26,7 +26,7 @@ Flat = Callable[..., list[Any]]
 _SIMPLE = frozenset(
     """
     abs add add_any and clamp convert_element_type div eq ge gt integer_pow is_finite le lt max
-    min mul ne neg not or rem select_n sign square sub xor floor ceil round
+    min mul ne neg not or rem select_n sign square sub xor shift_right_logical floor ceil round
     cos exp expm1 log log1p logistic pow rsqrt sin sqrt tanh
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad reshape
     rev slice split squeeze stack transpose unstack

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.complex_parts import has_complex, mixing_with_reals
 from ipbc_jax._jax.inputs import cast_floats, complex_dtype, is_complex, working_dtype
+from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import conj, full_precision, real
-from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.numerics import conj, full_precision, real, where
+from ipbc_jax._linalg.rows import row_of, take
 
 _DENSE_ADVANTAGE = 8  # how much faster an entry is in a matrix product than in a row read alone
+_ROWS_AT_ONCE = 8
 
 
 class Operator(PyTree, abc.ABC):
@@ -81,6 +83,9 @@ class Dense(Operator):
     def _times(self, x: jax.Array) -> jax.Array:
         return self.matrix @ x
 
+    def _times_each(self, columns: jax.Array) -> jax.Array:
+        return conj(conj(columns).T @ self.matrix).T
+
     def _diagonal(self, dtype: Any) -> jax.Array:
         everything = jnp.arange(self.shape[0], dtype=jnp.int32)
         return real(take(self.matrix, (everything, everything)))
@@ -92,10 +97,24 @@ class Dense(Operator):
         if self.shape[0] <= _DENSE_ADVANTAGE * indices.shape[1]:
             return conj(conj(x) @ self.matrix)
         lanes = jnp.arange(len(x), dtype=jnp.int32)[:, None]
-        rows = indices, take(x, (lanes, indices))
+        values = take(x, (lanes, indices))
         if fast_paths.is_cpu():  # it would copy all the rows before adding any
-            return jax.lax.map(lambda row: self._times_sparse(*row), rows)
-        return jax.vmap(self._times_sparse)(*rows)
+            return jax.lax.map(lambda row: self._sum_of_rows(*row), (indices, values))
+        return jax.vmap(self._times_sparse)(indices, values)
+
+    def _sum_of_rows(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        """`_times_sparse` without reading the rows of the zeros that pad the values."""
+        end = jnp.max(where(values != 0, jnp.arange(values.size, dtype=jnp.int32) + 1, 0))
+        indices, values = (jnp.pad(each, (0, _ROWS_AT_ONCE)) for each in (indices, values))
+
+        def add_rows(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            done, total = carry
+            for place in (done + offset for offset in range(_ROWS_AT_ONCE)):
+                total += row_of(values, place) * conj(row_of(self.matrix, row_of(indices, place)))
+            return done + _ROWS_AT_ONCE, total
+
+        start = jnp.int32(0), jnp.zeros(self.shape[0], values.dtype)
+        return while_loop(lambda now: now[0] < end, add_rows, start)[1]
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
         return take(self.matrix, indices)

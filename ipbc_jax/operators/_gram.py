@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._jax.backend import unfused
 from ipbc_jax._jax.inputs import as_floats, as_nonnegative
-from ipbc_jax._linalg.numerics import conj, squared, where
+from ipbc_jax._linalg.numerics import conj, squared
 from ipbc_jax._linalg.rows import column_squares, spread, take
 from ipbc_jax.operators._base import Operator
 from ipbc_jax.operators._sparse import Entries, as_matrix
@@ -78,9 +79,13 @@ class Gram(Operator):
         return jax.vmap(self._back)(scores) + jnp.reshape(self.ridge, (1, -1)) * x
 
     def _rows(self, indices: jax.Array, dtype: Any) -> jax.Array:
-        rows = conj(jax.vmap(self._back, in_axes=1)(self._columns(indices)))
-        is_diagonal = indices[:, None] == jnp.arange(self.shape[0], dtype=indices.dtype)[None, :]
-        return rows + where(is_diagonal, self._ridge_at(indices)[:, None], 0.0)
+        # Fused into the product, the transpose would halve its speed on a CPU.
+        columns = unfused(self._columns(indices).T)
+        rows = conj(jax.vmap(self._back)(columns))
+        places = jnp.arange(indices.size, dtype=indices.dtype)
+        return rows.at[places, indices].add(
+            self._ridge_at(indices), mode="promise_in_bounds", unique_indices=True
+        )
 
     def _block(self, indices: jax.Array, dtype: Any) -> jax.Array:
         columns = self._columns(indices)

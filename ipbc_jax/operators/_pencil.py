@@ -123,6 +123,12 @@ def build_pencil(A: Operator, B: Operator, dtype: Any) -> Pencil:
         return _inspected(A, B, dtype)._replace(is_complex=is_complex)
 
 
+def _faults_and_sizes(matrix: Operator, scale: jax.Array) -> tuple[Status, Any]:
+    if isinstance(matrix, Identity | Gram):  # symmetric, and its diagonal shows any NaN
+        return first_of((matrix._is_invalid(), Status.INVALID_PARAMETER)), 0.0
+    return inspect_matrix(matrix, scale)
+
+
 def _inspected(A: Operator, B: Operator, dtype: Any) -> Pencil:
     a_diagonal, b_diagonal = lax.stop_gradient((A._diagonal(dtype), B._diagonal(dtype)))
     is_usable = b_diagonal > 0
@@ -136,11 +142,7 @@ def _inspected(A: Operator, B: Operator, dtype: Any) -> Pencil:
     )
     scale = lax.rsqrt(where(is_usable, b_diagonal, where(largest > 0, largest, 1.0)))
     plain = isinstance(B, Identity)
-    a_status, row_sizes = inspect_matrix(A, scale)
-    if plain or isinstance(B, Gram):  # symmetric, and its diagonal shows any NaN
-        b_status = first_of((B._is_invalid(), Status.INVALID_PARAMETER))
-    else:
-        b_status = inspect_matrix(B, scale)[0]
+    (a_status, row_sizes), (b_status, _) = (_faults_and_sizes(M, scale) for M in (A, B))
     status = first_of(
         (nonfinite, Status.NONFINITE_INPUT),
         unless_running(a_status),

@@ -1,0 +1,263 @@
+"""A small pencil's starts, which swap their variables together as one batch of array operations.
+
+Each start scores every swap by the model of `tabu`, taken at the best ratio that any start has
+reached, and makes the best swap that is not tabu. So each step tests a whole neighbourhood against
+the incumbent. Where the supports are fewer than those steps, each is a start, and none need move.
+
+Starts lie along the last axis, which a CPU vectorises, and nothing calls a library.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ipbc_jax._eig.exact import Support, noise_floor
+from ipbc_jax._eig.generations import Plan
+from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_steps
+from ipbc_jax._jax.loops import at_most, scan, while_loop
+from ipbc_jax._linalg.numerics import (
+    conj,
+    divide,
+    noise,
+    real,
+    real_product,
+    reduce_together,
+    select,
+    squared,
+    where,
+)
+from ipbc_jax._linalg.rows import row_of, take
+from ipbc_jax._linalg.top_k import ordered_bits
+from ipbc_jax.operators._pencil import Pencil
+
+_INDEX_BITS = 10  # of a float32 score, which give way to the number of a swap
+
+
+class _Best(NamedTuple):
+    rho: jax.Array
+    slots: jax.Array  # the coordinate in each, or -1
+
+
+class _Starts(NamedTuple):
+    slots: jax.Array
+    x: jax.Array  # a value for each slot
+    entered: jax.Array  # the coordinate that came last, and may not leave next
+    tabu_until: jax.Array  # for each coordinate, the step from which it may return
+
+
+def every_support(size: int, k: int, slots: int) -> np.ndarray:
+    """A column for each support. Padded slots get the columns that any k would need."""
+    supports = np.array([*itertools.combinations(range(size), k)], np.int32)
+    supports = np.resize(supports, (math.comb(size, min(slots, size // 2) if slots > k else k), k))
+    return np.pad(supports.T, ((0, slots - k), (0, 0)), constant_values=-1)
+
+
+def best_support(pencil: Pencil, slots: int, plan: Plan, swaps: jax.Array) -> Support:
+    """The best support of a balanced pencil that the starts reach, in so many swaps each."""
+    everything, dtype = lax.iota(np.int32, pencil.size), pencil.vector_dtype
+    A, B = (M._block(everything, dtype).astype(dtype) for M in (pencil.A, pencil.B))
+    A = divide(A, reduce_together(maxima=(jnp.abs(A),))[0])
+    if plan.supports is None:
+        found = _by_exchanges(pencil, A, B, slots, plan, swaps)
+    else:
+        found = _Best(_top_ratios(A, B, plan.supports), plan.supports)
+    chosen = row_of(found.slots, jnp.argmax(found.rho), 1)
+    is_inside = jnp.any(chosen[:, None] == everything[None, :], axis=0) & pencil.is_usable
+    indices = lax.top_k(is_inside.astype(np.float32), slots)[1]
+    return Support(indices, jnp.sum(is_inside, dtype=np.int32))
+
+
+def _by_exchanges(
+    pencil: Pencil, A: jax.Array, B: jax.Array, slots: int, plan: Plan, swaps: jax.Array
+) -> _Best:
+    """Starts grow from one coordinate each, by some random entries and then the best ones."""
+    size, count, dtype = pencil.size, exchange_starts(pencil.size), pencil.real_dtype
+    lanes, places = lax.iota(np.int32, count), lax.iota(np.int32, slots)[:, None]
+    counters = count * lax.iota(np.int32, size)[:, None] + lanes[None, :]
+    allowed = jnp.clip(jnp.round(plan.effort * count), 1, 2**30).astype(np.int32)
+    by_score = lax.top_k(pencil.screening_scores.astype(np.float32), size)[1]
+    usable = jnp.maximum(jnp.sum(pencil.is_usable, dtype=np.int32), 1)
+    magnitudes, largest = lax.top_k(jnp.abs(plan.x0).astype(np.float32), slots)
+    given = where((magnitudes > 0) & (places[:, 0] < plan.limit), largest, -1)[:, None]
+
+    def generation(carry: tuple[jax.Array, _Best]) -> tuple[jax.Array, _Best]:
+        done, best = carry
+        numbers = done + lanes
+
+        def step(carry: tuple[jax.Array, _Starts, _Best]) -> tuple[jax.Array, _Starts, _Best]:
+            time, starts, best = carry
+            seed = plan.seed + (done * 256 + time).astype(np.uint32)
+            uniform = noise(seed, counters, np.float32)
+            is_random = time < numbers % plan.limit
+            starts, best = _swap(
+                A, B, pencil.is_usable, plan.limit, starts, best, numbers < allowed,
+                time, uniform, is_random,
+            )  # fmt: skip
+            return time + 1, starts, best
+
+        origins = where(places == 0, by_score.at[numbers % usable].get()[None, :], -1)
+        is_given = ((numbers == 0) & (magnitudes[0] > 0))[None, :]
+        held = where(is_given, given, origins)
+        x = where(held >= 0, where(is_given, take(plan.x0, largest)[:, None], 1.0), 0.0)
+        first = _Starts(held, x, lanes * 0 - 1, jnp.zeros_like(counters))
+        _, _, best = at_most(
+            exchange_steps(size, slots),
+            lambda now: now[0] - plan.limit < swaps,
+            step,
+            (jnp.int32(0), first, best),
+        )
+        return done + count, best
+
+    nothing = _Best(jnp.full(count, -jnp.inf, dtype), jnp.zeros((slots, count), np.int32))
+    return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), nothing))[1]
+
+
+def _swap(
+    A: jax.Array,
+    B: jax.Array,
+    is_usable: jax.Array,
+    limit: jax.Array,
+    starts: _Starts,
+    best: _Best,
+    counts: jax.Array,
+    time: jax.Array,
+    uniform: jax.Array,
+    is_random: jax.Array,
+) -> tuple[_Starts, _Best]:
+    """Record each start that `counts`, then fill a slot of each or swap. Axes: d, slots, starts."""
+    (slots, count), size, held = starts.slots.shape, len(A), starts.slots
+    coordinates, places = lax.iota(np.int32, size)[:, None], lax.iota(np.int32, slots)[:, None]
+    lanes, is_held = lax.iota(np.int32, count), held >= 0
+    is_there = coordinates[:, None] == held[None]
+    floor = 16 * noise_floor(limit, best.rho.dtype)
+
+    def on_slots(vector: jax.Array) -> jax.Array:
+        return where(is_held, take(vector, (jnp.maximum(held, 0), lanes[None, :])), 0.0)
+
+    x = _total(where(is_there[:, i], starts.x[None, i], 0.0) for i in range(slots))
+    Ax, Bx = A @ x, B @ x
+    Ax_held, Bx_held = on_slots(Ax), on_slots(Bx)
+    f, g = (_total(real_product(starts.x, each)) for each in (Ax_held, Bx_held))
+    # Where B is singular and A is not, the ratio is huge, and the exact solve then says why.
+    g = jnp.maximum(g, floor / 16 * _total(squared(starts.x)))
+    rho = f / g
+    best = select(counts & (rho > best.rho), _Best(rho, held), best)
+
+    incumbent = jnp.max(best.rho)
+    gamma = jnp.maximum(jnp.abs(incumbent), 1.0)
+    G, per_length = (incumbent * B - A) / gamma, lax.rsqrt(g) / gamma
+    b, b_held = (
+        per_length[None] * (a + (gamma - rho)[None] * c) for a, c in ((Ax, Bx), (Ax_held, Bx_held))
+    )
+    K = jnp.tensordot(G, is_there.astype(G.dtype), 1) + b[:, None] * conj(b_held)[None]
+    H = _inverse(_blocks(G, held) + b_held[:, None] * conj(b_held)[None], is_held, floor)
+    T = _total(K[:, i, None] * H[None, i] for i in range(slots))
+    z = _total(H[:, i] * b_held[None, i] for i in range(slots))
+    h = 1 / real(jnp.stack([H[i, i] for i in range(slots)]))
+    slopes = b - _total(K[:, i] * z[None, i] for i in range(slots))
+    pivots = real(jnp.diagonal(G))[:, None] + squared(b)
+    pivots -= _total(real_product(K[:, i], T[:, i]) for i in range(slots))
+
+    # The slope and the pivot of each coordinate once each slot is emptied.
+    slopes, pivots = slopes[:, None] + T * (z * h)[None], pivots[:, None] + squared(T) * h[None]
+    gains = (squared(slopes) + jnp.maximum(-pivots - floor, 0.0)).astype(np.float32)
+    gains /= jnp.maximum(pivots, floor).astype(np.float32)
+    gains -= (squared(z) * h).astype(np.float32)[None]
+    used = _total(is_held.astype(np.int32))[None]
+    may_leave = where(
+        used < limit, places == used, is_held & ((held != starts.entered[None]) | (limit == 1))
+    )
+    may_enter = ~_total(is_there[:, i] for i in range(slots)) & is_usable[:, None]
+    gains = where(is_random[None, None] & (used < limit)[None], uniform[:, None], gains)
+    gains = where((starts.tabu_until > time)[:, None], -1e30, gains)
+    j, i = _best_entry(where(may_enter[:, None] & may_leave[None], gains, -jnp.inf))
+
+    is_slot, is_possible = places == i[None], take(may_enter, (j, lanes))
+    entry = take(slopes, (j, i, lanes)) / jnp.maximum(take(pivots, (j, i, lanes)), floor)
+    x = z - entry[None] * conj(take(T, (j[None], places, lanes[None])))
+    x -= take(H, (places, i[None], lanes[None])) * _total(where(is_slot, h * x, 0.0))[None]
+    tenure = jnp.ceil(CONSTANTS.exchange_tenure * uniform).astype(np.int32)
+    has_left = coordinates == take(held, (i, lanes))[None]
+    moved = _Starts(
+        where(is_slot, j[None], held),
+        where(is_slot, entry[None], x),
+        j,
+        where(has_left, time + 1 + tenure, starts.tabu_until),
+    )
+    return select(is_possible, moved, starts), best
+
+
+def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
+    """The pencil's top eigenvalue on each support, by squaring, as in `leading_eigenvector`."""
+    slots, is_held, precision = len(held), held >= 0, jnp.finfo(A.dtype)
+    eye = where(is_held[None], jnp.eye(slots, dtype=A.dtype)[:, :, None], 0.0)
+    ridge = noise_floor(slots, precision.dtype)
+
+    def product(a: jax.Array, b: jax.Array) -> jax.Array:
+        return _total(a[:, i, None] * b[None, i] for i in range(slots))
+
+    def trace(matrix: jax.Array) -> jax.Array:
+        return real(_total(matrix[i, i] for i in range(slots)))
+
+    def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
+        return product(power, power) * (trace(power) ** -2)[None, None], None
+
+    def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = row_of(table, i)
+        row *= lax.rsqrt(jnp.maximum(real(row_of(row, i)), ridge))[None]
+        return table - conj(row[:slots, None]) * row[None], row[slots:]
+
+    # As in `whitened`: L^-1 for B = LL', and the ratio -2 for a direction that both ignore.
+    table = jnp.concatenate([_blocks(B, held) + ridge * eye, eye], axis=1)
+    whiten = scan(eliminate, table, lax.iota(np.int32, slots))[1]
+    M = product(whiten, _blocks(A, held) - 2 * ridge * eye)
+    M = product(whiten, conj(M).swapaxes(0, 1))
+    shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
+    projector = scan(square, M + shift[None, None] * eye, length=CONSTANTS.ranking_squarings)[0]
+    rho = trace(product(projector, M)) / trace(projector)
+    return where(jnp.isnan(rho), -jnp.inf, rho)
+
+
+def _blocks(matrix: jax.Array, held: jax.Array) -> jax.Array:
+    indices, is_held = jnp.maximum(held, 0), held >= 0
+    block = take(matrix, (indices[:, None], indices[None]))
+    return where(is_held[:, None] & is_held[None], block, 0.0)
+
+
+def _inverse(blocks: jax.Array, is_held: jax.Array, ridge: jax.Array) -> jax.Array:
+    """By sweeping every slot. An empty one gets a unit diagonal, and the others the ridge."""
+    places = lax.iota(np.int32, len(blocks))[:, None]
+
+    def sweep(table: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
+        others = (places != i).astype(table.dtype)
+        row = row_of(table, i)
+        inverse = 1 / real(row_of(row, i))
+        row = row * others + (others - 1)
+        kept = table * (others[:, None] * others[None])
+        return kept - conj(row)[:, None] * (row * inverse[None])[None], None
+
+    padding = where(places[:, None] == places[None], where(is_held, ridge, 1.0)[None], 0.0)
+    return -scan(sweep, blocks + padding, places[:, 0])[0]
+
+
+def _best_entry(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where each start's largest score is. Unlike `argmax`, a maximum of integers is vectorised."""
+    size, slots, _ = scores.shape
+    ordered = ordered_bits(where(jnp.isnan(scores), -1e35, scores))
+    numbers = lax.iota(np.int32, size * slots).reshape(size, slots, 1)
+    keys = (ordered >> _INDEX_BITS << _INDEX_BITS) | numbers
+    number = jnp.max(functools.reduce(jnp.maximum, (keys[:, i] for i in range(slots))), axis=0)
+    number &= 2**_INDEX_BITS - 1
+    return lax.div(number, np.int32(slots)), lax.rem(number, np.int32(slots))
+
+
+def _total(terms: Iterable[Any]) -> jax.Array:
+    """A sum over a short leading axis, written out so that it fuses with its terms."""
+    return functools.reduce(jnp.add, terms)

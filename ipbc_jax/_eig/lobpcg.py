@@ -1,0 +1,65 @@
+"""The top eigenpair from products alone, by LOBPCG with one vector (Knyazev, 2001).
+
+Each step solves the pencil exactly on the span of x, its residual and the step before.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipbc_jax._eig.exact import Support, as_fit, whitened
+from ipbc_jax._jax.loops import strided_loop
+from ipbc_jax._linalg.numerics import conj, divide, squared, where
+from ipbc_jax._linalg.vectors import scale_of, unit
+from ipbc_jax._result import Result
+from ipbc_jax._status import first_of, is_error
+from ipbc_jax.operators._pencil import Pencil
+
+_STEPS_PER_HOST_TEST = 16
+_ROUNDING = 4  # of a product, in units of eps times the matrix's norm
+
+
+class _Iterate(NamedTuple):
+    result: Result
+    r: jax.Array
+    p: jax.Array
+
+
+def lobpcg(
+    pencil: Pencil, x: jax.Array, other: jax.Array, tol: jax.Array, max_steps: jax.Array
+) -> Result:
+    """From the span of two vectors, for a balanced pencil. The status is a fault, if any."""
+    span, eps = Support(jnp.arange(3, dtype=np.int32), jnp.int32(3)), jnp.finfo(x.dtype).eps
+
+    def norm(vectors: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.sum(squared(vectors), axis=0))
+
+    def step(now: _Iterate) -> _Iterate:
+        V = jnp.linalg.qr(jnp.stack([now.result.x, now.r, now.p], axis=1))[0]
+        AV, BV = pencil.A._times_each(V), pencil.B._times_each(V)
+        size = scale_of(AV)
+        AV = AV / size
+        A, B = conj(V).T @ AV, conj(V).T @ BV
+        matrix, whiten, is_definite = whitened(pencil, span, A, B)
+        y = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))[1][:, -1]
+        y = unit(y if whiten is None else y @ conj(whiten))
+        fit = as_fit(span, A, B, size, y, whiten, is_definite)
+        Ax, Bx, rho = AV @ y, BV @ y, fit.rho / size
+        r = Ax - rho * Bx
+        # Against the terms and not the matrices, or an ill-conditioned B would pass too soon.
+        rounding = _ROUNDING * eps * jnp.max(norm(AV) + jnp.abs(rho) * norm(BV))
+        residual = divide(jnp.maximum(norm(r) - rounding, 0.0), norm(Ax) + jnp.abs(rho) * norm(Bx))
+        result = Result(V @ y, fit.rho, fit.status, now.result.num_steps + 1, residual)
+        return _Iterate(result, r, V[:, 1:] @ y[1:])
+
+    def keep_going(now: _Iterate) -> jax.Array:
+        is_sound = ~is_error(now.result.status) & ~is_error(pencil.status)
+        is_unfinished = (now.result.residual >= tol) & (now.result.num_steps < max_steps)
+        return (is_sound & is_unfinished) | (now.result.num_steps == 0)
+
+    far = jnp.full((), jnp.inf, pencil.real_dtype)
+    first = _Iterate(Result(x, -far, first_of(), jnp.int32(0), far), other, jnp.zeros_like(x))
+    found = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST).result
+    return found._replace(x=where(pencil.is_usable, found.x, 0.0))

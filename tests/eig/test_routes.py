@@ -1,0 +1,96 @@
+"""Small pencils in a batch, and the answers on both sides of each change of route."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import ipbc_jax as ipbc
+from ipbc_jax._eig import api, pipelines
+from ipbc_jax._eig.parameters import CONSTANTS
+from ipbc_jax.operators import Gram
+from tests.eig.references import enumerated, random_pencil, ratio, top_pair
+
+
+def mixed_pencil(seed, size):
+    """A has rank 1, 3 or full, and is in turn positive, indefinite and negative."""
+    A, B = random_pencil(seed, size, rank=(1, 3, size, size, size)[seed % 5])
+    return {3: A - random_pencil(seed + 1000, size)[0], 4: -A}.get(seed % 5, A), B
+
+
+@pytest.mark.parametrize(("size", "k", "misses"), [(8, 3, 0), (14, 4, 1)])
+@pytest.mark.exhaustive("float64")
+def test_a_batch_of_small_pencils_matches_enumeration(size, k, misses, dtype):
+    pencils = [mixed_pencil(seed, size) for seed in range(60)]
+    stacks = (np.stack(matrices).astype(dtype) for matrices in zip(*pencils, strict=True))
+    r = jax.jit(jax.vmap(functools.partial(ipbc.sparse_eig, k=k)))(*stacks)
+    assert r.converged.all()
+    assert np.count_nonzero(r.x, axis=1).max() == k
+    reached = [ratio(*pencil, x) for pencil, x in zip(pencils, r.x, strict=True)]
+    optima = [enumerated(*pencil, k) for pencil in pencils]
+    assert np.sum(~np.isclose(reached, optima, rtol=1e-4)) <= misses
+
+
+@pytest.mark.parametrize("size", [9, 12])
+def test_one_program_finds_the_optimum_for_every_k(size):
+    A, B = random_pencil(0, size, dtype=np.float32)
+    for k in range(1, size):
+        assert ipbc.sparse_eig(A, B, k=k).value == pytest.approx(enumerated(A, B, k), rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [9, 12])
+def test_duplicate_and_empty_columns_change_no_optimum(size):
+    for seed in range(10):
+        A, B = random_pencil(seed, size - 3)
+        copies = np.eye(size - 3)[:, [*range(size - 3), 0, 1, 1]] * (np.arange(size) < size - 1)
+        r = ipbc.sparse_eig(*((copies.T @ M @ copies).astype(np.float32) for M in (A, B)), k=4)
+        assert r.converged
+        assert r.value == pytest.approx(enumerated(A, B, 4), rel=1e-4)
+
+
+def test_exchanges_keep_a_start_and_count_their_swaps():
+    A, B = random_pencil(1, 12, dtype=np.float32)
+    best = ipbc.sparse_eig(A, B, k=5)
+    again = ipbc.sparse_eig(A, B, k=5, x0=best.x, effort=0)
+    np.testing.assert_allclose(again.x, best.x, atol=1e-5)
+    cut = ipbc.sparse_eig(A, B, k=5, max_steps=2)
+    assert (cut.status.name, cut.num_steps) == ("MAX_STEPS", 2)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive("float64")
+def test_products_find_the_top_eigenpair_at_any_condition(dtype):
+    rng, size = np.random.default_rng(0), CONSTANTS.largest_exact + 1
+    A, turn = random_pencil(0, size, 20, dtype)[0], np.linalg.qr(rng.normal(size=(size, size)))[0]
+    steps = []
+    for condition in (10, 1e8 if dtype == np.float64 else 1e4):
+        Z = (np.geomspace(1, condition**-0.5, size)[:, None] * turn).astype(dtype)
+        r = ipbc.sparse_eig(A, Gram(Z))
+        B = Z.T.astype(float) @ Z
+        assert r.converged
+        assert ratio(A, B, r.x) == pytest.approx(top_pair(A.astype(float), B)[0], rel=1e-4)
+        steps.append(int(r.num_steps))
+    assert steps[0] > steps[1] == 1  # LOBPCG, and then the exact solve
+    assert ipbc.sparse_eig(A, Gram(Z), max_steps=5).status.name == "MAX_STEPS"
+
+
+@pytest.mark.slow
+def test_products_find_a_complex_eigenpair_of_a_wide_gram():
+    X = (np.random.default_rng(0).normal(size=(30, 5000, 2)) @ [1, 1j]).astype(np.complex64)
+    r = ipbc.sparse_eig(Gram(X))
+    assert r.converged
+    assert np.linalg.norm(X @ np.asarray(r.x)) == pytest.approx(scipy.linalg.norm(X, 2), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_k_past_the_slots_is_no_worse(monkeypatch):
+    for module in (api, pipelines):
+        monkeypatch.setattr(module, "CONSTANTS", CONSTANTS._replace(most_slots=64))
+    for seed in range(4):
+        A = Gram(np.random.default_rng(seed).normal(size=(40, 401)).astype(np.float32))
+        within, past = (ipbc.sparse_eig(A, k=k) for k in (64, 65))
+        assert past.converged
+        assert np.count_nonzero(past.x) == 65
+        assert past.value > within.value
