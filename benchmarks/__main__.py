@@ -19,6 +19,7 @@ SUITES = [
     "first_solves",
     "families",
     "simulation",
+    "small_pencils",
     "middle_sizes",
     "sparse_pca",
     "power_control",

@@ -51,6 +51,19 @@ def wide(features: int) -> Cost:
     )
 
 
+def widest_gram(features: int) -> Cost:
+    """Sparse PCA of 200 samples in float32, with one planted component."""
+    rng = np.random.default_rng(0)
+    planted = rng.choice(features, PLANTED, replace=False)
+    X = rng.standard_normal((200, features), np.float32)
+    X[:, planted] += rng.standard_normal((200, 1), np.float32)
+    A = ipbc.operators.Gram(jnp.asarray(X))
+    del X
+    return cost_of(
+        lambda: np.count_nonzero(np.asarray(ipbc.sparse_eig(A, k=PLANTED).x)[planted]), 2
+    )
+
+
 def trials(count: int) -> Cost:
     @jax.jit
     def trial(key: jax.Array) -> ipbc.Result:
@@ -96,8 +109,13 @@ def run(quick: bool = False) -> Report:
     widest, data = costs["features"][-1], 8 * SAMPLES * (10_000 if quick else 100_000)
     fewest, most = costs["blocks"][0], costs["blocks"][-1]
     compiling = (most.first_call - most.seconds) / (fewest.first_call - fewest.seconds)
+    features = 10_000 if quick else 1_000_000
+    gram = in_fresh_process(widest_gram, features, x64=False)
+    note, measure = f"peak {gram.peak_bytes / 2**20:,.0f} MiB", f"planted features of {PLANTED}"
     return [
         *report,
+        Row("A Gram in float32", f"200 x {features:,}", *gram[:3], measure, note),
+        Target("A Gram in float32: peak over the data", gram.peak_bytes / 800 / features, 3, True),
         Target("Wide data: planted features found", widest.quality, PLANTED),
         Target("Wide data: peak memory over the data", widest.peak_bytes / data, 5, True),
         Target("100 times the blocks: compile time", compiling, 2, True),

@@ -69,6 +69,15 @@ def _few_holdings() -> Workload:
     return solve, (R.mean(axis=0), np.cov(R.T))
 
 
+def _simulation(k: int) -> Workload:
+    return functools.partial(ipbc.sparse_eig, k=k), ipbc.datasets.sfda(jax.random.key(0)).matrices()
+
+
+def _wide_gram() -> Workload:
+    X = np.random.default_rng(0).normal(size=(500, 10_000))
+    return lambda X: ipbc.sparse_eig(ipbc.operators.Gram(X), k=10), (X,)
+
+
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "power_control": _power_control,
     "least_rates": _least_rates,
@@ -78,6 +87,9 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "sum_rate": _sum_rate,
     "few_holdings": _few_holdings,
     "quadratic_plus_quotient": lambda: (rayleigh.solved, rayleigh.instance(0)),
+    "simulation": functools.partial(_simulation, 50),
+    "simulation_with_10": functools.partial(_simulation, 10),
+    "wide_gram": _wide_gram,
 }
 
 
