@@ -1,7 +1,7 @@
 """What a user waits for in a fresh process, compilation included, on 2000 genes."""
 
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -44,15 +44,22 @@ def first_and_second(job: str, data: str) -> tuple[float, float]:
     return timed(JOBS[job][0], X, y)[1], timed(JOBS[job][0], X, y)[1]
 
 
-def run(quick: bool = False) -> Report:
-    genes.table("colon")  # to skip now if the data are missing
+def dense_solves() -> Iterator[float]:
+    """The time of the paper's algorithm in NumPy on its simulation, measured anew each time."""
     samples = ipbc.datasets.sfda(jax.random.key(0))
     A, B = scatter_matrices(np.asarray(samples.X), np.asarray(samples.y))
-    largest, report, dense = largest_eigenvalue(B), [], []
+    largest = largest_eigenvalue(B)
+    while True:
+        yield timed(algorithm_3_3, A, B, largest, 50, False)[1]
+
+
+def run(quick: bool = False) -> Report:
+    genes.table("colon")  # to skip now if the data are missing
+    units, report, dense = dense_solves(), [], []
     times: dict[str, list[tuple[float, float]]] = {job: [] for job in JOBS}
     for _ in range(1 if quick else 3):
         for job in JOBS:
-            dense.append(timed(algorithm_3_3, A, B, largest, 50, False)[1])
+            dense.append(next(units))
             times[job].append(in_fresh_process(first_and_second, job, "colon"))
     unit = statistics.median(dense)
     for job, (_, goal) in JOBS.items():

@@ -27,6 +27,7 @@ class Run(NamedTuple):
     state: State
     history: History | None
     is_in_set: jax.Array
+    is_certain: jax.Array
     evidence: Evidence
     start: Any
     start_value: Any
@@ -66,6 +67,8 @@ class Runner:
             )
             return jnp.logical_not(run.is_in_set) & ~is_bad_input
         is_open = ~is_error(state.status) & (state.status != Status.CONVERGED)
+        is_in_doubt = (state.status == Status.CONVERGED) & ~run.is_certain
+        is_open = (is_open & stage.continues) | (is_in_doubt & stage.confirms)
         return is_open & (state.num_steps < self._limits(state.x)[1])
 
     def later_stage(self, stage: Stage, run: Run) -> Run:
@@ -82,12 +85,13 @@ class Runner:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pure, captured))
         later = as_one_kernel(lambda: run_if(is_needed, lambda _: pure(captured), blank), is_needed)
         before = run._replace(state=run.state._replace(_memory=None))
-        state, history, is_in_set = select(is_needed, later[:3], before[:3])
+        state, history, is_in_set, is_certain = select(is_needed, later[:4], before[:4])
         evidence = _followed_by(run.evidence, later.evidence, is_needed)
         return Run(
             state._replace(_memory=run.state._memory),
             history,
             is_in_set,
+            is_certain,
             evidence,
             run.start,
             run.start_value,
@@ -126,9 +130,10 @@ class Runner:
         last = solver.finish(first, last)
         optimality = solver.optimality(last)
         evidence = [] if optimality is None else [(jnp.asarray(True), optimality)]
-        return Run(
-            last, history, jnp.asarray(solver.is_in_set(last)), evidence, solver.start, start_value
+        is_in_set, is_certain = (
+            jnp.asarray(f(last)) for f in (solver.is_in_set, solver.is_certain)
         )
+        return Run(last, history, is_in_set, is_certain, evidence, solver.start, start_value)
 
     def result(self, run: Run) -> Result:
         last = run.state

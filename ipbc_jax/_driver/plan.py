@@ -6,12 +6,13 @@
 | has constraints, or is a max-min                    | interior point                        |
 | has constraints, but can have no dense Hessian      | method of multipliers                 |
 | has polyhedra or maxima, in few variables           | interior point                        |
-| is smooth and small, with one linear row at most    | proximal steps, active-set Newton |
+| is smooth and small, with one linear row at most    | proximal steps, active-set Newton     |
 | has maxima, or only linear constraints and bounds   | proximal steps, interior point        |
 | is a large dense quadratic plus quotient            | proximal steps, trust region          |
 | has a coupling with an exact step                   | proximal steps                        |
 | is anything else                                    | proximal steps, quasi-Newton          |
 
+Newton-CG tests the verdict of proximal or quasi-Newton steps, where no dense Newton method does.
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
 nonsmooth. Around the stages, a set of subsets is restricted to one support at a time, and a ready
 problem may offer a smaller one.
@@ -28,10 +29,11 @@ from optax import tree
 
 from ipbc_jax._methods import trust_region
 from ipbc_jax._methods.active_newton import ActiveSetNewton
-from ipbc_jax._methods.adaptive import AdaptiveIPBC
+from ipbc_jax._methods.adaptive import AdaptiveIPBC, ProximalSteps
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
 from ipbc_jax._methods.multipliers import Multipliers
+from ipbc_jax._methods.newton_cg import NewtonCG
 from ipbc_jax._methods.quasi_newton import QuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
@@ -50,6 +52,7 @@ class Thresholds:
     before_smoothing: int = 20
     before_second_order: int = 60
     before_newton_on_a_support: int = 2000
+    to_confirm: int = 100
     before_r_algorithm: int = 500
 
 
@@ -57,10 +60,17 @@ THRESHOLDS = Thresholds()
 
 
 class Stage(NamedTuple):
-    """A solver, and the most steps that it may take before the next."""
+    """A solver, and the most steps that it may take before the next.
+
+    Attributes:
+        continues: Whether it takes over a run that has not converged.
+        confirms: Whether it takes over one that has, by a test of first order that is not certain.
+    """
 
     solver: Callable[[Problem, Any, jax.Array], Solver]
     budget: int | None = None
+    continues: bool = True
+    confirms: bool = False
 
 
 class Plan(NamedTuple):
@@ -105,8 +115,12 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     takes_newton = is_programme and not found.has_exact_steps
     newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (linear != 0)]
 
+    def confirmation(continues: bool) -> list[Stage]:
+        solver = functools.partial(NewtonCG, kind.is_smooth)
+        return [Stage(solver, limits.to_confirm, continues, True)] * (not found.is_black_box)
+
     def proximal(budget: int | None = None) -> Stage:
-        return Stage(functools.partial(MethodSolver, method), budget)
+        return Stage(functools.partial(ProximalSteps, method), budget)
 
     def with_r_algorithm(stages: list[Stage], is_needed: bool) -> list[Stage]:
         if not is_needed or found.has_exact_steps or found.is_black_box or not is_dense:
@@ -127,20 +141,26 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if takes_newton and is_few and (found.has_polyhedra or kind.is_piecewise):
         return Plan(with_r_algorithm(newton, not kind.is_within_reach), not found.has_polyhedra)
     if takes_newton and is_few and linear in (0, 1) and kind.is_smooth:
-        return Plan([proximal(limits.before_second_order + size), Stage(ActiveSetNewton)])
+        return Plan(
+            [proximal(limits.before_second_order + size), Stage(ActiveSetNewton, confirms=True)]
+        )
     if takes_newton and (linear is not None or found.has_polyhedra or kind.is_piecewise):
         budget = (
             limits.before_smoothing + size // 8
             if kind.is_piecewise
             else limits.before_second_order + size
         )
-        return Plan(with_r_algorithm([proximal(budget), *newton], not kind.is_within_reach))
+        return Plan(
+            with_r_algorithm(
+                [proximal(budget), *confirmation(False), *newton], not kind.is_within_reach
+            )
+        )
     if trust_region.applies(problem) and size >= limits.fewest_for_trust_region:
         return Plan([proximal(limits.before_trust_region), Stage(trust_region.TrustRegion)])
     if found.has_exact_steps:
         return Plan([proximal()])
     quasi_newton = Stage(functools.partial(QuasiNewton, kind.is_smooth))
-    stages = [proximal(limits.before_second_order), quasi_newton]
+    stages = [proximal(limits.before_second_order), quasi_newton, *confirmation(kind.is_smooth)]
     return Plan(with_r_algorithm(stages, not kind.is_smooth))
 
 

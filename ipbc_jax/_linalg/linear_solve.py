@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import scan, while_loop
+from ipbc_jax._linalg.equilibration import equilibrating
 from ipbc_jax._linalg.numerics import divide, length
 from ipbc_jax._linalg.pseudoinverse import pseudoinverse
 
@@ -18,12 +19,13 @@ _MAX_RESTARTS = 200
 
 
 def solve_linear(apply: Linear, rhs: jax.Array, like: jax.Array) -> jax.Array:
-    """The y with apply(y) = rhs; the shortest one if there are many. Transposable."""
+    """A y with apply(y) = rhs, where the variables' scales may differ widely. Transposable."""
     if like.size > _LARGEST_DIRECT:
-        return lax.custom_linear_solve(apply, rhs, _gmres, transpose_solve=_gmres)
-    identity = jnp.diag(jnp.ones_like(like))
-    matrix = jax.vmap(apply, out_axes=1)(identity)
-    return pseudoinverse(matrix) @ rhs
+        s = lax.stop_gradient(equilibrating(apply, like))
+        return s * lax.custom_linear_solve(lambda v: s * apply(s * v), s * rhs, _gmres, _gmres)
+    matrix = jax.vmap(apply, out_axes=1)(jnp.diag(jnp.ones_like(like)))
+    s = equilibrating(lax.stop_gradient(matrix).__matmul__, like)
+    return s * (pseudoinverse(s[:, None] * matrix * s[None, :]) @ (s * rhs))
 
 
 def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:

@@ -13,14 +13,8 @@ from ipbc_jax._methods import curvature
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
-from ipbc_jax._methods.solver import no_worse
-from ipbc_jax._methods.stationarity import (
-    Diagonal,
-    Progress,
-    plain_step,
-    room_uphill,
-    rounding_noise,
-)
+from ipbc_jax._methods.solver import MethodSolver, no_worse
+from ipbc_jax._methods.stationarity import Progress, frank_wolfe_gap, plain_step, rounding_noise
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
@@ -32,6 +26,7 @@ class Constants:
     sigma: float = 1e-4  # the share of tau ||x_{n+1} - x_n||^2 that a step must gain
     nu: float = 0.3  # the inertia, on the steps that use it; near 1/2, Gauss-Seidel passes ring
     kept_slack: float = 0.9  # the share of past gains that later steps may give back
+    most_gap: float = 10.0  # in units of tol; the gap is of first order, and the gain of second
 
 
 CONSTANTS = Constants()
@@ -49,7 +44,7 @@ class _Memory(NamedTuple):
     scaling: curvature.Scaling | None
     progress: Progress
     multipliers: Any = None  # those of the last projection, times tau; early pickles lack them
-    diagonal: Diagonal | None = None  # where a variable's scale is neither bounded nor stated
+    gap: Any = None  # its `frank_wolfe_gap`, over the objective's terms
 
 
 class AdaptiveIPBC(Method):
@@ -117,6 +112,17 @@ class AdaptiveIPBC(Method):
         return 1e-8 if dtype == jnp.float64 else 1e-4
 
 
+class ProximalSteps(MethodSolver):
+    """Those of `AdaptiveIPBC`, as a stage of a plan."""
+
+    def is_certain(self, state: State) -> jax.Array:
+        """If the sets leave so little room that no curvature could hide a gain."""
+        gaps = [each.gap for each in state._memory if each.gap is not None]
+        return jnp.array(
+            [jnp.all(gap <= CONSTANTS.most_gap * self.tol) for gap in gaps], bool
+        ).all()
+
+
 class Learnt(NamedTuple):
     """What the steps have found out about a problem, for the stages that follow.
 
@@ -126,7 +132,6 @@ class Learnt(NamedTuple):
         peaks: The largest size that each variable has had, flat.
         peak_magnitude: Likewise for the objective's terms.
         first_g: The least denominator at the start.
-        diagonal: That of all the blocks; infinite for those that keep none.
     """
 
     factors: jax.Array
@@ -134,17 +139,15 @@ class Learnt(NamedTuple):
     peaks: jax.Array
     peak_magnitude: jax.Array
     first_g: jax.Array
-    diagonal: Diagonal
 
 
 def learnt_metric(problem: Problem, state: State) -> Learnt:
-    def visit(view: BlockView, x: Any, memory: _Memory) -> tuple[Any, ...]:
+    def visit(view: BlockView, x: Any, memory: _Memory) -> tuple[Any, jax.Array]:
         by = memory.scaling.factor if memory.scaling else tree.ones_like(x)
-        tau, (flat, unravel) = memory.accepted_tau, ravel_pytree(x)
-        roots = unravel(memory.diagonal.roots if memory.diagonal else flat + jnp.inf)
-        return tree.scale(jnp.sqrt(2 * tau), by), tau * largest_magnitude(by) ** 2, roots
+        tau = memory.accepted_tau
+        return tree.scale(jnp.sqrt(2 * tau), by), tau * largest_magnitude(by) ** 2
 
-    factors, taus, roots = zip(*problem._map(visit, state.x, state._memory), strict=True)
+    factors, taus = zip(*problem._map(visit, state.x, state._memory), strict=True)
     progress = [memory.progress for memory in state._memory]
     return Learnt(
         ravel_pytree(problem._join([*factors]))[0],
@@ -152,7 +155,6 @@ def learnt_metric(problem: Problem, state: State) -> Learnt:
         ravel_pytree(problem._join([each.peak for each in progress]))[0],
         sum((jnp.sum(each.peak_magnitude) for each in progress), jnp.zeros_like(state.value)),
         jnp.stack([jnp.min(each.first_g) for each in progress]).min(),
-        Diagonal(_flat(problem._join([*roots]))),
     )
 
 
@@ -198,15 +200,11 @@ def _step_block(
         drifting = inner(step, memory.last_step) > 0.5 * length(step) * length(memory.last_step)
     plain = plain_step(tree.mul(x, by), secant.step, tree.mul(inertia, by), gradient_step(at))
     # Dividing first keeps the square of a tiny step from passing for no step.
-    reach, diagonal, left = length(tree.scale(1 / progress.size, plain)), memory.diagonal, 0.0
-    if diagonal:
-        room = room_uphill(x, at.w, view.block.constraint._bounds(x))
-        diagonal = diagonal.after(_flat(step), _flat(tree.sub(at.w, there.w)), at.magnitude)
-        left = diagonal.gain(
-            2 * tau * _flat(tree.mul(plain, by)), *map(_flat, (room, x, progress.peak))
-        )
-    has_changed = accepted & (jnp.abs(gain) > noise)
-    progress = progress.after(reach, tau, factor, at.magnitude, has_changed, left)
+    reach, gap = length(jax.tree.map(lambda each: each / progress.size, plain)), memory.gap
+    if gap is not None:
+        slopes = tree.scale(2 * tau / at.magnitude, tree.mul(plain, by))
+        gap = frank_wolfe_gap(x, at.w, slopes, view.block.constraint._enclosing_box(x))
+    progress = progress.after(reach, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
     scaling = memory.scaling
     if scaling and (stated := _stated_scaling(view, trial)):
         scaling = select(accepted, stated, scaling)
@@ -226,16 +224,16 @@ def _step_block(
         scaling=scaling,
         progress=progress,
         multipliers=multipliers,
-        diagonal=diagonal,
+        gap=gap,
     )
-    return x, (memory, progress.fault(at, there, n))
+    return x, (memory, progress.fault(x, at, there, n))
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
     progress, w = Progress.start(x, at), at.w
     scaling = _stated_scaling(view, x) if view.scaling_range(x) else None
-    is_open = view.block.constraint._scaling_range and not view.maximize and not scaling
-    diagonal = Diagonal(jnp.zeros_like(_flat(x))) if is_open else None
+    # With the curvature stated, the residual is already Newton's.
+    gap = None if scaling else jnp.full_like(progress.size, jnp.inf)
     if scaling:
         tau = jnp.full_like(progress.size, 0.5)  # Newton's step, were the Hessian diagonal
     else:
@@ -255,12 +253,8 @@ def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:
         scaling,
         progress,
         view.block.constraint._zero_multipliers(x),
-        diagonal,
+        gap,
     )
-
-
-def _flat(x: Any) -> jax.Array:
-    return ravel_pytree(x)[0]
 
 
 def _stated_scaling(view: BlockView, x: Any) -> curvature.Scaling | None:

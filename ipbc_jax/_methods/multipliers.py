@@ -21,7 +21,7 @@ from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.optimality import Perturbation, Tangents, fixed_point_tangents
 from ipbc_jax._methods.solver import no_worse
-from ipbc_jax._problem.gauss_seidel import proximal_pass
+from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of, is_error
 from ipbc_jax.couplings._base import Coupling
@@ -83,15 +83,15 @@ class _Conditions(NamedTuple):
     scales: jax.Array
     taus: Any
 
-    def _step(self, problem: Problem, point: Any) -> tuple[Any, jax.Array]:
+    def _step(self, problem: Problem, center: Any, point: Any) -> tuple[Any, jax.Array]:
         x, shifts = point
         augmented = _Augmented(problem, shifts * self.scales / self.delta, self.delta)
-        moved = proximal_pass(augmented.relaxed(), x, self.taus)
+        moved = proximal_map(augmented.relaxed(), center[0], x, self.taus)
         shifts = augmented.updated(x) * self.delta / self.scales
         return (moved, shifts), augmented.relaxed()._objective(moved)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
-        return self._step(problem, (x, self.unknowns))[1]
+        return self._step(problem, *[(x, self.unknowns)] * 2)[1]
 
     def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
         exists = is_used & self.holds

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._linalg.linear_solve import solve_linear
 from ipbc_jax._linalg.numerics import irregular, length
 from ipbc_jax._linalg.vectors import scale_of
-from ipbc_jax._problem.gauss_seidel import proximal_pass
+from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status
 
@@ -71,21 +71,23 @@ def is_near_stationary(outcome: Any) -> jax.Array:
 
 
 def fixed_point_tangents(
-    step: Callable[[Problem, Any], tuple[Any, jax.Array]],
+    step: Callable[[Problem, Any, Any], tuple[Any, jax.Array]],
     change: Perturbation,
     point: Any,
     exists: jax.Array,
 ) -> tuple[Any, jax.Array]:
-    """Those of a point that `step` leaves in place, and of the value that it also gives."""
+    """Those of a point that `step(problem, point, point)` leaves in place, and of its value."""
     flat, unravel = ravel_pytree(point)
 
-    def flat_step(problem: Problem, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
-        moved, value = step(problem, unravel(flat))
+    def flat_step(problem: Problem, center: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        moved, value = step(problem, unravel(center), unravel(x))
         return ravel_pytree(moved)[0], value
 
-    push, value = change.of(lambda problem: flat_step(problem, flat), exists)
-    response = jax.linearize(lambda flat: flat - flat_step(change.problem, flat)[0], flat)[1]
-    return unravel(solve_linear(response, push, flat)), value
+    push, value = change.of(lambda problem: flat_step(problem, flat, flat), exists)
+    # Added to the center's change first, a slight curvature would be lost to rounding.
+    projected = jax.linearize(lambda v: v - flat_step(change.problem, v, flat)[0], flat)[1]
+    curved = jax.linearize(lambda v: flat_step(change.problem, flat, v)[0], flat)[1]
+    return unravel(solve_linear(lambda v: projected(v) - curved(v), push, flat)), value
 
 
 class FixedPoint(NamedTuple):
@@ -99,12 +101,12 @@ class FixedPoint(NamedTuple):
     def unknowns(self) -> None:
         return None
 
-    def _step(self, problem: Problem, x: Any) -> tuple[Any, jax.Array]:
-        moved = proximal_pass(problem, x, self.taus)
+    def _step(self, problem: Problem, center: Any, x: Any) -> tuple[Any, jax.Array]:
+        moved = proximal_map(problem, center, x, self.taus)
         return moved, problem._objective(moved)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
-        return self._step(problem, x)[1]
+        return self._step(problem, x, x)[1]
 
     def tangents(self, change: Perturbation, x: Any, unknowns: None, is_used: Any) -> Tangents:
         is_nonsmooth = _is_nonsmooth_at(

@@ -19,15 +19,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from optax import tree
 
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import all_finite, divide, largest_magnitude, length, select, where
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
+from ipbc_jax._methods.flat_problem import FlatProblem
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import Diagonal, Progress, is_pole, room_uphill, rounding_noise
+from ipbc_jax._methods.stationarity import Progress, condition_number, is_pole, rounding_noise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, unless_running
@@ -58,7 +58,6 @@ class _Memory(NamedTuple):
     best: jax.Array
     predicted: jax.Array  # the largest gain since the value last improved
     progress: Progress
-    diagonal: Diagonal
 
 
 class QuasiNewton(Solver):
@@ -69,8 +68,7 @@ class QuasiNewton(Solver):
         self._is_smooth, self._unravel = is_smooth, ravel_pytree(start)[1]
 
     def init(self, state: State) -> State:
-        problem, blocks = self.problem, state._memory
-        self._metrics = [(each.accepted_tau, each.scaling) for each in blocks]
+        problem, self._space = self.problem, FlatProblem(self.problem, state)
         learnt = learnt_metric(problem, state)
         self._by, x, zero = learnt.factors, ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
         # The first step evaluates x itself, so that the functions are compiled once.
@@ -79,51 +77,23 @@ class QuasiNewton(Solver):
         )
         progress = Progress.start(x * self._by, at)._replace(peak=learnt.peaks)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
-        bounds = problem._map(lambda view, part, _: view.block.constraint._bounds(part), state.x)
-        self._bounds = tuple(self._flat([*side]) for side in zip(*bounds, strict=True))
         one = zero + 1
-        memory = _Memory(
-            at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress, learnt.diagonal
-        )
+        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
         return state._replace(status=first_of(), _memory=memory)
-
-    def _flat(self, parts: list[Any]) -> jax.Array:
-        return ravel_pytree(self.problem._join(parts))[0]
-
-    def _prox(self, point: jax.Array, gamma: jax.Array) -> jax.Array:
-        def visit(view: BlockView, part: Any, metric: Any) -> Any:
-            tau, scaling = metric[0] / gamma, metric[1]
-            if not scaling:
-                return view.prox(part, tau)
-            shrunk = view.shrunk(part, tau, scaling.factor)
-            return view.block.constraint._project_scaled(shrunk, scaling.factor)
-
-        return self._flat(self.problem._map(visit, self._unravel(point), self._metrics))
-
-    def _evaluate(self, flat: jax.Array) -> Evaluation:
-        problem, x = self.problem, self._unravel(flat)
-        own = problem._map(lambda view, part, _: view.evaluate(part), x)
-        h, slope = jax.value_and_grad(problem._h)(x)
-        w = tree.add([each.w for each in own], problem._split(slope))
-        w = self._flat(problem._map(lambda view, part, w: view.tangent(part, w), x, w))
-        g = jnp.stack([jnp.min(each.g) for each in own]).min()
-        magnitude = sum((jnp.sum(each.magnitude) for each in own), jnp.abs(h))
-        total = sum((jnp.sum(each.own) for each in own), jnp.zeros_like(h))
-        return Evaluation(g, g, total, h, magnitude, w)
 
     def step(self, state: State) -> State:
         old, by, x = state._memory, self._by, ravel_pytree(state.x)[0]
         eps, is_first = jnp.finfo(x.dtype).eps, old.best == -jnp.inf
         push = old.gamma * (old.at.w / by - old.r)
-        trial = self._prox(x + old.alpha * (old.d + push) / by, old.alpha * old.gamma)
+        trial = self._space.prox(x + old.alpha * (old.d + push) / by, old.alpha * old.gamma)
         trial = where(is_first, x, trial)
-        there = self._evaluate(trial)
+        there = self._space.evaluate(trial)
 
         # A step far longer than x would end on the set's edge, and its residual say nothing.
         longest = divide(old.progress.size, largest_magnitude(old.at.w / by), jnp.inf)
         gamma, points = jnp.minimum(old.scale, longest), jnp.stack([x, trial])
         targets = points + gamma * jnp.stack([old.at.w, there.w]) / by[None, :] / by[None, :]
-        moved = lax.map(lambda target: self._prox(target, gamma), targets)
+        moved = lax.map(lambda target: self._space.prox(target, gamma), targets)
         r, r_there = (moved - points) * by[None, :] / gamma
         s, y, gain = (trial - x) * by, r - r_there, there.value - old.at.value
         noise = rounding_noise(old.at)
@@ -133,9 +103,6 @@ class QuasiNewton(Solver):
         )
         is_accepted = is_first | (is_accepted & all_finite((there.value, there.w)))
 
-        diagonal = old.diagonal.after(
-            s / by, where(is_first, 0.0, old.at.w - there.w), old.at.magnitude
-        )
         is_pair = is_accepted & (s @ y > eps * length(s) * length(y))
         is_given_up = ~is_accepted & (old.alpha < CONSTANTS.shortest)
         steps, changes = (
@@ -143,11 +110,11 @@ class QuasiNewton(Solver):
             for new, table in ((s, old.steps), (y, old.changes))
         )
         y = where(s != 0, y, 0.0)
-        is_convex = is_accepted & ~is_pair & (gain > noise) & ~is_first
+        has_negative_curvature = is_accepted & ~is_pair & (gain > noise) & ~is_first
         scale = where(
             is_pair,
             (s @ y) / (y @ y),
-            old.scale * where(is_convex, CONSTANTS.expansion, 1.0).astype(x.dtype),
+            old.scale * where(has_negative_curvature, CONSTANTS.expansion, 1.0).astype(x.dtype),
         )
         scale = jnp.minimum(scale, longest / eps**0.5)
         x, at, r = select(is_accepted, (trial, there, r_there), (x, old.at, r))
@@ -159,9 +126,7 @@ class QuasiNewton(Solver):
         rounded_off = jnp.minimum(jnp.abs(at.w / by), eps * jnp.abs(x * by) / gamma)
         reach = gamma * length((jnp.abs(r) + rounded_off) / progress.size)
         shortfall = jnp.minimum(divide(reach * progress.size, length(d), 1.0), 1.0)
-        slopes, room = (jnp.abs(r) + rounded_off) * by, room_uphill(x, at.w, self._bounds)
-        left = diagonal.gain(slopes, room, x, progress.peak)
-        progress = progress.after(reach, 0.5 / gamma, shortfall, at.magnitude, has_gained, left)
+        progress = progress.after(reach, 0.5 / gamma, shortfall, at.magnitude, has_gained)
 
         is_idle = progress.steps_since_lowest >= CONSTANTS.patience
         # A model that has lost its pairs predicts too little, so its largest prediction counts.
@@ -169,18 +134,16 @@ class QuasiNewton(Solver):
             r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted)
         )
         remaining = predicted / progress.magnitude_floor(at.magnitude, 0.5 / gamma)
-        remaining = jnp.maximum(remaining, where(left > 0, left / at.magnitude, 0.0))
         # Beside the pole of a root, the rounding of its square is this share of the value.
-        noise = eps * progress.residual**2
+        condition = condition_number(x, at)
+        noise = eps * condition**2
         at_pole = (
-            self._is_smooth
-            & is_idle
-            & is_pole(noise, at.g, progress.first_g, progress.residual > 1)
+            self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, condition > 0.5)
         )
         # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(
-            unless_running(progress.fault(at, there, state.num_steps)),
+            unless_running(progress.fault(x, at, there, state.num_steps)),
             (at_pole, Status.UNBOUNDED),
             (
                 progress.steps_since_lowest >= (3 if self._is_smooth else 1) * CONSTANTS.patience,
@@ -199,12 +162,15 @@ class QuasiNewton(Solver):
             num_steps=state.num_steps + 1,
             status=status,
             _memory=_Memory(
-                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress, diagonal
+                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
             ),
         )
 
     def finish(self, first: State, last: State) -> State:
         return no_worse(self.problem, first, last, True, True, jnp.inf)
+
+    def is_certain(self, state: State) -> Any:
+        return False
 
     def optimality(self, state: State) -> FixedPoint:
         def stiffest(view: BlockView, by: Any, _: None) -> jax.Array:

@@ -22,7 +22,7 @@ from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, Perturbation, Tangents, is_near_stationary
 from ipbc_jax._methods.solver import Solver
 from ipbc_jax._methods.stationarity import FLOOR
-from ipbc_jax._problem.gauss_seidel import proximal_pass
+from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
 
@@ -50,7 +50,6 @@ class _Iterate(NamedTuple):
     recent_points: jax.Array
     recent_gradients: jax.Array
     visits: jax.Array
-    shares: jax.Array  # of the recent gradients in their shortest convex combination
 
 
 class _Scales(NamedTuple):
@@ -74,7 +73,6 @@ class Bundle(NamedTuple):
     smooth: FixedPoint
     scales: _Scales
     points: jax.Array
-    shares: jax.Array
     steepest: jax.Array  # the length of their longest gradient
     holds: jax.Array
 
@@ -94,7 +92,13 @@ class Bundle(NamedTuple):
         return jnp.all(jnp.abs(self._levels(problem, x) - level) <= explained)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
-        return problem._sign * self.scales.magnitude * (self.shares @ self._levels(problem, x))
+        """Rounding decides which piece a point is on, so one evaluation gives levels and shares."""
+        differentiate = jax.value_and_grad(lambda u: self.scales.penalised(problem, u, x)[0])
+        levels, gradients = jax.vmap(differentiate)(self.points)
+        shortest, shares = _shortest_combination(jax.lax.stop_gradient(gradients))
+        is_short = shortest <= jnp.finfo(shortest.dtype).eps ** (1 / 3) * (1 + self.steepest)
+        shares = jnp.where(self.holds & ~is_short, jnp.nan, shares)
+        return problem._sign * self.scales.magnitude * (shares @ levels)
 
     def tangents(self, change: Perturbation, x: Any, unknowns: None, is_used: Any) -> Tangents:
         found = self.smooth.tangents(change, x, None, is_used)
@@ -116,7 +120,7 @@ class RAlgorithm(Solver):
         u = ravel_pytree(state.x)[0] / self._scales.size
         window, count = jnp.zeros((6 * u.size + 20, u.size), u.dtype), jnp.int32(0)
         basis, step = jnp.eye(u.size, dtype=u.dtype), jnp.asarray(CONSTANTS.first_step, u.dtype)
-        now = _Iterate(u, 0 * u, basis, step, count, window, window, count, window[:, 0])
+        now = _Iterate(u, 0 * u, basis, step, count, window, window, count)
         return state._replace(status=first_of(), residual=step + jnp.inf, _memory=now)
 
     def step(self, state: State) -> State:
@@ -144,8 +148,7 @@ class RAlgorithm(Solver):
 
         window = len(now.recent_points)
         due = usable & (now.visits >= window) & (now.visits % (window // 4) == 0)
-        known = state.residual, now.shares
-        residual, shares = run_if(due, lambda _: _goldstein_residual(now), known)
+        residual = run_if(due, lambda _: _goldstein_residual(now), state.residual)
         frozen = due & (jnp.max(jnp.abs(now.recent_points - u[None, :])) <= 4 * eps)
         better = usable & (problem._sign * (value - state.value) >= 0)
         x, value = select(better, (x, value), (state.x, state.value))
@@ -154,20 +157,22 @@ class RAlgorithm(Solver):
             (frozen | (now.step < eps**2), Status.STALLED),
         )
         moved = state._replace(x=x, x_prev=state.x, value=value, residual=residual)
-        now = now._replace(shares=shares)
         return moved._replace(num_steps=state.num_steps + 1, status=status, _memory=now)
 
     def optimality(self, state: State) -> Bundle:
         problem, (size, magnitude), now = self.problem, self._scales, state._memory
-        is_stationary = (state.residual < self.tol) & jnp.any(now.shares > 0)
+        is_stationary = state.residual < self.tol
         points = jnp.where(is_stationary, now.recent_points, now.u[None, :])
         steepest = jnp.max(jax.vmap(length)(now.recent_gradients))
         taus = problem._map(lambda *_: magnitude / size**2, state.x)
         # At a nonsmooth point, one piece's gradient leads away.
-        moved = ravel_pytree(proximal_pass(problem, state.x, taus))[0] - ravel_pytree(state.x)[0]
+        moved = (
+            ravel_pytree(proximal_map(problem, state.x, state.x, taus))[0]
+            - ravel_pytree(state.x)[0]
+        )
         is_fixed = length(moved) / size < jnp.finfo(size.dtype).eps ** 0.35
         smooth = FixedPoint(taus, is_fixed & is_near_stationary(state), is_stationary)
-        return Bundle(smooth, self._scales, points, now.shares, steepest, is_stationary)
+        return Bundle(smooth, self._scales, points, steepest, is_stationary)
 
 
 def _recorded(now: _Iterate, gradient: jax.Array, usable: jax.Array) -> _Iterate:
@@ -199,14 +204,17 @@ def _stepped(now: _Iterate, u: jax.Array, gradient: jax.Array, direction: jax.Ar
     return select((gradient @ direction > 0) & jnp.any(now.gradient != 0), onward, turned)
 
 
-def _goldstein_residual(now: _Iterate) -> tuple[jax.Array, jax.Array]:
-    """The larger of the recent points' spread and their gradients' shortest convex combination.
+def _goldstein_residual(now: _Iterate) -> jax.Array:
+    """The larger of the recent points' spread and their gradients' shortest convex combination."""
+    spread = jnp.max(jnp.abs(now.recent_points - now.u[None, :]))
+    return jnp.maximum(spread, _shortest_combination(now.recent_gradients)[0])
 
-    Also returns the shares of that combination.
-    """
-    peak = jnp.max(jnp.abs(now.recent_gradients))
-    gradients = divide(now.recent_gradients, peak)
-    eye, eps = jnp.eye(now.u.size, dtype=peak.dtype), jnp.finfo(peak.dtype).eps
+
+def _shortest_combination(gradients: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Its length, and the share of each row."""
+    peak = jnp.max(jnp.abs(gradients))
+    gradients = divide(gradients, peak)
+    eye, eps = jnp.eye(gradients.shape[1], dtype=peak.dtype), jnp.finfo(peak.dtype).eps
 
     # The gradient of logsumexp(gradients @ d) is such a mix, and Newton's method shortens it.
     def newton(carry: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, Any]:
@@ -221,8 +229,7 @@ def _goldstein_residual(now: _Iterate) -> tuple[jax.Array, jax.Array]:
         fell = jax.nn.logsumexp(gradients @ step, b=shares) <= mix @ step / 4 + 8 * eps
         return select(fell, (d + step, 2 * radius), (d, radius / 4)), (length(mix), d)
 
-    start = jnp.zeros_like(now.u), jnp.ones_like(peak)
-    _, (lengths, tilts) = scan(newton, start, length=CONSTANTS.newton_steps)
-    spread = jnp.max(jnp.abs(now.recent_points - now.u[None, :]))
+    start = jnp.zeros_like(gradients[0]), jnp.ones_like(peak)
+    _, (lengths, points) = scan(newton, start, length=CONSTANTS.newton_steps)
     best = jnp.nanargmin(lengths)
-    return jnp.maximum(spread, peak * lengths[best]), jax.nn.softmax(gradients @ tilts[best])
+    return peak * lengths[best], jax.nn.softmax(gradients @ points[best])

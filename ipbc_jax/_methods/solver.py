@@ -40,6 +40,10 @@ class Solver:
         """Why the point is stationary, for its derivatives. None keeps an earlier stage's."""
         return None
 
+    def is_certain(self, state: "State") -> Any:
+        """Whether a verdict of convergence needs no test of second order."""
+        return True
+
     def is_in_set(self, state: "State") -> Any:
         """Whether x lies in its set to rounding."""
         return True

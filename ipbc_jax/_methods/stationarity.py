@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from optax import tree
 
-from ipbc_jax._linalg.numerics import divide, largest_magnitude, length, reduce_together, where
+from ipbc_jax._linalg.numerics import divide, largest_magnitude, length, where
 from ipbc_jax._methods.curvature import largest_tau
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
@@ -15,7 +16,6 @@ _SETTLED = 20  # steps without progress, after which only the slope is asked to 
 _PATIENCE = 100  # steps without progress, at least, before giving up
 FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
 _LEAST_MOVE = 0.1  # but F's is at most its change when x moves by this share
-_ROUNDING = 64  # in units of eps, for a sum of many terms
 _POLE_NOISE, _POLE_FALL = 0.05, 1e-2  # a perfect hedge has both; a small floor has only the fall
 
 
@@ -61,19 +61,16 @@ class Progress(NamedTuple):
         tau_factor: jax.Array,
         magnitude: jax.Array,
         changed: jax.Array,
-        gain: Any = 0.0,
     ) -> "Progress":
-        """The progress, given the plain step's length over `size`, and `Diagonal.gain`."""
+        """The progress, given the length of the `plain_step` over `size`."""
         idle_steps = jnp.where(
             changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
         )
         settled = idle_steps >= _SETTLED
-        gain = where(gain > 0, gain / magnitude, 0.0)
         magnitude = jnp.where(settled, self.magnitude_floor(magnitude, tau), magnitude)
         slope = jnp.where(reach == 0, 0.0, reach * (2 * tau * self.size) * (self.size / magnitude))
         distance = reach / jnp.minimum(tau_factor, 1.0)
         residual = jnp.where(settled, slope, jnp.maximum(slope, distance))
-        residual = jnp.maximum(residual, gain)
         # A tau held at its ceiling is too small for the problem, and would hide the slope.
         unknown = jnp.isnan(residual) | ((tau >= largest_tau(tau.dtype)) & (reach > 0))
         residual = jnp.where(unknown, jnp.inf, residual)
@@ -99,52 +96,23 @@ class Progress(NamedTuple):
         """Whether progress ended long ago. A slow run has earned more patience."""
         return self.steps_since_lowest >= jnp.maximum(_PATIENCE, num_steps // 2)
 
-    def fault(self, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
+    def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
         """What a step has shown to be wrong with the problem, if anything."""
         about_to_overflow = largest_magnitude(self.peak) > jnp.finfo(self.size.dtype).max ** 0.4
         vanished = jnp.any(at.g < jnp.finfo(at.g.dtype).eps * self.first_g)
         return first_of(
             (jnp.any(tried.g < 0), Status.NONPOSITIVE_DENOMINATOR),
             ((tried.value == jnp.inf) | about_to_overflow, Status.UNBOUNDED),
-            (self.is_stuck(num_steps) & vanished & ~(self.residual < 1), Status.UNBOUNDED),
+            (
+                self.is_stuck(num_steps) & vanished & ~(condition_number(x, at) < 0.5),
+                Status.UNBOUNDED,
+            ),
         )
-
-
-class Diagonal(NamedTuple):
-    """The roots of a lower bound on the Hessian's diagonal, from the steps that were tried.
-
-    A step s that lowers the gradient by y shows that H_jj >= y_j^2 / s'y, by Cauchy and Schwarz.
-    That bounds what each variable alone could still gain, whatever its unit. The residual cannot:
-    it overlooks a variable that lies many orders below its best value.
-    """
-
-    roots: jax.Array
-
-    def after(self, s: jax.Array, y: jax.Array, magnitude: jax.Array) -> "Diagonal":
-        # Absolute values and the objective's rounding keep noise from passing for curvature.
-        shown = jnp.abs(y) / jnp.sqrt(jnp.sum(jnp.abs(s * y)) + jnp.finfo(s.dtype).eps * magnitude)
-        return Diagonal(where((shown > self.roots) & (shown < jnp.inf), shown, self.roots))
-
-    def gain(self, slopes: jax.Array, room: jax.Array, x: jax.Array, peaks: jax.Array) -> jax.Array:
-        """The most that one variable could gain, given its slope's size and how far it may go.
-
-        It is 0 if rounding x would lose as much, as where the objective tends to zero.
-        """
-        gains = where(slopes > 0, jnp.minimum((slopes / self.roots) ** 2 / 2, slopes * room), 0.0)
-        roots = where(self.roots < jnp.inf, self.roots, 0.0)
-        rounding = _ROUNDING * jnp.finfo(x.dtype).eps * extents(x, peaks) * roots
-        lost, most = reduce_together((rounding**2,), (gains,))
-        return where(most > lost, most, 0.0)
 
 
 def extents(x: jax.Array, peaks: jax.Array) -> jax.Array:
     """The size of each variable. One that tends to zero is judged against what it has been."""
     return jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).eps ** 0.75 * peaks)
-
-
-def room_uphill(x: Any, w: Any, bounds: tuple[Any, Any]) -> Any:
-    """How far each variable may follow the gradient."""
-    return jax.tree.map(lambda x, w, low, high: where(w > 0, high - x, x - low), x, w, *bounds)
 
 
 def floored(magnitude: jax.Array, peak: jax.Array, size: jax.Array) -> jax.Array:
@@ -155,6 +123,11 @@ def floored(magnitude: jax.Array, peak: jax.Array, size: jax.Array) -> jax.Array
     return jnp.maximum(magnitude, jnp.minimum(FLOOR * peak, (_LEAST_MOVE * size) ** 2))
 
 
+def condition_number(x: Any, at: Evaluation) -> jax.Array:
+    """The objective's relative change for relative changes in the variables. A pole's is large."""
+    return jnp.sum(jnp.abs(ravel_pytree(tree.mul(x, at.w))[0])) / at.magnitude
+
+
 def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: Any) -> jax.Array:
     """Whether a run ended where a denominator is all rounding, given the value's relative noise."""
     has_vanished = is_stuck & (least_g < jnp.finfo(least_g.dtype).eps * first_g)
@@ -163,7 +136,7 @@ def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: 
 
 def rounding_noise(at: Evaluation) -> jax.Array:
     """The change in the objective that rounding can explain."""
-    return _ROUNDING * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
+    return 64 * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
 
 
 def plain_step(x: Any, step: Any, inertia: Any, gradient_step: Any) -> Any:
@@ -174,3 +147,12 @@ def plain_step(x: Any, step: Any, inertia: Any, gradient_step: Any) -> Any:
         return jnp.abs(moved) + jnp.abs(carried) + rounded_off
 
     return jax.tree.map(bound, x, step, inertia, gradient_step)
+
+
+def frank_wolfe_gap(x: Any, w: Any, slopes: Any, box: tuple[Any, Any]) -> jax.Array:
+    """What slopes of these sizes would gain if they held as far as the box, in the 2-norm."""
+
+    def gain(entry: Any, uphill: Any, slope: Any, lower: Any, upper: Any) -> jax.Array:
+        return where(slope > 0, slope * where(uphill > 0, upper - entry, entry - lower), 0.0)
+
+    return length(jax.tree.map(gain, x, w, slopes, *box))

@@ -133,7 +133,7 @@ def _step(
     reach = length(now.w / (2 * tau) / size)
     changed = accepted & (jnp.abs(gain) > rounding_noise(at))
     progress = progress.after(reach, tau, jnp.ones_like(tau), now.magnitude, changed)
-    return x, (_Memory(now, products, tau, radius, progress), progress.fault(now, there, n))
+    return x, (_Memory(now, products, tau, radius, progress), progress.fault(x, now, there, n))
 
 
 def _products(block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -82,16 +82,20 @@ def slopes(problem: Problem, x: Any) -> list[Any]:
     return gauss_seidel(problem, lambda view, part, _: (part, view.differentiate(part).w), x)[1]
 
 
-def proximal_pass(problem: Problem, x: Any, taus: list[jax.Array]) -> Any:
-    """One differentiable pass with no inertia, whose fixed points are the stationary points."""
+def proximal_map(problem: Problem, center: Any, x: Any, taus: list[jax.Array]) -> Any:
+    """A differentiable step of all blocks from `center`, along their gradients at x.
 
-    def step(view: BlockView, x_i: Any, tau: jax.Array) -> tuple[Any, None]:
+    With x as its center too, its fixed points are the stationary points.
+    """
+
+    def step(view: BlockView, x_i: Any, own: Any) -> tuple[Any, Any]:
         w = view.tangent(x_i, view.differentiate(x_i).w)
         # A far point would cost the projection its accuracy.
-        tau = lax.stop_gradient(jnp.maximum(tau, divide(largest_magnitude(w), length(x_i))))
-        return view.prox(tree.add_scale(x_i, 1 / (2 * tau), w), tau), None
+        tau = lax.stop_gradient(jnp.maximum(own[1], divide(largest_magnitude(w), length(x_i))))
+        return x_i, view.prox(tree.add_scale(own[0], 1 / (2 * tau), w), tau)
 
-    return gauss_seidel(problem, step, x, taus)[0]
+    carried = [*zip(problem._split(center), taus, strict=True)]
+    return problem._join(gauss_seidel(problem, step, x, carried)[1])
 
 
 def _exact_step(

@@ -14,6 +14,7 @@ from ipbc_jax._problem.piecewise import Pieces, Piecewise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax.sets._base import ConstraintValues
+from ipbc_jax.sets._points import scalar
 
 
 class Point(NamedTuple):
@@ -76,7 +77,7 @@ class Program:
     """Minimise the cost, with v and the constraints, end to end, between `lower` and `upper`.
 
     v is x flattened. The worst of several ratios is in epigraph form: v ends in a level that each
-    must reach. A sparse set is described on the support of `like`.
+    must reach. A sparse set is described on the support of `like`. Any penalty is `L1`.
 
     With `is_parametric`, a lone ratio r = f / g has the Hessian of Dinkelbach's (f - r g) / g, with
     r and the divisor fixed. That is concave for a concave f over a convex g, and at a solution it
@@ -178,11 +179,15 @@ class Program:
             is_lone = (
                 f.size == 1
                 and problem.coupling is None
+                and view.block.penalty is None
                 and problem._layout(whole) == [(1, self._own_size)]
             )
             terms = view.weights(f) * (
                 _parametric(f, g) if self._is_parametric and is_lone else f / g
             )
+            if view.block.penalty is not None:
+                weight = scalar(view.block.penalty.weight, "weight", f.dtype)
+                terms = jnp.append(terms, -weight * jnp.sum(jnp.abs(ravel_pytree(x)[0])))
             sizes = lax.stop_gradient((terms, g))
             return jnp.sum(terms), jnp.sum(jnp.abs(sizes[0])), jnp.min(sizes[1])
 

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax
 from optax import tree
 
+from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness, smoothness
-from ipbc_jax.penalties import L0
+from ipbc_jax.penalties import L0, L1
 from ipbc_jax.sets import Box, Polyhedron, Projection
 from ipbc_jax.sets._base import Unconstrained
 from ipbc_jax.sets._polyhedral import PolyhedralSet
@@ -72,15 +73,22 @@ def analysed(problem: Problem, x: Any) -> Structure:
     blocks = problem._blocks
     sets = [block.constraint for block in blocks]
     is_plain = all(block.penalty is None and block.gradient is None for block in blocks)
+    kind = problem._smoothness(x)
+    # Beside other maxima or constraints, the proximal map of an l1 penalty is of no help.
+    takes_pieces = (kind.is_piecewise or bool(problem.subject_to)) and not has_complex(x)
+    is_written_out = all(
+        b.gradient is None and (b.penalty is None or (takes_pieces and isinstance(b.penalty, L1)))
+        for b in blocks
+    )
     return Structure(
         size=tree.size(x),
-        smoothness=problem._smoothness(x),
+        smoothness=kind,
         worst_of=_smoothness_of_candidates(problem, x) if problem._is_worst_of_ratios else None,
         has_constraints=bool(problem.subject_to),
         linear_constraints=_linear_constraints(problem, x),
         has_polyhedra=any(map(has_several_constraints, sets)),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
-        is_programme=is_plain and all(each._described == "whole" for each in sets),
+        is_programme=is_written_out and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),
         is_black_box=any(
             isinstance(b.penalty, L0)

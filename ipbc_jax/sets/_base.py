@@ -125,6 +125,10 @@ class Set(PyTree, abc.ABC):
         """The least and the greatest value of each entry, with the structure of `x`."""
         return spread(-jnp.inf, x, "lower"), spread(jnp.inf, x, "upper")
 
+    def _enclosing_box(self, x: Any) -> tuple[Any, Any]:
+        """`_bounds`, with what the other constraints plainly imply."""
+        return self._bounds(x)
+
     def _constraints(self, x: Any) -> ConstraintValues | None:
         """The smooth conditions that the set adds to its bounds."""
         return None

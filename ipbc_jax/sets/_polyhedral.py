@@ -198,6 +198,13 @@ class PolyhedralSet(Set):
         (_, restore), flat = self._coordinates(x), self._flat(x)
         return restore(flat.lower), restore(flat.upper)
 
+    def _enclosing_box(self, x: Any) -> tuple[Any, Any]:
+        (_, restore), flat = self._coordinates(x), self._flat(x)
+        least = least_terms(flat.lower[None, :], flat.upper[None, :], flat.A, jnp)
+        room = divide((flat.b - jnp.sum(least, axis=1))[:, None], flat.A, jnp.inf)
+        upper = jnp.fmin(flat.upper, flat.lower + jnp.min(room, axis=0, initial=jnp.inf))
+        return restore(flat.lower), restore(upper)
+
     def _constraints(self, x: Any) -> ConstraintValues:
         return self._flat(x).constraints(self._coordinates(x)[0])
 

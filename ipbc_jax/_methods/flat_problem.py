@@ -1,0 +1,48 @@
+"""All the blocks as one vector, in the metric that the proximal steps have learnt."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from optax import tree
+
+from ipbc_jax._methods.base import State
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView, Evaluation
+
+
+class FlatProblem:
+    """The state is that of the proximal steps. With gamma = 1, `prox` is theirs."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self.problem, self._unravel = problem, ravel_pytree(state.x)[1]
+        self._metrics = [(each.accepted_tau, each.scaling) for each in state._memory]
+
+    def _flat(self, parts: list[Any]) -> jax.Array:
+        return ravel_pytree(self.problem._join(parts))[0]
+
+    def prox(self, point: jax.Array, gamma: jax.Array) -> jax.Array:
+        def visit(view: BlockView, part: Any, metric: Any) -> Any:
+            tau, scaling = metric[0] / gamma, metric[1]
+            if not scaling:
+                return view.prox(part, tau)
+            shrunk = view.shrunk(part, tau, scaling.factor)
+            return view.block.constraint._project_scaled(shrunk, scaling.factor)
+
+        return self._flat(self.problem._map(visit, self._unravel(point), self._metrics))
+
+    def evaluate(self, flat: jax.Array) -> Evaluation:
+        problem, x = self.problem, self._unravel(flat)
+        own = problem._map(lambda view, part, _: view.evaluate(part), x)
+        h, slope = jax.value_and_grad(problem._h)(x)
+        w = tree.add([each.w for each in own], problem._split(slope))
+        w = self._flat(problem._map(lambda view, part, w: view.tangent(part, w), x, w))
+        g = jnp.stack([jnp.min(each.g) for each in own]).min()
+        magnitude = sum((jnp.sum(each.magnitude) for each in own), jnp.abs(h))
+        total = sum((jnp.sum(each.own) for each in own), jnp.zeros_like(h))
+        return Evaluation(g, g, total, h, magnitude, w)
+
+    def penalty(self, flat: jax.Array) -> jax.Array:
+        own = self.problem._map(lambda view, part, _: view.penalty(part), self._unravel(flat))
+        return sum(map(jnp.sum, own), jnp.zeros((), flat.dtype))

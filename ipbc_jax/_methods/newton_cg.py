@@ -1,0 +1,154 @@
+"""Newton's method without a Hessian, to test the verdict of first-order steps.
+
+A small gradient does not show that little is left to gain: along a narrow valley, much may be.
+With P the derivative of the proximal map, conjugate gradients solve
+
+    (P H P + P - P P) d = r
+
+for the proximal residual r, using exact products with H (Nocedal and Wright, Algorithm 7.2). A run
+has converged if the decrement r'd is small, and no step along d gains more than tol.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from ipbc_jax._jax.loops import while_loop
+from ipbc_jax._linalg.equilibration import equilibrating
+from ipbc_jax._linalg.numerics import all_finite, divide, length, select, where
+from ipbc_jax._methods.adaptive import learnt_metric
+from ipbc_jax._methods.base import State
+from ipbc_jax._methods.flat_problem import FlatProblem
+from ipbc_jax._methods.solver import Solver
+from ipbc_jax._methods.stationarity import extents, rounding_noise
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import Evaluation
+from ipbc_jax._status import Status, first_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
+    most_products: int = 60
+    backtrack: float = 0.25
+
+
+CONSTANTS = Constants()
+
+
+class _Model(NamedTuple):
+    """Newton's step from x, in the learnt metric."""
+
+    x: jax.Array
+    value: jax.Array  # signed for maximising
+    d: jax.Array  # with the part of the gradient that the proximal map takes back
+    decrement: jax.Array  # along the directions that have curvature
+    predicted: jax.Array  # twice the gain along all of d
+    least: jax.Array  # the gain that counts
+
+
+class _Memory(NamedTuple):
+    model: _Model
+    alpha: jax.Array
+    is_refuted: jax.Array  # whether the earlier verdict is
+
+
+class NewtonCG(Solver):
+    """Its residual is the one that it was given, or if that is refuted, the decrement."""
+
+    def __init__(self, is_smooth: bool, problem: Problem, start: Any, tol: jax.Array) -> None:
+        super().__init__(problem, start, tol)
+        self._is_smooth, self._unravel = is_smooth, ravel_pytree(start)[1]
+
+    def init(self, state: State) -> State:
+        self._space = FlatProblem(self.problem, state)
+        self._learnt = learnt_metric(self.problem, state)
+        x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
+        # The first step evaluates x itself, so that the functions are compiled once.
+        model = _Model(x, zero - jnp.inf, jnp.zeros_like(x), zero, zero, zero)
+        memory = _Memory(model, zero + 1, state.status != Status.CONVERGED)
+        return state._replace(status=first_of(), _memory=memory)
+
+    def step(self, state: State) -> State:
+        (old, alpha, is_refuted), by = state._memory, self._learnt.factors
+        is_first = old.value == -jnp.inf
+        trial = where(is_first, old.x, self._space.prox(old.x + alpha * old.d / by, alpha))
+        at, change = jax.linearize(self._space.evaluate, trial)
+        gains = is_first | ((at.value > old.value + old.least) & all_finite((at.value, at.w)))
+        model = select(gains, self._model(trial, at, lambda v: change(v).w, gains), old)
+        alpha = where(gains, 1.0, alpha * CONSTANTS.backtrack)
+        is_refuted |= gains & ~is_first
+
+        is_short = alpha < jnp.finfo(alpha.dtype).eps
+        has_ended = is_short | ~(alpha * model.predicted > 2 * model.least)
+        # At a nonsmooth point the model means nothing, and only a real gain refutes a verdict.
+        holds = ~(model.decrement > 2 * model.least) | (~is_refuted & (not self._is_smooth))
+        residual = self.tol * model.decrement / (2 * model.least)
+        return state._replace(
+            x=self._unravel(model.x),
+            x_prev=state.x,
+            value=where(is_refuted, self.problem._sign * model.value, state.value),
+            residual=where(is_refuted | (has_ended & ~holds), residual, state.residual),
+            num_steps=state.num_steps + is_refuted.astype(jnp.int32),
+            status=first_of((has_ended & holds, Status.CONVERGED), (has_ended, Status.STALLED)),
+            _memory=_Memory(model, alpha, is_refuted),
+        )
+
+    def _model(self, x: jax.Array, at: Evaluation, w_change: Any, is_needed: jax.Array) -> _Model:
+        by, space, eps = self._learnt.factors, self._space, jnp.finfo(x.dtype).eps
+        prox = functools.partial(space.prox, gamma=jnp.ones_like(at.value))
+        moved, prox_change = jax.linearize(prox, x + at.w / by / by)
+
+        def P(v: jax.Array) -> jax.Array:
+            return prox_change(v / by) * by
+
+        def times(v: jax.Array) -> jax.Array:
+            along = P(v)
+            of_the_set = along - P(along)
+            is_rounding = length(of_the_set) <= 8 * eps * length(v)
+            return where(is_rounding, 0.0, of_the_set) - P(w_change(along / by) / by)
+
+        # Rounding x would swallow a small slope, so the residual is taken from the gradients.
+        r = P((at.w - jnp.nan_to_num(jax.grad(space.penalty)(moved))) / by)
+        s, sizes = equilibrating(times, r), extents(x, self._learnt.peaks) * by
+        most = where(
+            is_needed, min(CONSTANTS.products_a_variable * r.size, CONSTANTS.most_products), 0
+        )
+        d, decrement, predicted = _steihaug(
+            lambda v: s * times(s * v), s * r, length(sizes / s), most
+        )
+        # Where the objective tends to zero, rounding x loses as much as is left to gain.
+        least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2
+        return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least)
+
+    def terminate(self, state: State) -> Status:
+        return state.status
+
+
+def _steihaug(times: Any, b: jax.Array, radius: jax.Array, most: jax.Array) -> Any:
+    """The step, and twice the model's gain without and with its last direction, if that is flat.
+
+    A direction with no curvature, or a negative one, is followed as far as the radius.
+    """
+    scale, eps = length(b), jnp.finfo(b.dtype).eps
+
+    def step(carry: Any) -> Any:
+        d, decrement, _, r, p, count = carry
+        Ap = times(p)
+        rr, curvature = r @ r, p @ Ap
+        is_curved = curvature > 8 * eps * (p @ p)
+        alpha = where(is_curved, rr / curvature, divide(radius, scale * length(p)))
+        gain = decrement + alpha * (2 * rr - alpha * jnp.minimum(curvature, rr / alpha))
+        left = r - alpha * Ap
+        count = where(is_curved & (length(left) > eps**0.75), count + 1, most)
+        following = left + left @ left / rr * p
+        return d + alpha * p, where(is_curved, gain, decrement), gain, left, following, count
+
+    r = divide(b, scale)
+    start = 0 * r, 0 * scale, 0 * scale, r, r, 0 * most
+    d, decrement, gain, *_ = while_loop(lambda now: now[5] < most, step, start)
+    return scale * d, scale * decrement * scale, scale * gain * scale
