@@ -33,6 +33,7 @@ SUITES = [
     "supports",
     "orthogonal",
     "rayleigh",
+    "certificates",
     "sweeps",
     "growth",
     "limits",

@@ -27,8 +27,8 @@ if "MATHJAX_PATH" in os.environ:  # a local copy, for reading offline
     mathjax_path = os.environ["MATHJAX_PATH"]
 
 CONTENTS = {
-    "Manual": "install problems constraints subsets radio sparse_eig estimators sets methods "
-    "statuses transforms sweeps",
+    "Manual": "install problems constraints subsets radio sparse_eig estimators certificates sets "
+    "methods statuses transforms sweeps",
     "Reference": "api reference benchmarks paper architecture",
 }
 MODULES = "problems sets penalties couplings operators estimators diagnostics datasets plots"

@@ -21,7 +21,9 @@ def choose_measurements(k: int = 5) -> None:
     for index in np.argsort(-np.abs(r.x))[:k]:
         print(f"  {r.x[index]:+.3f}  {tumours.feature_names[index]}")
     everything = ipbc.sparse_eig(between, within)
-    print(f"Ratio {r.value:.3f} with {k} features, {everything.value:.3f} with all {X.shape[1]}\n")
+    print(f"Ratio {r.value:.3f} with {k} features, {everything.value:.3f} with all {X.shape[1]}")
+    proof = ipbc.certify(ipbc.problems.rayleigh_quotient(between, within, k=k), r.x)
+    print(f"Proved: no {k} features beat that by more than {proof.bound / r.value - 1:.2%}\n")
 
 
 def simulate(trials: int = 4, features: int = 2000, samples: int = 1000, k: int = 50) -> None:
