@@ -17,6 +17,7 @@ from ipbc_jax._jax.loops import strided_loop
 from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.numerics import noise, select, where
 from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax._linalg.vectors import clip, scale_of
 from ipbc_jax.sets._polyhedral import FlatPolyhedron, exceeds, rounding_of_sum
 from ipbc_jax.sets._restriction import Restriction
@@ -116,7 +117,7 @@ class Cardinality(PyTree):
             return (y / scale) * ((2 * x - y) / scale)
 
         if self.is_symmetric:
-            leading, indices = lax.top_k(where(x == 0, 0.0, x), self.k)  # XLA ranks -0.0 below 0.0
+            leading, indices = top_k(where(x == 0, 0.0, x), self.k)  # XLA ranks -0.0 below 0.0
             if self.has_floor:
                 return _Support(indices, self._best_prefix(leading), leading, jnp.asarray(False))
             return _Support(indices, everything, leading, jnp.asarray(False))
@@ -212,6 +213,6 @@ class Cardinality(PyTree):
 
         start = _Dive(forced, x, jnp.int32(-1), jnp.int32(0), ~is_needed)
         found = strided_loop(keep_going, step, start, _STEPS_PER_HOST_TEST)
-        indices = lax.top_k((found.point != 0).astype(jnp.float32), self.k)[1]
+        indices = top_k((found.point != 0).astype(jnp.float32), self.k)[1]
         values = take(found.point, indices)
         return _Support(indices, values != 0, values, ~found.is_found)

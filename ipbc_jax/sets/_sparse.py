@@ -13,6 +13,7 @@ from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
 from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.numerics import divide, where
 from ipbc_jax._linalg.rows import take
+from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax._linalg.vectors import on_largest, scale_of, unit
 from ipbc_jax.sets._base import ConstraintValues, Set, Unconstrained
 from ipbc_jax.sets._cardinality import Cardinality
@@ -143,7 +144,7 @@ class Sparse(Set):
         (share,), (uniform, size, side) = draw(key, vector, 1, 3)
         # Few entries or many, of about the size that they have in `like`.
         is_counted = jnp.arange(k, dtype=share.dtype) < k * share**0.5
-        is_in = uniform <= -jnp.min(where(is_counted, jax.lax.top_k(-uniform, k)[0], 0.0))
+        is_in = uniform <= -jnp.min(where(is_counted, top_k(-uniform, k)[0], 0.0))
         size = (0.5 + size) * jnp.maximum(scale_of(vector), limits.floor)
         size = where((upper > 0) & ((lower >= 0) | (side < 0.5)), size, -size)
         return restore(where(is_in, size, 1e-3 * uniform * size))

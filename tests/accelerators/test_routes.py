@@ -94,6 +94,19 @@ def test_projections_without_a_sort(allowed):
     np.testing.assert_allclose(found, np.maximum(points - levels, 0), atol=2e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_a_wide_search_and_a_sparse_set_find_a_planted_support():
+    rng = np.random.default_rng(0)
+    planted, X = np.sort(rng.permutation(1500)[:6]), rng.normal(size=(60, 1500))
+    X[:, planted] += 3 * rng.normal(size=(60, 1))
+    r = ipbc.sparse_eig(ipbc.operators.Gram(X), k=6)
+    np.testing.assert_array_equal(np.flatnonzero(r.x), planted)
+    assert r.value == pytest.approx(np.linalg.norm(X[:, planted], 2) ** 2, rel=1e-5)
+    few = sets.Sparse(6, sets.Simplex())
+    np.testing.assert_array_equal(np.flatnonzero(few.project(X.var(axis=0) / 1e3)), planted)
+
+
 @pytest.mark.parametrize(
     "call",
     [
