@@ -28,7 +28,7 @@ if "MATHJAX_PATH" in os.environ:  # a local copy, for reading offline
 
 CONTENTS = {
     "Manual": "install problems constraints subsets radio sparse_eig estimators certificates sets "
-    "methods statuses transforms sweeps",
+    "methods statuses transforms models sweeps",
     "Reference": "api reference benchmarks paper architecture",
 }
 MODULES = "problems sets penalties couplings operators estimators diagnostics datasets plots"
