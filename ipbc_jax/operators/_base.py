@@ -83,9 +83,6 @@ class Dense(Operator):
     def _times(self, x: jax.Array) -> jax.Array:
         return self.matrix @ x
 
-    def _times_each(self, columns: jax.Array) -> jax.Array:
-        return conj(conj(columns).T @ self.matrix).T
-
     def _diagonal(self, dtype: Any) -> jax.Array:
         everything = jnp.arange(self.shape[0], dtype=jnp.int32)
         return real(take(self.matrix, (everything, everything)))
