@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipbc_jax._certificates.boxes import Boxes
 from ipbc_jax._certificates.branch_and_bound import Outcome, branch_and_bound
-from ipbc_jax._certificates.eigenproblem import Supports
-from ipbc_jax._certificates.ratios import Boxes
+from ipbc_jax._certificates.supports import Supports
 from ipbc_jax._eig.quotient import QuotientBlock
 from ipbc_jax._jax.inputs import as_count, as_nonnegative, as_scalar
 from ipbc_jax._jax.quick_compile import is_outermost
@@ -87,11 +87,15 @@ def _message(outcome: Outcome, value: float, is_proved: bool, fault: str) -> str
         return "The value is within the tolerance of the global optimum."
     if outcome.bound == -np.inf:
         return "The problem is infeasible: no point of the set meets the constraints."
-    said = {
-        "interrupted": ["The search was interrupted."],
-        "limit": ["The search ran out of nodes or time; a larger max_nodes narrows the gap."],
-        "finished": ["Rounding or the queue's memory limits the gap; raise rtol or atol."],
-    }[outcome.ending]
-    if outcome.bound == np.inf:
-        said = [*said * (outcome.ending != "finished"), f"The bound is infinite: {fault}."]
-    return " ".join(said + ["No feasible point was found."] * bool(value == -np.inf))
+    sentences = []
+    if outcome.ending == "interrupted":
+        sentences.append("The search was interrupted.")
+    elif outcome.ending == "limit":
+        sentences.append("The search ran out of nodes or time; a larger max_nodes narrows the gap.")
+    elif outcome.bound < np.inf:
+        sentences.append("Rounding or the queue's memory limits the gap; raise rtol or atol.")
+    if outcome.bound == np.inf and (outcome.num_nodes or outcome.ending == "finished"):
+        sentences.append(f"The bound is infinite: {fault}.")
+    if value == -np.inf:
+        sentences.append("No feasible point was found.")
+    return " ".join(sentences)

@@ -1,217 +1,217 @@
-"""The bound on one box, for a sum or the worst of some ratios.
+"""A sum or the worst of some ratios as nodes, each a box."""
 
-The affine forms of the objective and the constraints give a linear programme, as in Ninin, Messine
-and Hansen (2015). Its rows also shrink the box, to where a feasible point above the cutoff can lie.
-"""
-
-import functools
-from typing import Any, NamedTuple
+import contextlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._certificates import affine, linear_programme
-from ipbc_jax._certificates.affine import ROUNDING, Form
-from ipbc_jax._certificates.branch_and_bound import in_parts
-from ipbc_jax._certificates.enclosure import enclosed
-from ipbc_jax._linalg.numerics import full_precision
+from ipbc_jax._certificates import box_bounds
+from ipbc_jax._certificates.branch_and_bound import Branches, Incumbent, batch_sizes, padded
+from ipbc_jax._certificates.enclosure import NoRuleError
+from ipbc_jax._certificates.ranges import RangeError, enclosing_box
+from ipbc_jax._driver.solve import solve
+from ipbc_jax._jax.backend import in_float64
+from ipbc_jax._jax.complex_parts import has_complex
+from ipbc_jax._jax.inputs import cast, cast_floats, working_dtype
+from ipbc_jax._jax.memory import bytes_needed, refuse_if_too_large
+from ipbc_jax._jax.programs import equations
+from ipbc_jax._jax.quick_compile import quickly_compiled
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.tracing import traced
 from ipbc_jax._problem.view import BlockView
-from ipbc_jax.sets import Binary
-from ipbc_jax.sets._base import ConstraintValues
-from ipbc_jax.sets._points import flatten
+from ipbc_jax.sets import Binary, Box, BudgetBox, Polyhedron, Simplex
+from ipbc_jax.sets._base import ConstraintValues, Unconstrained
 
-_NEARLY_FEASIBLE = 1e-9  # of a constraint's size on the box; the host checks a point again
-_SLOPE_IN_BRANCHING = 0.1  # the weight of a variable's slope, beside that of its error
-
-
-class Functions(NamedTuple):
-    """All of a problem at one point.
-
-    Attributes:
-        pieces: The objective, signed for maximising, is the least of these.
-        parametric: If each piece is one ratio, the numerators and the denominators; else None.
-        denominators: Those of all the ratios.
-    """
-
-    pieces: Any
-    parametric: Any
-    denominators: Any
-    constraints: Any
+_SETS = (Box, Binary, Simplex, BudgetBox, Polyhedron)
+_CURE = "certify takes a Box, Binary, Simplex, BudgetBox or Polyhedron that bounds every variable"
+_NARROWEST = 2.0**-42  # of a variable's size, or of its first range where the bound is infinite
+_FEASIBLE = 4  # in units of the input's eps: how far each variable may be from a feasible point
 
 
-class Bounded(NamedTuple):
-    """What is left of a box, and the best point seen in it.
+class Boxes:
+    """A `Relaxation`.
 
     Attributes:
-        bound: On what is left; -inf if nothing is.
-        scores: What splitting each variable may gain.
-        merit: The point's value, or -inf if it is not feasible.
-        has_pole: Whether a feasible point was seen at which a denominator is not positive.
+        fault: Why the bound may be infinite.
     """
 
-    bound: Any
-    lower: Any
-    upper: Any
-    scores: Any
-    point: Any
-    merit: Any
-    has_pole: Any
+    def __init__(self, problem: Problem, x: Any) -> None:
+        _check_sets(problem, x)
+        self._given, self._dtype = problem, working_dtype((problem, x))
+        self._leaves, self._structure = jax.tree.flatten(x)
+        self.fault = "a denominator may vanish, or a logarithm or a power be infinite"
+        self._eps = float(np.finfo(self._dtype).eps)
+        with in_float64():
+            self._like = cast(x, np.float64)
+            wide = traced(cast_floats(problem, np.float64), self._like)
+            self._box, self._is_whole = _first_box(wide, self._like)
+            if self._is_whole.all():
+                wide = _with_room_for_rounding(wide, self._eps)
+            self._problem = jax.device_put(wide)
+            program = box_bounds.program(self._problem, self._like, self._box[0])
+        if self._dtype != np.float64 and _draws_in_float64(program):
+            raise ValueError(
+                "The problem's functions draw random numbers, which would differ in the float64 "
+                "that certify uses. Draw them beforehand, and pass them as args."
+            )
+        size = self._is_whole.size
+        # Each value has a slope and an error for each variable, and a rule holds a few copies.
+        needed = 400 * size**2 + 4 * (size + 2) * bytes_needed(program)
+        refuse_if_too_large(needed, f"A bound in {size} variables", "Use fewer, or less data.")
+        self.batch_size, self._part = batch_sizes(size * (size + 2), needed)
+        self._point = np.concatenate([np.ravel(leaf) for leaf in self._leaves], dtype=float)
+        self.incumbent, self._has_bad_denominator = (
+            Incumbent(self._as_x(self._point), -np.inf),
+            False,
+        )
+        self._offer(self._point)
+        self._best_tried = self.incumbent.value
 
+    def root(self) -> Branches:
+        return Branches(self._box[None], np.array([np.inf]), -np.inf)
 
-def functions(problem: Problem, like: Any, vector: jax.Array) -> Functions:
-    def own(view: BlockView, part: Any, _: None) -> tuple[Any, ...]:
-        f, g = view.block._terms(part)
-        constraint = view.block.constraint
-        if not isinstance(constraint, Binary):
-            return view.weights(f) * f, g, constraint._constraints(part)
-        ones = flatten(part)[0]
-        return (
-            view.weights(f) * f,
-            g,
-            ConstraintValues.between(ones.sum(), *constraint._limits(ones)),
+    def branched(self, nodes: np.ndarray, bounds: np.ndarray, cutoff: float) -> Branches:
+        inputs = self._problem, self._like, self._is_whole, cutoff, padded(nodes, self.batch_size)
+        try:
+            with in_float64():
+                found = quickly_compiled(box_bounds.bounded, ("part",))(
+                    *inputs, len(nodes), part=self._part
+                )
+        except NoRuleError as error:
+            self.fault = f"the operation `{error}` has no rule for bounds"
+            return Branches(nodes[:0], bounds[:0], np.inf)
+        found = box_bounds.Bounded._make(np.asarray(each)[: len(nodes)] for each in found)
+        if self._has_bad_denominator or found.has_bad_denominator.any():
+            self.fault = "a denominator is not positive at a feasible point"
+            return Branches(nodes[:0], bounds[:0], np.inf)
+        bounds, best = np.fmin(bounds, found.bound), np.argmax(found.merit)
+        self._point = found.point[np.argmax(bounds)]
+        if found.merit[best] > max(self._best_tried, self.incumbent.value):
+            self._best_tried = found.merit[best]
+            self._offer(found.point[best])
+            self._solve_from(found.point[best])
+
+        is_open = bounds > cutoff
+        lower, upper, scores, bounds = (a[is_open] for a in (*found[1:4], bounds))
+        widths, ranges = upper - lower, np.diff(self._box, axis=0)
+        sizes = np.where(bounds[:, None] < np.inf, np.maximum(-lower, upper), ranges)
+        may_split = widths > _NARROWEST * np.maximum(sizes, _NARROWEST**2 * ranges)
+        # A variable that has just shrunk matters less, and with no score the widest goes first.
+        with np.errstate(invalid="ignore"):
+            of_node, of_root = widths / np.diff(nodes[is_open], axis=1)[:, 0], widths / ranges
+        scores = np.where(bounds[:, None] < np.inf, of_node, of_root) * scores + 1e-9 * of_root
+        is_split = np.argmax(np.where(may_split, scores, -1), axis=1)[:, None] == np.arange(
+            ranges.size
+        )
+        middle = (lower + upper) / 2
+        below = lower, np.where(is_split, np.where(self._is_whole, lower, middle), upper)
+        above = np.where(is_split, np.where(self._is_whole, upper, middle), lower), upper
+        # A box that has shrunk to a point is bounded once more.
+        has_children = may_split.any(axis=1) | np.any(of_node < 0.5, axis=1)
+        children = np.concatenate([np.stack(each, axis=1)[has_children] for each in (below, above)])
+        return Branches(
+            children, np.tile(bounds[has_children], 2), bounds[~has_children].max(initial=cutoff)
         )
 
-    x, (block, *others) = ravel_pytree(like)[1](vector), problem._blocks
-    numerators, denominators, parts = zip(*problem._map(own, x), strict=True)
-    constraints = ConstraintValues.joined([*parts, problem._constraints(x)], vector.dtype)
-    f, g = ravel_pytree(numerators)[0], ravel_pytree(denominators)[0]
-    if problem._is_worst_of_ratios:
-        worst: Any = block.ratios
-        f, g = worst.candidates(problem._split(x)[0], block.args)
-        f = problem._sign * f
-    elif f.size > 1 or others or problem.coupling is not None or block.penalty is not None:
-        return Functions(problem._sign * problem._objective(x)[None], None, g, constraints)
-    return Functions(f / g, (f, g), g, constraints)
+    def search_locally(self, num_nodes: float) -> None:
+        # With no constraints, the nodes' own points show where a better optimum lies.
+        if not 0 < num_nodes < np.inf or self._given.subject_to:
+            self._solve_from(self._point)
+
+    def _solve_from(self, point: np.ndarray) -> None:
+        if self._given._is_discrete:
+            return
+        # The local solver's complaints prove nothing. The bounds will tell.
+        with contextlib.suppress(ValueError):
+            result = solve(self._given, self._as_x(point), max_steps=500)
+            leaves = jax.tree.leaves(result.x)
+            self._offer(np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float))
+
+    def _as_x(self, point: np.ndarray) -> Any:
+        ends = np.cumsum([np.size(leaf) for leaf in self._leaves])
+        pairs = zip(np.split(point.astype(self._dtype), ends[:-1]), self._leaves, strict=True)
+        return jax.tree.unflatten(
+            self._structure, [part.reshape(np.shape(leaf)) for part, leaf in pairs]
+        )
+
+    def _offer(self, point: np.ndarray) -> None:
+        """Keep the point if it is the best, as the input's precision holds it."""
+        point = np.clip(np.where(self._is_whole, point.round(), point), *self._box)
+        point = point.astype(self._dtype).astype(float)
+        precisions = np.where(self._is_whole, 0.0, _FEASIBLE * self._eps)
+        with in_float64():
+            evaluate = quickly_compiled(box_bounds.merit, ())
+            value, has_bad_denominator = evaluate(self._problem, self._like, precisions, point)
+        self._has_bad_denominator |= bool(has_bad_denominator)
+        if float(value) > self.incumbent.value:
+            self.incumbent = Incumbent(self._as_x(point), float(value))
 
 
-def _rows(found: Functions, lower: jax.Array, upper: jax.Array, cutoff: jax.Array) -> Form:
-    """The pieces, then all that must not be negative at a feasible point above the cutoff."""
-    values, size = found.constraints.values, len(found.pieces.slopes)
-    rows = [
-        found.pieces,
-        affine.subtract(values, Form.constant(lower, size)),
-        affine.subtract(Form.constant(upper, size), values),
+def _with_room_for_rounding(problem: Problem, eps: float) -> Problem:
+    """No 0/1 point can move to meet a limit, and in float32 0.1 + 0.2 + 0.3 + 0.4 exceeds 1."""
+    widened = [
+        each._replace(
+            lower=jax.tree.map(lambda end: end * (1 - eps * np.sign(end)), each.lower),
+            upper=jax.tree.map(lambda end: end * (1 + eps * np.sign(end)), each.upper),
+        )
+        for each in problem.subject_to
     ]
-    if found.parametric is not None:
-        # Dinkelbach's f - t g has no error from the division, and is exact for linear ratios.
-        f, g = found.parametric
-        surplus = affine.subtract(f, affine.scaled(g, cutoff))
-        unknown = Form.constant(jnp.full_like(g.lower, jnp.inf), size)
-        rows.append(affine.chosen((g.lower > 0) & (cutoff > -jnp.inf), surplus, unknown))
-    return rows[0].map(lambda *fields: jnp.concatenate(fields), *rows[1:])
+    return problem._replace(subject_to=tuple(widened))
 
 
-def _reach(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The most that b + a'u can be."""
-    length = jnp.sum(jnp.abs(a), axis=-1)
-    return b + length + a.shape[-1] * ROUNDING * length + ROUNDING * jnp.abs(b)
+def _draws_in_float64(program: Any) -> bool:
+    return any(each.params.get("bit_width") == 64 for each in equations(program))
 
 
-def _bounded(
-    problem: Problem, like: Any, is_whole: jax.Array, cutoff: jax.Array, box: jax.Array
-) -> Bounded:
-    at = functools.partial(functions, problem, like)
-    variables = Form.of_box(*box)
-    found, limits = enclosed(at, variables), at(variables.centre).constraints
-    rows, pieces = _rows(found, limits.lower, limits.upper, cutoff), found.pieces.centre.size
-    size, is_piece = len(rows.slopes), jnp.arange(rows.centre.size) < pieces
-
-    # Each row is at most b + a'u. One with no such bound takes no part.
-    errors = jnp.sum(rows.errors, axis=0)
-    b = rows.centre + errors + ROUNDING * (jnp.abs(rows.centre) + size * errors)
-    is_known = jnp.isfinite(_reach(rows.slopes.T, b))
-    a = jnp.where(is_known[:, None], rows.slopes.T, 0.0)
-    ceiling = jnp.max(jnp.where(is_known & is_piece, _reach(a, b), -jnp.inf))
-    is_bounded = ceiling > -jnp.inf
-    b = jnp.where(is_known, b, jnp.where(is_piece & is_bounded, ceiling, 1.0))
-    y, u = linear_programme.solved(a, b, pieces)
-
-    def combined(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return y @ a, y @ b + y.size * ROUNDING * (y @ (jnp.abs(b) + jnp.sum(jnp.abs(a), axis=1)))
-
-    lagrangian, level = combined(y)
-    level = jnp.where(is_bounded, level, jnp.inf)
-    linear, interval = _reach(lagrangian, level), jnp.min(found.pieces.upper)
-    blocking, slack = combined(jnp.where(is_piece, 0.0, y))
-    a = jnp.vstack([a, lagrangian, blocking])
-    b = jnp.where(is_known, b - jnp.where(is_piece, cutoff, 0.0), jnp.inf)
-    surplus = _reach(a, jnp.concatenate([b, jnp.stack([level - cutoff, slack])]))
-    lower, upper = _shrunk(box, a, surplus, is_whole)
-    is_empty = jnp.any(surplus < 0) | jnp.any(lower > upper) | jnp.any(~is_piece & (rows.upper < 0))
-
-    points = variables.centre + jnp.stack([u, 0 * u]) * jnp.diagonal(variables.slopes)[None, :]
-    points = jnp.clip(jnp.where(is_whole[None, :], jnp.round(points), points), box[:1], box[1:])
-    values = found.constraints.values
-    room = _NEARLY_FEASIBLE * (jnp.abs(values.centre) + jnp.sum(jnp.abs(values.slopes), axis=0))
-    merits, has_pole = jax.vmap(lambda point: _merit(at(point), room))(points)
-    return Bounded(
-        jnp.where(is_empty, -jnp.inf, jnp.fmin(linear, interval)),
-        lower,
-        upper,
-        _scores(rows, y, u, is_piece),
-        points[jnp.argmax(merits)],
-        jnp.max(merits),
-        jnp.any(has_pole),
-    )
-
-
-def _shrunk(box: jax.Array, a: jax.Array, surplus: jax.Array, is_whole: jax.Array) -> Any:
-    """A variable can leave the end that a row prefers only as far as that row's surplus pays."""
-    middle, radius = affine.middle_and_radius(*box)
-    reach = surplus[:, None] / jnp.abs(a) * (1 + ROUNDING)
-    ends = [jnp.nanmin(jnp.where(side * a > 0, reach, jnp.inf), axis=0) for side in (1, -1)]
-    room = ROUNDING * (jnp.abs(middle) + radius)
-    lower = jnp.fmax(box[0], middle + radius * (1 - ends[0]) - room)
-    upper = jnp.fmin(box[1], middle - radius * (1 - ends[1]) + room)
-    return jnp.where(is_whole, jnp.ceil(lower), lower), jnp.where(is_whole, jnp.floor(upper), upper)
-
-
-def _merit(at: Functions, room: jax.Array) -> tuple[jax.Array, jax.Array]:
-    is_feasible, value = jnp.all(jnp.abs(at.constraints.excess()) <= room), jnp.min(at.pieces)
-    has_pole = is_feasible & jnp.any(at.denominators <= 0)
-    return jnp.where(is_feasible & jnp.isfinite(value) & ~has_pole, value, -jnp.inf), has_pole
-
-
-def _scores(rows: Form, y: jax.Array, u: jax.Array, is_piece: jax.Array) -> jax.Array:
-    """Each variable's part in the Lagrangian's error, and in that of rows that may be broken."""
-    widths = rows.errors + _SLOPE_IN_BRANCHING * jnp.abs(rows.slopes) * is_piece[None, :]
-    own = jnp.sum(jnp.where(y[None, :] > 0, y[None, :] * widths, 0.0), axis=1)
-    own = jnp.where(jnp.any(own == jnp.inf), own == jnp.inf, own / jnp.sum(own))
-    errors = jnp.sum(rows.errors, axis=0)
-    is_in_doubt = ~is_piece & ~(rows.centre + u @ rows.slopes >= errors) & (rows.lower < 0)
-    sizes = jnp.sum(jnp.abs(rows.slopes), axis=0) + errors
-    doubts = jnp.where(errors < jnp.inf, rows.errors / sizes[None, :], rows.errors == jnp.inf)
-    return jnp.nan_to_num(own) + jnp.nansum(jnp.where(is_in_doubt[None, :], doubts, 0.0), axis=1)
-
-
-@functools.partial(jax.jit, static_argnames="part")
-@full_precision
-def bounded(
-    problem: Problem,
-    like: Any,
-    is_whole: jax.Array,
-    cutoff: jax.Array,
-    boxes: jax.Array,
-    count: jax.Array,
-    part: int,
-) -> Bounded:
-    """The first `count` boxes, each a row of lower bounds and a row of upper."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        bound = functools.partial(_bounded, problem, like, is_whole, cutoff)
-        return in_parts(bound, (boxes,), count, part)
+def _check_sets(problem: Problem, x: Any) -> None:
+    if has_complex(x):
+        raise TypeError("x is complex, but certify bounds sums of ratios in real variables only.")
+    for constraint in (block.constraint for block in problem._blocks):
+        if isinstance(constraint, Unconstrained):
+            raise TypeError(f"A block has no set, so it cannot be certified: {_CURE}.")
+        if not isinstance(constraint, _SETS):
+            raise TypeError(f"{type(constraint).__name__} cannot be certified: {_CURE}.")
 
 
 @jax.jit
-@full_precision
-def merit(problem: Problem, like: Any, precisions: jax.Array, vector: jax.Array) -> Any:
-    """The value signed for maximising, or -inf, and whether a denominator is not positive.
+def _described(problem: Problem, x: Any) -> tuple[Any, ...]:
+    """The sets' bounds, which variables are 0 or 1, and the linear constraints at the origin."""
 
-    A constraint may be out by what these relative changes of the variables explain.
-    """
-    at = functools.partial(functions, problem, like)
-    with jax.numpy_dtype_promotion("standard"):
-        slopes, found = jax.jacfwd(lambda v: at(v).constraints.values)(vector), at(vector)
-        room = jnp.abs(jnp.nan_to_num(slopes, posinf=0, neginf=0)) @ (precisions * jnp.abs(vector))
-        return _merit(found, room + ROUNDING * jnp.abs(found.constraints.values))
+    def bounds(view: BlockView, part: Any, _: None) -> tuple[Any, ...]:
+        zeros, ones = (jax.tree.map(fill, part) for fill in (jnp.zeros_like, jnp.ones_like))
+        constraint = view.block.constraint
+        return (
+            (zeros, ones, ones)
+            if isinstance(constraint, Binary)
+            else (*constraint._bounds(part), zeros)
+        )
+
+    def linear(vector: jax.Array) -> ConstraintValues:
+        own = problem._map(
+            lambda view, x, _: view.block.constraint._constraints(x), unravel(vector)
+        )
+        return ConstraintValues.joined(own, vector.dtype)
+
+    flat, unravel = ravel_pytree(x)
+    sides = zip(*problem._map(bounds, x), strict=True)
+    origin = jnp.zeros_like(flat)
+    found = [ravel_pytree(problem._join([*side]))[0] for side in sides]
+    return *found, jax.jacfwd(linear)(origin).values, linear(origin)
+
+
+def _first_box(problem: Problem, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper, is_whole, A, rows = jax.device_get(quickly_compiled(_described, ())(problem, x))
+    box = np.stack([lower, upper])
+    if np.isnan(box).any() or np.any(lower > upper):
+        raise ValueError(
+            "The feasible set is empty: a lower bound is NaN or above its upper bound."
+        )
+    try:
+        box = enclosing_box(np.r_[A, -A], np.r_[rows.upper, -rows.lower], box)
+    except RangeError as fault:
+        names = " and ".join({type(block.constraint).__name__: 0 for block in problem._blocks})
+        raise ValueError(f"The {names} {fault}, so it cannot be certified: {_CURE}.") from None
+    return box, is_whole > 0

@@ -22,6 +22,7 @@ class Constants:
     seconds: float = 45.0  # after which a search with no `max_nodes` ends
     quiet_seconds: float = 2.0  # before a progress bar appears
     queue_bytes: int = 2**27
+    batch_bytes: int = 2**30
     share_of_gap: float = 0.999  # keeps the last bound within the tolerance after rounding
     parts_a_batch: int = 16  # on a CPU, which bounds only the parts of a batch that are filled
 
@@ -157,10 +158,11 @@ def branch_and_bound(
     return Outcome(bound, count, "interrupted")
 
 
-def batch_sizes(numbers_a_node: int) -> tuple[int, int]:
+def batch_sizes(numbers_a_node: int, bytes_a_node: int = 1) -> tuple[int, int]:
     """The nodes in a batch, and in each of its parts. A part fits a CPU's cache."""
-    part = int(np.clip(2 ** (17 - numbers_a_node.bit_length()), 1, 64))
-    batch = part * CONSTANTS.parts_a_batch
+    most = max(CONSTANTS.batch_bytes // bytes_a_node, 1)
+    part = int(np.clip(2 ** (17 - numbers_a_node.bit_length()), 1, min(most, 64)))
+    batch = min(part * CONSTANTS.parts_a_batch, most) // part * part
     return batch, part if fast_paths.is_cpu() else batch
 
 

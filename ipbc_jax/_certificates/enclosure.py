@@ -75,6 +75,8 @@ def _form(value: Any, size: int) -> Form:
 def _apply(size: int, equation: Any, *operands: Any) -> Sequence[Any]:
     """An operation with no rule matters only if its result is used."""
     name, count = equation.primitive.name, len(equation.outvars)
+    if not count:  # a callback, which only reports
+        return []
     if failures := [each for each in operands if isinstance(each, NoRuleError)]:
         return failures[:1] * count
     if not any(isinstance(each, _Value) for each in operands):
@@ -144,7 +146,7 @@ def _forms(equation: Any, operands: Sequence[Any], size: int, is_number: Any) ->
     if name in ("reduce_max", "reduce_min", "reduce_prod"):
         return [_folded(_BINARY[name.replace("reduce_", "")], forms[0], params["axes"])]
     if name in _RISING and len(operands) == 1:
-        return [_rising(equation, forms[0].tightened())]
+        return [_rising(equation, forms[0].tightened(), is_number)]
     if name in ("mul", "div", "pow", "log", "log1p") and (found := _special(name, operands, size)):
         return [found]
     rule = _entrywise_rule(name, params)
@@ -168,20 +170,34 @@ def _rearranged(equation: Any, operands: Sequence[Any], size: int) -> list[Form]
         return []
     if name == "scatter-add" and equation.outvars[0].aval.dtype != float:
         return []
+    if name == "scatter" and equation.params["update_jaxpr"] is not None:  # as in .at[].apply
+        return []
 
-    def output(number: int, *fields: jax.Array) -> jax.Array:
+    def output(equation: Any, number: int, *fields: jax.Array) -> jax.Array:
         given = dict(zip(data, fields, strict=True))
         return bind(equation, *(given.get(place, operands[place]) for place in places))[number]
 
     first, *others = forms = [_form(operands[place], size) for place in data]
     if name in _SUMS:
         terms = sum(each.centre.size for each in forms)
-        return [affine.summed(functools.partial(output, 0), terms, *forms)]
-    return [first.map(functools.partial(output, i), *others) for i in range(len(equation.outvars))]
+        return [affine.summed(functools.partial(output, equation, 0), terms, *forms)]
+    numbers = range(len(equation.outvars))
+    moved = [first.map(functools.partial(output, equation, i), *others) for i in numbers]
+    if name != "gather":
+        return moved
+    # What fills a place that is out of range is a constant.
+    unfilled = equation.replace(params={**equation.params, "fill_value": 0})
+    linear = first.map(functools.partial(output, unfilled, 0))
+    return [moved[0]._replace(slopes=linear.slopes, errors=linear.errors)]
 
 
-def _rising(equation: Any, x: Form) -> Form:
+def _rising(equation: Any, x: Form, is_number: Any) -> Form:
     """An operation none of whose outputs falls as an input rises."""
+    if equation.primitive.name in ("sort", "top_k"):  # a NaN can push an entry to any place
+        x = x._replace(
+            lower=jnp.where(is_number, x.lower, jnp.nanmin(x.lower)),
+            upper=jnp.where(is_number, x.upper, jnp.nanmax(x.upper)),
+        )
     lower, upper = (bind(equation, each)[0] for each in (x.lower, x.upper))
     shares = x.shares.reshape(len(x.slopes), -1).mean(axis=1)
     return affine.between(lower, upper, jnp.multiply.outer(shares, jnp.ones_like(lower)))

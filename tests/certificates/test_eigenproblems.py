@@ -7,14 +7,14 @@ import pytest
 from scipy import linalg
 
 import ipbc_jax as ipbc
-from ipbc_jax._certificates import eigenproblem
+from ipbc_jax._certificates import supports
 from ipbc_jax.operators import Gram
 from ipbc_jax.problems import rayleigh_quotient
 
 
 def enumerated(A, B, k):
-    supports = np.array([*itertools.combinations(range(len(A)), k)])
-    A, B = (M[supports[:, :, None], supports[:, None, :]] for M in (A, B))
+    subsets = np.array([*itertools.combinations(range(len(A)), k)])
+    A, B = (M[subsets[:, :, None], subsets[:, None, :]] for M in (A, B))
     inverse = np.linalg.inv(np.linalg.cholesky(B))
     return np.linalg.eigvalsh(inverse @ A @ inverse.conj().mT)[:, -1].max()
 
@@ -72,7 +72,7 @@ def test_the_bound_holds_and_falls_when_nodes_run_out():
 @pytest.mark.parametrize("has_b", [False, True])
 def test_large_operators_read_only_their_neighbours(has_b, monkeypatch):
     for name in ("_MOST_DENSE", "_MOST_READ_WHOLE", "_FEWEST_NEIGHBOURS"):
-        monkeypatch.setattr(eigenproblem, name, 4)
+        monkeypatch.setattr(supports, name, 4)
     for seed in range(6):
         X, Y = np.random.default_rng(seed).normal(size=(2, 12, 30))
         A, B = Gram(X), Gram(Y, ridge=4.0) if has_b else None
@@ -103,14 +103,28 @@ def test_columns_of_zeros_are_left_out():
     assert c.value * (1 - 1e-12) <= enumerated(A[:8, :8], B[:8, :8], 3) <= c.bound
 
 
-@pytest.mark.parametrize(("coupling", "sign"), [(1.0, 1), (2.0, -1)])
+@pytest.mark.parametrize(("coupling", "sign"), [(1.0, 1), (2.0, -1), (1.000001, -1)])
 def test_a_denominator_that_vanishes_on_a_support_has_no_bound(coupling, sign):
-    B = np.eye(4)
+    B = np.eye(4, dtype=np.float32)
     B[0, 1] = B[1, 0] = coupling
     c = ipbc.certify(rayleigh_quotient(sign * np.eye(4), B, k=2), np.ones(4), max_nodes=100)
     assert c.bound == np.inf
     assert not c.certified
     assert "B " in c.message
+
+
+def test_b_need_only_be_definite_on_each_support():
+    for seed in range(4):
+        X, Y = np.random.default_rng(seed).normal(size=(2, 7, 12))
+        A, B = np.float32(X.T @ X), np.float32(Y.T @ Y - 0.01 * np.eye(12))
+        check(ipbc.certify(rayleigh_quotient(A, B, k=3), np.ones(12)), A, B, 3)
+
+
+def test_a_start_is_kept_where_b_is_singular_on_its_support():
+    Y = np.random.default_rng(0).normal(size=(4, 10))
+    x = np.linalg.pinv(Y) @ np.ones(4)
+    c = ipbc.certify(rayleigh_quotient(Gram(Y.sum(axis=0)[None]), Gram(Y)), x, max_nodes=0)
+    np.testing.assert_allclose(c.value, 4)
 
 
 def test_a_penalty_is_refused_by_name():

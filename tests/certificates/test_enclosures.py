@@ -45,6 +45,7 @@ SMOOTH = {
         jnp.stack(jnp.split(x, 3)),
         lax.dynamic_update_slice(x, lax.dynamic_slice(x, (2,), (1,)), (0,)),
         jnp.where(M > 0, x, 0.0),
+        jnp.take(x, np.array([0, 5]), mode="fill", fill_value=-1.0) @ M[0, :2],
     ),
     "wrong derivatives": lambda x: (misleading(x), lax.stop_gradient(x) * x),
 }
@@ -54,7 +55,7 @@ STEPPED = {
     "logic": lambda x: jnp.where(~(x > 0) | ((x[0] < 1) & (x[1] > -1)), x**2, 5 - x),
     "branches": lambda x: lax.cond(x[0] > x[1], lambda: x**2, lambda: 3 - x),
     "rounding": lambda x: (jnp.floor(x), jnp.ceil(x), jnp.round(x)),
-    "sorts": lambda x: (jnp.sort(x), lax.top_k(x, 2)[0], lax.cummax(x)),
+    "sorts": lambda x: (jnp.sort(x), lax.top_k(x, 2)[0], lax.cummax(x), jnp.sort(jnp.sqrt(x))),
     "tests for NaN": lambda x: (jnp.where(jnp.sqrt(x) < 9, 0.0, 1.0), jnp.nan_to_num(jnp.log(x))),
 }
 
@@ -112,6 +113,7 @@ def test_a_rule_encloses_every_value(name):
     ("function", "name"),
     [
         (lambda x: jax.scipy.special.gammaln(x), "lgamma"),
+        (lambda x: x.at[0].apply(jnp.cos), "scatter"),
         (lambda x: x[jnp.argmax(x)], "argmax"),
         (lambda x: x.astype(jnp.float32), "convert_element_type"),
         (lambda x: lax.fori_loop(0, 2, lambda _, v: v * v, x), "scan"),

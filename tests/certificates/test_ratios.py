@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import ipbc_jax as ipbc
 from benchmarks import families
 from ipbc_jax import problems, sets
-from ipbc_jax._certificates import branch_and_bound, ratios
+from ipbc_jax._certificates import boxes, branch_and_bound, ranges
 from ipbc_jax._jax.versions import enable_x64
 
 
@@ -105,7 +106,7 @@ def network(seed=0, links=8):
 
 @pytest.mark.slow
 def test_the_bound_holds_at_ctrl_c_at_the_time_limit_and_with_a_full_queue(monkeypatch, capsys):
-    (problem, reached), branched, calls = network(), ratios.Boxes.branched, itertools.count()
+    (problem, reached), branched, calls = network(), boxes.Boxes.branched, itertools.count()
     proved = ipbc.certify(problem, np.ones(8))
     assert proved.certified
     assert proved.bound >= reached
@@ -116,7 +117,7 @@ def test_the_bound_holds_at_ctrl_c_at_the_time_limit_and_with_a_full_queue(monke
         return branched(*arguments)
 
     for owner, name, value, word in [
-        (ratios.Boxes, "branched", interrupted, "interrupted"),
+        (boxes.Boxes, "branched", interrupted, "interrupted"),
         (branch_and_bound, "CONSTANTS", branch_and_bound.Constants(seconds=0.0), "time"),
         (branch_and_bound, "CONSTANTS", branch_and_bound.Constants(queue_bytes=0), "memory"),
     ]:
@@ -198,6 +199,7 @@ def test_published_networks_and_linear_ratios(data_dir):
         (lambda x, _: (1.0, (x - 0.3) ** 2), "denominator"),
         (lambda x, _: (1.0, x - 0.3), "denominator is not positive"),
         (lambda x, _: (jax.scipy.special.gammaln(1 + x), 1.0), "`lgamma` has no rule"),
+        (lambda x, _: (jax.pure_callback(np.sin, x, x, vmap_method="sequential"), 1.0), "callback"),
     ],
 )
 def test_an_infinite_bound_says_why(ratio, words):
@@ -205,6 +207,71 @@ def test_an_infinite_bound_says_why(ratio, words):
     assert (c.bound, c.certified) == (np.inf, False)
     assert words in c.message
     assert np.isfinite(c.value)
+
+
+@pytest.mark.slow
+def test_a_good_ratio_does_not_hide_anothers_denominator():
+    def both(x, _):
+        jax.debug.callback(lambda x: None, x)
+        return jnp.stack([x, 1.0]), jnp.stack([1.0, x - 0.3])
+
+    c = ipbc.certify(problems.max_min_of_ratios(both, sets.Box(0, 1)), 1.0)
+    assert c.bound == np.inf
+    assert "denominator" in c.message
+
+
+@jax.custom_jvp
+def with_a_wrong_slope(x):
+    return x
+
+
+with_a_wrong_slope.defjvp(lambda x, dx: (x[0], 1e6 * dx[0]))
+
+
+@pytest.mark.parametrize(
+    ("allowed", "limited", "start", "is_feasible"),
+    [
+        (sets.Box(0, 1), lambda x: 0.1 / x[0], [0, 0], False),
+        (sets.Box(0, 1), lambda x: jnp.log(x[0]), [0, 0], True),
+        (sets.Box(0, 1), lambda x: with_a_wrong_slope(x[0]), [1, 0], False),
+        (sets.Box(1000, 1001), lambda x: x[0] - x[1], [1000.305, 1000], False),
+        (sets.Binary(), lambda x: x @ np.float32([0.1, 0.2]), [1, 1], True),
+        (sets.Binary(), lambda x: x @ np.float32([0.1, 0.2000002]), [1, 1], False),
+    ],
+)
+def test_a_start_is_feasible_to_rounding_and_no_further(allowed, limited, start, is_feasible):
+    limit = ipbc.Constraint(lambda x, _: limited(x), upper=0.3)
+    problem = problems.sum_of_ratios(lambda x, _: (x[0], 1.0), allowed, subject_to=limit)
+    assert np.isfinite(boxes.Boxes(problem, np.float32(start)).incumbent.value) == is_feasible
+
+
+def test_the_first_box_holds_the_polyhedron_in_any_units():
+    for rng in map(np.random.default_rng, range(20)):
+        G = np.r_[rng.normal(size=(4, 3)), -np.eye(3), np.ones((1, 3))]
+        h = rng.uniform(0.5, 2, 8) * (rng.uniform(size=8) > 0.2)
+        ends = [
+            [optimize.linprog(sign * e, G, h, bounds=(None, None)).x @ e for e in np.eye(3)]
+            for sign in (1, -1)
+        ]
+        rows, columns = (10 ** rng.uniform(-15, 15, size) for size in (8, 3))
+        unknown = np.outer([-np.inf, np.inf], np.ones(3))
+        box = ranges.enclosing_box(rows[:, None] * G / columns, rows * h, unknown) / columns
+        assert np.all((box[0] <= ends[0]) & (ends[1] <= box[1]))
+        np.testing.assert_allclose(box, ends, atol=0.2)
+
+
+def test_a_batch_of_nodes_is_small_where_the_data_are_large():
+    X = np.ones((100_000, 10), np.float32)
+    problem = problems.sum_of_ratios(lambda x, X: (jnp.tanh(X @ x).mean(), 1.0), sets.Box(0, 1), X)
+    assert boxes.Boxes(problem, X[0]).batch_size * 2 * X.nbytes * 2 * 10 < 2**30
+
+
+def test_random_draws_that_depend_on_the_precision_are_refused():
+    def noisy(x, _):
+        return jax.random.normal(jax.random.key(0), (2,)) @ x, 1.0
+
+    with pytest.raises(ValueError, match="random numbers"):
+        ipbc.certify(problems.sum_of_ratios(noisy, sets.Box(0, 1)), np.ones(2))
 
 
 @pytest.mark.slow
