@@ -114,7 +114,8 @@ def summed(function: Callable[..., Array], terms: int, *forms: Form) -> Form:
 
     def widened(x: Form) -> Form:
         lower, upper = (growth * ROUNDING * jnp.abs(each) for each in (x.lower, x.upper))
-        return Form(*x[:2], x.errors + growth * _rounding(x), x.lower - lower, x.upper + upper)
+        errors = x.errors + growth * _rounding(x)
+        return x._replace(errors=errors, lower=x.lower - lower, upper=x.upper + upper)
 
     first, *others = map(widened, forms)
     total = first.map(function, *others)

@@ -63,10 +63,8 @@ class Boxes:
         refuse_if_too_large(needed, f"A bound in {size} variables", "Use fewer, or less data.")
         self.batch_size, self._part = batch_sizes(size * (size + 2), needed)
         self._point = np.concatenate([np.ravel(leaf) for leaf in self._leaves], dtype=float)
-        self.incumbent, self._has_bad_denominator = (
-            Incumbent(self._as_x(self._point), -np.inf),
-            False,
-        )
+        self.incumbent = Incumbent(self._as_x(self._point), -np.inf)
+        self._has_bad_denominator = False
         self._offer(self._point)
         self._best_tried = self.incumbent.value
 

@@ -143,15 +143,16 @@ def branch_and_bound(
             bound = max(discarded, top := queue.bound)
             if batches.bit_count() <= 1:
                 relaxation.search_locally(count)
+            if bar is not None:
+                value = relaxation.incumbent.value
+                gap = (max(bound, value) - value) / max(abs(value), 1e-300)
+                bar.set_postfix_str(f"gap {gap:.2%}", False)
+                bar.update(count - bar.n)
             if top <= (enough := max(cutoff(), discarded)) or not room():
                 break
             nodes, bounds = queue.pop(room(), enough)
             found = relaxation.branched(nodes, bounds, cutoff())
             count, batches = count + len(nodes), batches + 1
-            if bar is not None:
-                value = relaxation.incumbent.value
-                bar.set_postfix_str(f"gap {(bound - value) / max(abs(value), 1e-300):.2%}", False)
-                bar.update(len(nodes))
         if bound > cutoff():
             relaxation.search_locally(np.inf)
         return Outcome(bound, count, "finished" if top <= enough else "limit")

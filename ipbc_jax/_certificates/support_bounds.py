@@ -1,8 +1,8 @@
 """The bound on a set of supports, for max x'Ax / x'Bx with at most k non-zeros.
 
 A level t is a bound if B and N = t B - A are positive definite on every support of the node. The
-variables that it includes are eliminated from N, as by Cholesky. The rest, scaled to a unit diagonal,
-is I - C. It is definite on any m variables if for some positive weights w, in every row i,
+variables that it includes are eliminated from N, as by Cholesky. The rest, scaled to a unit
+diagonal, is I - C. It is definite on any m variables if for some weights w > 0, in every row i,
 
     the m - 1 largest of |C_ij| w_j add up to less than w_i.
 

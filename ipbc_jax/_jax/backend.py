@@ -33,7 +33,8 @@ def require_precision(dtype: Any) -> None:
 def in_float64() -> Iterator[None]:
     """Whatever JAX's configuration, and on the host if the default device has no float64."""
     place = contextlib.nullcontext() if has_float64() else jax.default_device("cpu")
-    with enable_x64(True), place:
+    # A function may close over float32 data, which strict promotion would refuse.
+    with enable_x64(True), jax.numpy_dtype_promotion("standard"), place:
         yield
 
 
