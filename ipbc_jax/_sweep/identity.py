@@ -113,13 +113,18 @@ def _data_changed(stored: list[Sketch], current: list[Sketch]) -> bool:
 
 def _numbers_agree(stored: list[Any], current: list[Any]) -> bool:
     pairs = zip(stored, current, strict=True)
-    return all(a == b or abs(complex(a) - complex(b)) < slack for (a, slack), (b, _) in pairs)
+    return all(a == b or abs(complex(a) - complex(b)) < max(s, t) for (a, s), (b, t) in pairs)
 
 
 def _with_slack(number: np.ndarray) -> tuple[str, float]:
     """As text, since JSON has no complex numbers and no NaN."""
     value = complex(number) if np.iscomplexobj(number) else float(number)
-    return repr(value), rounding_of(number.dtype) * abs(value) if np.isfinite(value) else 0.0
+    # A whole number or a short decimal was written, and so is the same on every machine.
+    is_exact = not np.isfinite(value) or all(
+        part.is_integer() or number.real.dtype.type(float(f"{part:.6g}")) == part
+        for part in (value.real, value.imag)
+    )
+    return repr(value), 0.0 if is_exact else rounding_of(number.dtype) * abs(value)
 
 
 @functools.cache

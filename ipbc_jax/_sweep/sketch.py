@@ -1,5 +1,6 @@
 """A few numbers from which to tell whether an array was edited or only rounded otherwise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,27 +10,35 @@ Sketch = dict[str, Any]
 
 _CHUNK = 2**16
 _BLOCKS = 128
+_ROUNDING = 32  # in eps
+_CONFINED = 1 / 8  # of the blocks
+_FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
 
 def rounding_of(dtype: np.dtype) -> float:
     """The relative error that computing a number of this type in another order may leave."""
-    return 32 * max(1e-14, float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0)
+    eps = float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.inexact) else 0.0
+    return _ROUNDING * min(max(eps, 1e-14), _FLOAT32_EPS)  # float16's would excuse any edit
 
 
 def sketch(array: np.ndarray) -> Sketch:
     """Weighted sums of the array and of its blocks, with the `slack` that rounding explains.
 
     The whole sum is part of the checkpoint format. The blocks show an edit that is small beside
-    the whole array.
+    the whole array, and the sums of their `bits` one that is small beside its own block.
     """
     flat, count = array.reshape(-1), min(array.size, _BLOCKS)
-    total, sums, squares = 0.0, np.zeros(count), np.zeros(count)
+    total, (sums, squares, bits) = 0.0, np.zeros((3, count))
     for start in range(0, flat.size, _CHUNK):
-        values = _as_finite_reals(flat[start : start + _CHUNK])
+        reals = _as_reals(flat[start : start + _CHUNK])
+        values = np.clip(np.nan_to_num(reals, nan=1, posinf=2, neginf=3), -1e140, 1e140)
         places = np.arange(start, start + values.size)
         blocks, waves = places * count // flat.size, np.cos(places)
         total += float(values @ waves)
-        sums += np.bincount(blocks, values * (waves + np.sign(waves)), count)  # no weight is small
+        # No weight is small, or depends on how this machine rounds a cosine.
+        weights = np.round(waves * 2**10) / 2**10 + np.sign(waves)
+        sums += np.bincount(blocks, values * weights, count)
+        bits += np.bincount(blocks, _float32_bits(reals) * weights, count)
         squares += np.bincount(blocks, values**2, count)
     rounding = rounding_of(array.dtype)
     # Cancellation leaves small entries with the error of typical ones, but with some digits.
@@ -40,6 +49,7 @@ def sketch(array: np.ndarray) -> Sketch:
         "sum": total,
         "slack": rounding * float(squares.sum()) ** 0.5,
         "blocks": [[a, float(f"{b:.2g}")] for a, b in zip(sums.tolist(), slacks, strict=True)],
+        "bits": np.round(bits).astype(np.int64).tolist(),
     }
 
 
@@ -48,9 +58,22 @@ def is_rounding_of(a: Sketch, b: Sketch) -> bool:
     if a["type"] != b["type"] or abs(a["sum"] - b["sum"]) > a["slack"]:
         return False
     blocks = zip(a.get("blocks", ()), b.get("blocks", ()), strict=False)
-    return all(abs(this - that) <= slack for (this, slack), (that, _) in blocks)
+    is_near = all(abs(this - that) <= slack for (this, slack), (that, _) in blocks)
+    return is_near and not _is_confined_edit(a.get("bits", ()), b.get("bits", ()))
 
 
-def _as_finite_reals(chunk: np.ndarray) -> np.ndarray:
-    values = (chunk.real + np.pi * chunk.imag if np.iscomplexobj(chunk) else chunk).astype(float)
-    return np.clip(np.nan_to_num(values, nan=1, posinf=2, neginf=3), -1e140, 1e140)
+def _is_confined_edit(these: Sequence[int], those: Sequence[int]) -> bool:
+    """Rounding may take many digits from a small entry, but then it touches most other blocks."""
+    changes = [abs(this - that) for this, that in zip(these, those, strict=False) if this != that]
+    # A weight is at most 2, and eps is at most 2 units in the last place.
+    return 0 < len(changes) <= _CONFINED * len(these) and max(changes) > 4 * _ROUNDING
+
+
+def _as_reals(chunk: np.ndarray) -> np.ndarray:
+    return (chunk.real + np.pi * chunk.imag if np.iscomplexobj(chunk) else chunk).astype(float)
+
+
+def _float32_bits(reals: np.ndarray) -> np.ndarray:
+    """Integers that count units in the last place, with one zero and one NaN on any machine."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isnan(reals), np.nan, reals + 0.0).astype(np.float32).view(np.int32)

@@ -148,6 +148,43 @@ def test_an_edit_that_no_recomputed_trial_reads_is_refused(table, factor, tmp_pa
         assert_refused(tmp_path, "other data", lambda i: jnp.asarray(edited)[i], inputs)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "first", "before", "after"),
+    [
+        (np.float32, 1e9, 1.0, 100.0),
+        (np.float32, 1.0, 1e-6, 2e-6),
+        (np.float32, 1.0, np.nan, 1.0),
+        (np.float64, 1.0, np.nan, 1.0),
+        (np.float16, 1.0, 1.0, 1.5),
+    ],
+    ids=["beside amounts", "a weak gain", "a filled gap", "a filled gap in float64", "float16"],
+)
+def test_an_edit_that_its_neighbours_hide_is_refused(dtype, first, before, after, tmp_path):
+    def reading(entry):
+        table = np.random.default_rng(0).uniform(size=(1000, 16)).astype(dtype)
+        table[:, 0] *= first
+        table[11, 3] = entry
+        return lambda i: jnp.asarray(table)[i, 3]
+
+    sweep(reading(before), np.arange(100), checkpoint=tmp_path)
+    assert_refused(tmp_path, "other data", reading(after), np.arange(100))
+
+
+def test_rounding_of_a_few_entries_resumes(dtype, tmp_path):
+    """Two instruction sets agree on most values of `exp`."""
+    table = np.exp(np.random.default_rng(0).normal(size=2000)).astype(dtype)
+    rounded = np.where(np.arange(2000) % 300 == 0, np.nextafter(table, 0 * table), table)
+    for data in (table, rounded):
+        sweep(lambda i, data=data: jnp.asarray(data)[i], np.arange(100), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1e6, 1e6 + 2), (0.999999, 0.999998)])
+def test_a_written_number_is_never_taken_for_a_rounded_one(before, after, tmp_path):
+    with enable_x64(False):
+        sweep(lambda a: a > before, INPUTS, checkpoint=tmp_path)
+        assert_refused(tmp_path, "constants differ", lambda a: a > after)
+
+
 def test_rounding_that_changes_the_results_is_refused(tmp_path):
     def above(levels):
         return lambda a: (a > levels).sum()
