@@ -94,12 +94,15 @@ def _as_rows(value: Any, name: str) -> Any:
     if not isinstance(value, jax.Array):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Fill or remove them first.")
+        cure = " Pass dict(frame) to keep each column's type." if hasattr(value, "columns") else ""
         try:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} must be rectangular: its rows differ in shape.") from error
         if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
-            raise TypeError(f"{name} must hold numbers or PRNG keys, got dtype {value.dtype}.")
+            raise TypeError(
+                f"{name} must hold numbers or PRNG keys, got dtype {value.dtype}.{cure}"
+            )
     if value.ndim == 0:
         raise ValueError(
             f"{name} has no leading axis of trials. Split a single key with jax.random.split, "

@@ -36,7 +36,9 @@ class Gram(Operator):
     def __post_init__(self) -> None:
         ridge = as_floats(as_nonnegative(self.ridge, "ridge"), "ridge")
         self._set(X=as_matrix(self.X, "X"), ridge=ridge)
-        vars(self).get("_labels", {}).pop("X.index", None)  # the order of the rows does not matter
+        # The order of the rows does not matter. Columns with the rows' labels were noted as those.
+        if "X.index" in (labels := vars(self).get("_labels", {})):
+            labels.setdefault("X.columns", labels.pop("X.index"))
         if np.shape(ridge) not in ((), self.shape[:1]):
             raise ValueError(
                 f"ridge has shape {np.shape(ridge)}, but X has {self.shape[0]} columns. "

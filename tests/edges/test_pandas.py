@@ -55,6 +55,7 @@ CALLS = {
         flip(EQUAL)
     ),
     "A.X.columns and x0": lambda flip: ipbc.sparse_eig(Gram(X), k=2, x0=flip(MEANS)),
+    "A.X.columns and B": lambda flip: ipbc.sparse_eig(Gram(COV), flip(flip(COV).T), k=2),
     "gains.index and .*noise": lambda flip: problems.energy_efficiency(COV, noise=flip(MEANS)),
     r"inputs\['a'\].* and inputs\['b'\]": lambda flip: ipbc.sweep(
         lambda trial: trial["a"], {"a": MEANS, "b": flip(MEANS)}
@@ -111,6 +112,13 @@ def test_a_sweep_gets_large_integers_exactly_or_refuses(table):
         assert ipbc.sweep(lambda row: row["seed"], dict(TRIALS)).tolist() == SEEDS
         assert ipbc.sweep(lambda row: row[0], TRIALS.astype(float)).tolist()[0] == SEEDS[0]
     assert ipbc.sweep(lambda row: row[0], table).tolist() == SEEDS
+
+
+@pytest.mark.parametrize("table", [TRIALS.assign(flag=True), TRIALS.convert_dtypes()])
+def test_a_frame_that_is_no_array_of_numbers_is_refused_with_a_cure(table):
+    with pytest.raises(TypeError, match=r"dict\(frame\)"):
+        ipbc.sweep(lambda row: row[0], table)
+    assert ipbc.sweep(lambda row: row["seed"], dict(table)).tolist() == SEEDS
 
 
 @pytest.mark.parametrize("level", [4 * 10**12, np.int64(4 * 10**12), pd.Series([4 * 10**12])])
