@@ -11,13 +11,14 @@ import numpy as np
 
 from ipbc_jax._eig.exact import Support, as_fit, whitened
 from ipbc_jax._jax.loops import strided_loop
-from ipbc_jax._linalg.numerics import conj, divide, squared, where
+from ipbc_jax._linalg.numerics import conj, divide, irregular, squared, where
 from ipbc_jax._linalg.vectors import scale_of, unit
 from ipbc_jax._result import Result
 from ipbc_jax._status import first_of, is_error
 from ipbc_jax.operators._pencil import Pencil
 
 _STEPS_PER_HOST_TEST = 16
+_PERTURBATION = 0.5  # of the start, as a share of its length
 _ROUNDING = 4  # of a product, in units of eps times the matrix's norm
 
 
@@ -27,10 +28,11 @@ class _Iterate(NamedTuple):
     p: jax.Array
 
 
-def lobpcg(
-    pencil: Pencil, x: jax.Array, other: jax.Array, tol: jax.Array, max_steps: jax.Array
-) -> Result:
-    """From the span of two vectors, for a balanced pencil. The status is a fault, if any."""
+def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -> Result:
+    """From near x, for a balanced pencil. The status is a fault, if any.
+
+    Every eigenvector has a zero residual, so the start is given a share of all of them.
+    """
     span, eps = Support(jnp.arange(3, dtype=np.int32), jnp.int32(3)), jnp.finfo(x.dtype).eps
 
     def norm(vectors: jax.Array) -> jax.Array:
@@ -60,6 +62,9 @@ def lobpcg(
         return (is_sound & is_unfinished) | (now.result.num_steps == 0)
 
     far = jnp.full((), jnp.inf, pencil.real_dtype)
-    first = _Iterate(Result(x, -far, first_of(), jnp.int32(0), far), other, jnp.zeros_like(x))
+    offset, r, p = (irregular(x.size, pencil.real_dtype, i).astype(x.dtype) for i in (1, 2, 3))
+    x = where(pencil.is_usable, unit(x) + _PERTURBATION * unit(offset), 0.0)
+    r, p = (where(pencil.is_usable, each, 0.0) for each in (r, p))
+    first = _Iterate(Result(x, -far, first_of(), jnp.int32(0), far), r, p)
     found = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST).result
     return found._replace(x=where(pencil.is_usable, found.x, 0.0))

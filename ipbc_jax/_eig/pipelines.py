@@ -114,15 +114,15 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
 
     if size <= CONSTANTS.largest_exact or is_b_dense or not plan.layout.is_plain:
         return _with_status(exactly(), options)
-    may_form, column = size <= CONSTANTS.largest_formed, single_start(pencil)
-    start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, column)
-    result = lobpcg(
-        pencil, start, column, tol, jnp.minimum(max_steps, size) if may_form else max_steps
-    )
+    may_form = size <= CONSTANTS.largest_formed
+    start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
+    result = lobpcg(pencil, start, tol, jnp.minimum(max_steps, size) if may_form else max_steps)
     is_cut = (result.residual >= tol) & ~is_error(result.status)
     result = result._replace(
         status=first_of(unless_running(result.status), (is_cut, Status.MAX_STEPS))
     )
+    given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))
+    result = select(is_cut & (given.value > result.value), given, result)
     if may_form:
         result = run_if(is_cut & (max_steps > size), exactly, result)
     return _with_status(result, options)

@@ -76,6 +76,18 @@ def test_products_find_the_top_eigenpair_at_any_condition(dtype):
     assert ipbc.sparse_eig(A, Gram(Z), max_steps=5).status.name == "MAX_STEPS"
 
 
+def test_products_do_not_stop_at_a_lower_eigenvector():
+    size = CONSTANTS.largest_exact + 1
+    for seed in range(4):
+        A = random_pencil(seed, size, size, np.float32)[0]
+        values, vectors = np.linalg.eigh(A)
+        for x0 in vectors.T[[-1, -2, 0]]:
+            r = ipbc.sparse_eig(A, x0=x0)
+            assert r.converged
+            assert r.value == pytest.approx(values[-1], rel=1e-5)
+        assert ipbc.sparse_eig(A, x0=vectors[:, -1], max_steps=1).value >= 0.99999 * values[-1]
+
+
 @pytest.mark.slow
 def test_products_find_a_complex_eigenpair_of_a_wide_gram():
     X = (np.random.default_rng(0).normal(size=(30, 5000, 2)) @ [1, 1j]).astype(np.complex64)
