@@ -119,7 +119,8 @@ def summed(function: Callable[..., Array], terms: int, *forms: Form) -> Form:
 
     first, *others = map(widened, forms)
     total = first.map(function, *others)
-    return Form(*total[:3], *outward(total.lower, total.upper))
+    lower, upper = outward(total.lower, total.upper)
+    return total._replace(lower=lower, upper=upper)
 
 
 def between(lower: Array, upper: Array, shares: Array) -> Form:

@@ -15,6 +15,7 @@ from ipbc_jax._certificates import affine, linear_programme
 from ipbc_jax._certificates.affine import ROUNDING, Form
 from ipbc_jax._certificates.branch_and_bound import in_parts
 from ipbc_jax._certificates.enclosure import enclosed
+from ipbc_jax._jax.programs import plain_body, trace
 from ipbc_jax._jax.versions import open_jaxpr
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.problem import Problem
@@ -95,8 +96,8 @@ _compiled_functions = jax.jit(functions)
 
 def program(problem: Problem, like: Any, vector: Any) -> Any:
     """The jaxpr of `functions`."""
-    with jax.numpy_dtype_promotion("standard"):
-        return open_jaxpr(_compiled_functions.trace(problem, like, vector).jaxpr)
+    (call,) = trace(_compiled_functions, problem, like, vector)[0].eqns
+    return open_jaxpr(plain_body(call))
 
 
 def _rows(found: Functions, lower: jax.Array, upper: jax.Array, cutoff: jax.Array) -> Form:
