@@ -12,7 +12,7 @@
 | has a coupling with an exact step                   | proximal steps                        |
 | is anything else                                    | proximal steps, quasi-Newton          |
 
-Newton-CG tests the verdict of proximal or quasi-Newton steps, where no dense Newton method does.
+Newton-CG tests proximal or quasi-Newton steps for convergence, where no dense Newton method does.
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
 nonsmooth. Around the stages, a set of subsets is restricted to one support at a time, and a ready
 problem may offer a smaller one.

@@ -1,4 +1,4 @@
-"""Newton's method without a Hessian, to test the verdict of first-order steps.
+"""Newton's method without a Hessian, to test whether first-order steps have converged.
 
 A small gradient does not show that little is left to gain: along a narrow valley, much may be.
 With P the derivative of the proximal map, conjugate gradients solve
@@ -54,7 +54,7 @@ class _Model(NamedTuple):
 class _Memory(NamedTuple):
     model: _Model
     alpha: jax.Array
-    is_refuted: jax.Array  # whether the earlier verdict is
+    is_refuted: jax.Array  # whether the earlier stage was wrong to converge
 
 
 class NewtonCG(Solver):
@@ -85,7 +85,7 @@ class NewtonCG(Solver):
 
         is_short = alpha < jnp.finfo(alpha.dtype).eps
         has_ended = is_short | ~(alpha * model.predicted > 2 * model.least)
-        # At a nonsmooth point the model means nothing, and only a real gain refutes a verdict.
+        # At a nonsmooth point the model means nothing, and only a real gain refutes convergence.
         holds = ~(model.decrement > 2 * model.least) | (~is_refuted & (not self._is_smooth))
         residual = self.tol * model.decrement / (2 * model.least)
         return state._replace(

@@ -41,7 +41,7 @@ class Solver:
         return None
 
     def is_certain(self, state: "State") -> Any:
-        """Whether a verdict of convergence needs no test of second order."""
+        """Whether its convergence needs no test of second order."""
         return True
 
     def is_in_set(self, state: "State") -> Any:

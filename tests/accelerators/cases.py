@@ -147,7 +147,7 @@ def constrained_beside_a_penalty():
 
 
 @case
-def max_min_with_kinks():
+def nonsmooth_max_min():
     def ratios(w, R):
         return w, 9 + jnp.max(jnp.abs(R @ w))
 

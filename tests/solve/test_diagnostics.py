@@ -65,7 +65,7 @@ def test_the_papers_alpha_for_ep_holds_only_for_gamma_one(dtype):
     np.testing.assert_allclose(found.beta, [2, 2], rtol=1e-3)
 
 
-def test_signs_kinks_and_missing_constants_fail_the_check():
+def test_signs_nonsmooth_points_and_missing_constants_fail_the_check():
     box = ipbc.sets.Box(-1, 1)
     blocks = {
         "signs": ipbc.Block(lambda x, _: (x, x), box, alpha=1.0, beta=1.0),

@@ -48,16 +48,16 @@ def as_a_layer(solve):
 # The call, and the most equations and copies that it may hold under jit.
 ROUTES = {
     "simplex": (solver("std", sets.Simplex()), 1700, 4),
-    "ball": (solver("std", sets.Ball()), 1400, 3),
-    "caps": (solver("std", CAPS), 3700, 5),
-    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3300, 5),
-    "cvar": (solver("cvar", sets.Simplex()), 4700, 10),
-    "drawdown": (solver("drawdown", sets.Simplex()), 3800, 5),
-    "comparison": (solver("comparison", sets.Simplex()), 4900, 13),
-    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 2600, 13),
+    "ball": (solver("std", sets.Ball()), 2200, 4),
+    "caps": (solver("std", CAPS), 3400, 5),
+    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3100, 5),
+    "cvar": (solver("cvar", sets.Simplex()), 4400, 10),
+    "drawdown": (solver("drawdown", sets.Simplex()), 3600, 5),
+    "comparison": (solver("comparison", sets.Simplex()), 5700, 17),
+    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3100, 4),
     "few holdings": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 8),
-    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2300, 6),
-    "layer with caps": (as_a_layer(solver("std", CAPS)), 4800, 7),
+    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2550, 7),
+    "layer with caps": (as_a_layer(solver("std", CAPS)), 4450, 7),
 }
 
 

@@ -87,7 +87,7 @@ def test_devices_that_share_a_start_keep_their_own_gradients():
     np.testing.assert_allclose(found, jax.vmap(steps)(weights[:, None])[:, 0], rtol=1e-12)
 
 
-def test_kinks_inside_shard_map():
+def test_nonsmooth_terms_inside_shard_map():
     def value(slope):
         def ratio(x, _):
             return jnp.minimum(slope[0] * x, 1 - x), 1.0

@@ -1,4 +1,4 @@
-"""Measures of risk with kinks, against linear programming."""
+"""Nonsmooth measures of risk, against linear programming."""
 
 import jax
 import jax.numpy as jnp
