@@ -17,6 +17,7 @@ from ipbc_jax._eig.groups import Grouping, numbered
 from ipbc_jax._eig.parameters import CONSTANTS, is_small, slots_for
 from ipbc_jax._eig.pipelines import best_pipeline, from_balanced, with_method
 from ipbc_jax._eig.quotient import Sparsity, checked_sparsity
+from ipbc_jax._eig.required import as_indices, required_mask
 from ipbc_jax._eig.search import Layout
 from ipbc_jax._eig.starts import single_start
 from ipbc_jax._jax.complex_parts import mixing_with_reals
@@ -67,6 +68,8 @@ def sparse_eig(
     effort: Any = 1.0,
     n_components: int | None = None,
     groups: Any = None,
+    positive: bool = False,
+    always_select: Any = None,
 ) -> Result:
     r"""Find a sparse leading eigenvector. Works under `jit`, `vmap` and `grad`.
 
@@ -97,6 +100,9 @@ def sparse_eig(
             :math:`\operatorname{tr}((x'Bx)^{-1} x'Ax)`. Its columns are the leading
             eigenvectors on that support.
         groups: A label for each variable, of any kind. `k` then counts the groups in use.
+        positive: Allow no negative entry in x, which may then have fewer than `k` non-zeros.
+        always_select: The indices of variables that the support must hold, or their names if A
+            is a data frame. They count towards `k`; with `groups`, their whole groups do.
 
     Returns:
         A `Result`, whose x has unit norm; with `n_components`, each of its columns has.
@@ -110,11 +116,19 @@ def sparse_eig(
     ([0.707, 0.0, 0.707], 3.0)
     """
     checked_labels(A=A, B=B, x0=x0, groups=groups)
+    names = getattr(A, "columns", None)
     x0 = None if x0 is None else as_inexact(x0, "x0")
     A, B = as_operators(A, B, None if x0 is None else np.shape(x0)[0] if np.ndim(x0) else 1)
     size = A.shape[0]
     sparsity = checked_sparsity(size, k, l0, l1)
-    layout, sparsity, limit = _laid_out(size, sparsity, method, n_components, groups)
+    kept = np.zeros(0) if always_select is None else as_indices(always_select, size, names)
+    _check_constraints(positive, kept, sparsity, method, n_components)
+    if positive and (A._is_complex() or B._is_complex() or is_complex(x0)):
+        raise ValueError("positive needs real A, B and x0, since a complex entry has no sign.")
+    labels, k = None if groups is None else numbered(groups, size), sparsity.k
+    layout, sparsity, limit = _laid_out(
+        size, sparsity, method, n_components, labels, bool(positive)
+    )
     if x0 is not None and np.shape(x0) != (size, *layout.rows):
         raise ValueError(
             f"x0 must have shape {(size, *layout.rows)} to match A, got {np.shape(x0)}."
@@ -128,6 +142,11 @@ def sparse_eig(
     options = checked_options(checked_method(method), tol, max_steps, history, size, dtype)
 
     plan = Plan(x0, None, None, None)
+    if kept.size:
+        required, is_invalid = required_mask(kept, np.arange(size) if labels is None else labels, k)
+        layout = layout._replace(required=required if limit else None)
+        if not is_concrete(is_invalid):  # a bad effort gives INVALID_PARAMETER
+            effort = jnp.where(is_invalid, -1, effort)
     if method is None:
         seed = np.uint32(0) if key is None else jax.random.bits(as_key(key), dtype=jnp.uint32)
         start = np.zeros((size, *layout.rows), dtype) if x0 is None else x0
@@ -139,7 +158,7 @@ def sparse_eig(
     if method is None and limit and layout.is_plain and is_small(size, limit, has_b):
         if traced:  # the caller's program is for one k, so padding would spare nothing
             sparsity = Sparsity(k=limit)
-        if size <= CONSTANTS.largest_enumerated:
+        if size <= CONSTANTS.largest_enumerated and not positive:
             plan = plan._replace(supports=every_support(size, limit, sparsity.k or limit))
     compiled = quickly_compiled(_sparse_eig, "traced")
     result = compiled(A, B, sparsity, plan, method, options, traced=traced)
@@ -157,12 +176,29 @@ def sparse_eig(
     return result
 
 
+def _check_constraints(
+    positive: Any, kept: Any, sparsity: Sparsity, method: Any, n_components: Any
+) -> None:
+    if not isinstance(positive, bool | np.bool_):
+        raise ValueError(f"positive must be True or False, and not traced; got {positive!r}.")
+    if (positive or kept.size) and (method is not None or sparsity.penalty is not None):
+        raise ValueError(
+            f"{'positive' if positive else 'always_select'} needs the default search with k. "
+            "Drop method, l0 and l1."
+        )
+    if positive and n_components is not None:
+        raise ValueError(
+            "positive does not go with n_components, whose value depends only on the span of "
+            "the directions. Drop one of the two."
+        )
+
+
 def _laid_out(
-    size: int, sparsity: Sparsity, method: Any, n_components: Any, groups: Any
+    size: int, sparsity: Sparsity, method: Any, n_components: Any, labels: Any, positive: bool
 ) -> tuple[Layout, Sparsity, int | None]:
     """The layout, the sparsity with k padded for a search, and the most variables or groups."""
     directions = None if n_components is None else as_count(n_components, "n_components")
-    labels, k = None if groups is None else numbered(groups, size), sparsity.k
+    layout, k = Layout(None, directions, None, positive), sparsity.k
     if (directions or labels is not None) and (method is not None or sparsity.penalty is not None):
         raise ValueError(
             "n_components and groups need the default search with k. Drop method, l0 and l1."
@@ -174,14 +210,16 @@ def _laid_out(
             f"{sizes[:k].sum()}. Raise k, or lower n_components."
         )
     if k is None or k >= len(sizes):
-        if directions:
-            refuse_if_too_large(64 * size**2, "n_components without k", "Give k.")
-        return Layout(None, directions), sparsity._replace(k=None), None
+        if directions or positive:
+            name = "positive" if positive else "n_components"
+            refuse_if_too_large(64 * size**2, f"{name} without k", "Give k.")
+        k = size if positive else None  # the signs leave a support to search for
+        return layout, sparsity._replace(k=k), k
     if labels is not None:
         held, slots = Grouping.with_room_for(labels, k)
-        return Layout(held, directions), Sparsity(k=slots), k
+        return layout._replace(groups=held), Sparsity(k=slots), k
     is_padded = method is None and k <= CONSTANTS.most_slots
-    return Layout(None, directions), Sparsity(k=slots_for(size, k) if is_padded else k), k
+    return layout, Sparsity(k=slots_for(size, k) if is_padded else k), k
 
 
 @functools.partial(jax.jit, static_argnames="traced")
@@ -224,6 +262,7 @@ def _sparse_eig(
             result = with_method(method, pencil, sparsity, start, options)
         else:
             start = jnp.sum(jnp.abs(x0), axis=1).astype(x0.dtype) if rows else x0
+            start = jnp.maximum(start, 0.0) if plan.layout.positive else start
             start = start if pencil.scale is None else start / pencil.scale
             start = divide(start, reduce_together(maxima=(jnp.abs(start),))[0])
             result = best_pipeline(

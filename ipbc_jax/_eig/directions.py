@@ -18,7 +18,7 @@ from ipbc_jax.operators._pencil import Pencil
 
 def _spectrum(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tuple[Any, ...]:
     """The eigenvalues in falling order, a row for each eigenvector, and `whitened`'s others."""
-    matrix, whiten, is_definite = whitened(pencil, support, A, B)
+    matrix, whiten, is_definite = whitened(pencil, support.active, support.used, A, B)
     active = support.active
     matrix = where(active[:, None] & active[None, :] & is_definite, matrix, 0.0)
     matrix -= jnp.diag(where(active, 0.0, 1 + 2 * jnp.sqrt(jnp.sum(squared(matrix)))))

@@ -25,6 +25,7 @@ class Support(NamedTuple):
 
     indices: jax.Array
     used: jax.Array
+    start: Any = None  # where x may not be negative, a value for each slot to begin from
 
     @property
     def active(self) -> jax.Array:
@@ -54,7 +55,7 @@ def noise_floor(count: Any, dtype: Any) -> jax.Array:
 def fit_support(pencil: Pencil, support: Support) -> Fit:
     """The top eigenpair of a balanced pencil on a support."""
     A, B, unit = blocks_on(pencil, support)
-    matrix, whiten, is_definite = whitened(pencil, support, A, B)
+    matrix, whiten, is_definite = whitened(pencil, support.active, support.used, A, B)
     x = leading_eigenvector(matrix, support.active)
     return as_fit(
         support, A, B, unit, x if whiten is None else x @ conj(whiten), whiten, is_definite
@@ -73,14 +74,16 @@ def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, j
     return A / unit, B, unit
 
 
-def whitened(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tuple[Any, ...]:
+def whitened(
+    pencil: Pencil, active: jax.Array, count: jax.Array, A: jax.Array, B: jax.Array
+) -> tuple[Any, ...]:
     """A in coordinates that make B the identity, the change to them, and whether there is one."""
     if isinstance(pencil.B, Identity):
         return A, None, jnp.asarray(True)
     # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
     # empty columns and the differences of duplicates.
-    eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(support.used, pencil.real_dtype)
-    padding = where(support.active[None, :], ridge, 1.0) * eye
+    eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(count, pencil.real_dtype)
+    padding = where(active[None, :], ridge, 1.0) * eye
     factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
     whiten = _inverse_of_lower(factor)
     return whiten @ (A - 2 * padding) @ conj(whiten).T, whiten, jnp.isfinite(factor[-1, -1])

@@ -4,6 +4,8 @@ Each start scores every swap by the model of `tabu`, taken at the best ratio tha
 reached, and makes the best swap that is not tabu. So each step tests a whole neighbourhood against
 the incumbent. Where the supports are fewer than those steps, each is a start, and none need move.
 
+With x >= 0 each move is projected on that orthant, and an entry that falls to zero frees its slot.
+
 Starts lie along the last axis, which a CPU vectorises, and nothing calls a library.
 """
 
@@ -21,6 +23,7 @@ from jax import lax
 from ipbc_jax._eig.exact import Support, noise_floor
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_steps
+from ipbc_jax._eig.search import Layout
 from ipbc_jax._jax.loops import at_most, scan, while_loop
 from ipbc_jax._linalg.numerics import (
     conj,
@@ -38,11 +41,13 @@ from ipbc_jax._linalg.top_k import ordered_bits
 from ipbc_jax.operators._pencil import Pencil
 
 _INDEX_BITS = 10  # of a float32 score, which give way to the number of a swap
+_PROJECTED = -2  # stands for the coordinate that came last, if its move was projected
 
 
 class _Best(NamedTuple):
     rho: jax.Array
     slots: jax.Array  # the coordinate in each, or -1
+    x: Any = None  # with x >= 0, the value of each coordinate
 
 
 class _Starts(NamedTuple):
@@ -64,12 +69,24 @@ def best_support(pencil: Pencil, slots: int, plan: Plan, swaps: jax.Array) -> Su
     everything, dtype = lax.iota(np.int32, pencil.size), pencil.vector_dtype
     A, B = (M._block(everything, dtype).astype(dtype) for M in (pencil.A, pencil.B))
     A = divide(A, reduce_together(maxima=(jnp.abs(A),))[0])
+    required = plan.layout.required
     if plan.supports is None:
         found = _by_exchanges(pencil, A, B, slots, plan, swaps)
     else:
         found = _Best(_top_ratios(A, B, plan.supports), plan.supports)
-    chosen = row_of(found.slots, jnp.argmax(found.rho), 1)
+        if required is not None:
+            counts = jnp.sum(required[plan.supports] & (plan.supports >= 0), axis=0)
+            found = found._replace(rho=where(counts == required.sum(), found.rho, -jnp.inf))
+    winner = jnp.argmax(found.rho)
+    chosen = row_of(found.slots, winner, 1)
     is_inside = jnp.any(chosen[:, None] == everything[None, :], axis=0) & pencil.is_usable
+    is_inside = is_inside if required is None else is_inside | required
+    if plan.layout.positive:  # the spare slots go to the steepest coordinates
+        x = row_of(found.x, winner, 1)
+        slopes = where(pencil.is_usable, (A - row_of(found.rho, winner) * B) @ x, -jnp.inf)
+        indices = lax.top_k(where(is_inside, jnp.inf, slopes).astype(np.float32), slots)[1]
+        used = jnp.minimum(jnp.sum(is_inside | pencil.is_usable, dtype=np.int32), plan.limit)
+        return Support(indices, used, take(x, indices))
     indices = lax.top_k(is_inside.astype(np.float32), slots)[1]
     return Support(indices, jnp.sum(is_inside, dtype=np.int32))
 
@@ -82,9 +99,14 @@ def _by_exchanges(
     lanes, places = lax.iota(np.int32, count), lax.iota(np.int32, slots)[:, None]
     counters = count * lax.iota(np.int32, size)[:, None] + lanes[None, :]
     allowed = jnp.clip(jnp.round(plan.effort * count), 1, 2**30).astype(np.int32)
-    by_score = lax.top_k(pencil.screening_scores.astype(np.float32), size)[1]
-    usable = jnp.maximum(jnp.sum(pencil.is_usable, dtype=np.int32), 1)
-    magnitudes, largest = lax.top_k(jnp.abs(plan.x0).astype(np.float32), slots)
+    scores, is_usable, sizes = pencil.screening_scores, pencil.is_usable, jnp.abs(plan.x0)
+    if (required := plan.layout.required) is not None:
+        is_usable &= required | (jnp.sum(required, dtype=np.int32) < plan.limit)
+        scores = where(is_usable, scores, -jnp.inf)
+        sizes = where(required, 2 * jnp.max(sizes), sizes)
+    by_score = lax.top_k(scores.astype(np.float32), size)[1]
+    usable = jnp.maximum(jnp.sum(is_usable, dtype=np.int32), 1)
+    magnitudes, largest = lax.top_k(sizes.astype(np.float32), slots)
     given = where((magnitudes > 0) & (places[:, 0] < plan.limit), largest, -1)[:, None]
 
     def generation(carry: tuple[jax.Array, _Best]) -> tuple[jax.Array, _Best]:
@@ -97,7 +119,7 @@ def _by_exchanges(
             uniform = noise(seed, counters, np.float32)
             is_random = time < numbers % plan.limit
             starts, best = _swap(
-                A, B, pencil.is_usable, plan.limit, starts, best, numbers < allowed,
+                A, B, is_usable, plan.layout, plan.limit, starts, best, numbers < allowed,
                 time, uniform, is_random,
             )  # fmt: skip
             return time + 1, starts, best
@@ -106,6 +128,8 @@ def _by_exchanges(
         is_given = ((numbers == 0) & (magnitudes[0] > 0))[None, :]
         held = where(is_given, given, origins)
         x = where(held >= 0, where(is_given, take(plan.x0, largest)[:, None], 1.0), 0.0)
+        if required is not None:  # x0 may be zero on all that there is room for
+            x = where((held >= 0) & (x == 0), 1e-6, x)
         first = _Starts(held, x, lanes * 0 - 1, jnp.zeros_like(counters))
         _, _, best = at_most(
             exchange_steps(size, slots),
@@ -116,6 +140,8 @@ def _by_exchanges(
         return done + count, best
 
     nothing = _Best(jnp.full(count, -jnp.inf, dtype), jnp.zeros((slots, count), np.int32))
+    if plan.layout.positive:
+        nothing = nothing._replace(x=jnp.zeros((size, count), dtype))
     return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), nothing))[1]
 
 
@@ -123,6 +149,7 @@ def _swap(
     A: jax.Array,
     B: jax.Array,
     is_usable: jax.Array,
+    layout: Layout,
     limit: jax.Array,
     starts: _Starts,
     best: _Best,
@@ -148,7 +175,7 @@ def _swap(
     # Where B is singular and A is not, the ratio is huge, and the exact solve then says why.
     g = jnp.maximum(g, floor / 16 * _total(squared(starts.x)))
     rho = f / g
-    best = select(counts & (rho > best.rho), _Best(rho, held), best)
+    best = select(counts & (rho > best.rho), _Best(rho, held, x if layout.positive else None), best)
 
     incumbent = jnp.max(best.rho)
     gamma = jnp.maximum(jnp.abs(incumbent), 1.0)
@@ -167,19 +194,39 @@ def _swap(
 
     # The slope and the pivot of each coordinate once each slot is emptied.
     slopes, pivots = slopes[:, None] + T * (z * h)[None], pivots[:, None] + squared(T) * h[None]
-    gains = (squared(slopes) + jnp.maximum(-pivots - floor, 0.0)).astype(np.float32)
+    indefiniteness = jnp.maximum(-pivots - floor, 0.0)
+    if layout.positive:
+        slopes, indefiniteness = jnp.maximum(slopes, 0.0), where(slopes > 0, indefiniteness, 0.0)
+    gains = (squared(slopes) + indefiniteness).astype(np.float32)
     gains /= jnp.maximum(pivots, floor).astype(np.float32)
     gains -= (squared(z) * h).astype(np.float32)[None]
     used = _total(is_held.astype(np.int32))[None]
-    may_leave = where(
-        used < limit, places == used, is_held & ((held != starts.entered[None]) | (limit == 1))
-    )
+    is_movable = is_held & ((held != starts.entered[None]) | (limit == 1))
+    may_leave = where(used < limit, places == used, is_movable)
     may_enter = ~_total(is_there[:, i] for i in range(slots)) & is_usable[:, None]
     gains = where(is_random[None, None] & (used < limit)[None], uniform[:, None], gains)
     gains = where((starts.tabu_until > time)[:, None], -1e30, gains)
-    j, i = _best_entry(where(may_enter[:, None] & may_leave[None], gains, -jnp.inf))
+    is_allowed = may_enter[:, None] & may_leave[None]
+    if layout.positive:
+        # Filling a slot with a zero only solves again, which pays just after a projection.
+        is_idle = (slopes == 0) & ~is_held[None] & (starts.entered != _PROJECTED)[None, None]
+        gains = where(is_idle, -1e31, gains)
+        may_leave = where(is_held, is_movable & ~is_random[None], (used < limit) & (places < limit))
+        is_allowed = may_enter[:, None] & may_leave[None]
+    if layout.required is not None:
+        is_required = layout.required[:, None]
+        stays = on_slots(jnp.broadcast_to(is_required, x.shape).astype(np.float32)) > 0
+        optional = _total((is_held & ~stays).astype(np.int32))[None]
+        has_room = optional < limit - jnp.sum(is_required, dtype=np.int32)
+        is_allowed &= ~stays[None] & (is_held[None] | (has_room | is_required)[:, None])
+        if not layout.positive:
+            gains = where(is_required[:, None], jnp.inf, gains)
+    j, i = _best_entry(where(is_allowed, gains, -jnp.inf))
 
-    is_slot, is_possible = places == i[None], take(may_enter, (j, lanes))
+    is_slot = places == i[None]
+    is_possible = (
+        take(is_allowed, (j, i, lanes)) if layout.is_constrained else take(may_enter, (j, lanes))
+    )
     entry = take(slopes, (j, i, lanes)) / jnp.maximum(take(pivots, (j, i, lanes)), floor)
     x = z - entry[None] * conj(take(T, (j[None], places, lanes[None])))
     x -= take(H, (places, i[None], lanes[None])) * _total(where(is_slot, h * x, 0.0))[None]
@@ -191,7 +238,18 @@ def _swap(
         j,
         where(has_left, time + 1 + tenure, starts.tabu_until),
     )
-    return select(is_possible, moved, starts), best
+    return select(
+        is_possible, _projected(moved, is_slot) if layout.positive else moved, starts
+    ), best
+
+
+def _projected(starts: _Starts, is_new: jax.Array) -> _Starts:
+    """The starts without their negative entries. One with no others keeps its new coordinate."""
+    is_kept = (starts.slots >= 0) & (starts.x > 0)
+    has_lost = _total((starts.slots >= 0) & ~is_kept & ~is_new)
+    x = where(_total(is_kept)[None], where(is_kept, starts.x, 0.0), is_new.astype(starts.x.dtype))
+    entered = where(has_lost, _PROJECTED, starts.entered)
+    return _Starts(where(x > 0, starts.slots, -1), x, entered, starts.tabu_until)
 
 
 def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:

@@ -38,8 +38,8 @@ class Plan(NamedTuple):
 def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Result:
     """The best `finish(support, number, incumbent)`. x0 is number -1; finalists count from 0."""
     size, dtype, by_size = pencil.size, pencil.real_dtype, plan.limit is None
-    groups, rows = plan.layout.groups, plan.layout.rows
-    is_plain = isinstance(pencil.B, Identity) and not by_size and plan.layout.is_plain
+    layout, rows = plan.layout, plan.layout.rows
+    is_plain = isinstance(pencil.B, Identity) and not by_size and layout.is_plain
     widths = widths_for(size, slots, is_plain)
     allowed = jnp.minimum(jnp.round(plan.effort * widths.finalists), 2**30).astype(np.int32)
 
@@ -49,14 +49,15 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
     def generation(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:
         best, done = carry
         seed, is_first = plan.seed + 2 * done.astype(np.uint32), done == 0
-        points = first_points(pencil, widths, seed, best.x[0] if rows else best.x)
+        points = first_points(pencil, layout, widths, seed, best.x[0] if rows else best.x)
         points = jnp.concatenate([points, plan.x0[None, :]])
         limits = (
             _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
         )
-        starts = advance(pencil, groups, points, limits, slots, widths)
-        order, undominated = ranking(starts, widths, by_size)
-        first = -(is_first & (starts.supports.used[-1] > 0)).astype(np.int32)
+        starts = advance(pencil, layout, points, limits, slots, widths)
+        order, undominated = ranking(starts, layout, widths, by_size)
+        has_x0 = starts.supports.used[-1] > 0 if layout.required is None else jnp.any(plan.x0 != 0)
+        first = -(is_first & has_x0).astype(np.int32)
         count = where(is_first, jnp.maximum(undominated, widths.fewest_finalists), widths.finalists)
         end = jnp.maximum(
             jnp.minimum(jnp.minimum(count, widths.finalists), allowed - done), first + 1

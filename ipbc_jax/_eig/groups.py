@@ -54,6 +54,10 @@ class Grouping(PyTree):
     def total(self, values: jax.Array) -> jax.Array:
         return sum_by_label(values, self.labels, self.count)
 
+    def holding(self, is_marked: jax.Array) -> jax.Array:
+        """Which groups hold a marked variable."""
+        return self.total(is_marked.astype(np.float32)) > 0
+
     def members(self, chosen: jax.Array, is_in: jax.Array) -> jax.Array:
         """Which variables belong to those of the chosen groups that are in."""
         return jnp.any((self.labels[None, :] == chosen[:, None]) & is_in[:, None], axis=0)

@@ -44,7 +44,7 @@ def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -
         size = scale_of(AV)
         AV = AV / size
         A, B = conj(V).T @ AV, conj(V).T @ BV
-        matrix, whiten, is_definite = whitened(pencil, span, A, B)
+        matrix, whiten, is_definite = whitened(pencil, span.active, span.used, A, B)
         y = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))[1][:, -1]
         y = unit(y if whiten is None else y @ conj(whiten))
         fit = as_fit(span, A, B, size, y, whiten, is_definite)

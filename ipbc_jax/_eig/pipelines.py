@@ -143,7 +143,7 @@ def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Resu
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
     size, penalty = pencil.size, sparsity.penalty
     slots = _slots(size, sparsity)
-    if plan.layout.is_plain and slots > CONSTANTS.most_slots:
+    if plan.layout.is_plain and not plan.layout.is_constrained and slots > CONSTANTS.most_slots:
         slots = CONSTANTS.most_slots
         plan = plan._replace(limit=jnp.int32(slots))
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)

@@ -9,6 +9,7 @@ import numpy as np
 from ipbc_jax._eig.directions import fit_directions
 from ipbc_jax._eig.exact import Fit, Support, fit_support
 from ipbc_jax._eig.groups import Grouping
+from ipbc_jax._eig.nonnegative import fit_nonnegative
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._eig.working_set import propose
@@ -48,6 +49,12 @@ class Layout(PyTree):
 
     groups: Grouping | None = None
     directions: int | None = static(default=None)
+    required: Any = None  # marks the variables that every support holds
+    positive: bool = static(default=False)  # whether x may have no negative entry
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.positive or self.required is not None
 
     @property
     def is_plain(self) -> bool:
@@ -60,7 +67,7 @@ class Layout(PyTree):
     def fit(self, pencil: Pencil, support: Support) -> tuple[Fit, Found]:
         """The exact solve on a support, and the same as an outcome."""
         if self.directions is None:
-            fit = fit_support(pencil, support)
+            fit = (fit_nonnegative if self.positive else fit_support)(pencil, support)
             return fit, Found(
                 support.indices, fit.x, fit.rho, fit.residual, fit.status, jnp.int32(1)
             )
@@ -92,6 +99,7 @@ def search(
     It also ends on reaching the `incumbent` value, from where another search has gone on.
     """
     dtype = pencil.real_dtype
+    rules = rules._replace(required=layout.required, positive=layout.positive)
     (best_alone,) = reduce_together(maxima=(where(pencil.is_usable, pencil.a_diagonal, -np.inf),))
 
     def advance(now: _Round) -> _Round:
@@ -105,6 +113,8 @@ def search(
         if layout.is_plain:
             least = CONSTANTS.least_gain * (ratio - best_alone)
             pays = improved & (found.value - now.best.value > least)
+            if layout.positive:  # with room to spare, x is stationary only once no entry helps
+                pays |= improved & (jnp.sum(fit.x > 0, dtype=np.int32) < rules.limit)
         else:  # these models understate what a swap gains, so a local optimum is perturbed
             own = own._replace(is_perturbed=~(found.value > now.last + margin))
             count = jnp.where(improved, 0, now.perturbations + own.is_perturbed.astype(np.int32))

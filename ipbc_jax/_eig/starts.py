@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.groups import Grouping
 from ipbc_jax._eig.parameters import CONSTANTS, Widths
+from ipbc_jax._eig.search import Layout
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.numerics import (
     conj,
@@ -50,7 +50,9 @@ def _columns(pencil: Pencil, origins: jax.Array, rows: jax.Array) -> jax.Array:
     return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
 
 
-def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Array) -> jax.Array:
+def first_points(
+    pencil: Pencil, layout: Layout, widths: Widths, seed: jax.Array, best: jax.Array
+) -> jax.Array:
     """A row for each start. `best` is the best x of the earlier generations, or zero.
 
     A column of A is one power step from a coordinate. Of some columns with high screening scores
@@ -70,11 +72,15 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     priority = where(
         is_usable, where((pencil.screening_scores == top) & ~is_later, 3.0, priority), -2.0
     )
+    if layout.required is not None:  # one start is the column of a required variable
+        drawn = jnp.argmax(where(layout.required, uniform, 0.0)).astype(np.int32)
+        priority = where((coordinates == drawn) & is_usable, 4.0, priority)
     origins = top_k(priority.astype(np.float32), widths.columns)[1]
     rows = pencil.A._rows(origins, dtype)
     if widths.columns > widths.starts - widths.random:
         is_off_diagonal = coordinates[None, :] != origins[:, None]
-        entries = squared(rows * per_peak).astype(np.float32)
+        helpful = jnp.maximum(rows, 0.0) if layout.positive else rows
+        entries = squared(helpful * per_peak).astype(np.float32)
         strength = jnp.sum(where(is_off_diagonal, entries**4, 0.0), axis=1)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
@@ -86,6 +92,9 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
     jitter = noise(seed + 1, size * lanes[:, None] + coordinates[None, :], dtype) - 0.5
     perturbed = where(best[None, :] != 0, where(jitter > 0, jnp.sign(best)[None, :], 0), jitter)
     others = where(lanes[:, None] & 2 == 0, perturbed, jitter)
+    if layout.positive:  # a column's negative part is a start too
+        columns = where(lanes[:, None] & 3 == 2, jnp.maximum(-columns, 1e-3), columns)
+        others = jnp.abs(others)
     points = where(
         (is_later & (lanes[:, None] & 1 == 1)) | widths.is_random(lanes)[:, None],
         others,
@@ -96,7 +105,7 @@ def first_points(pencil: Pencil, widths: Widths, seed: jax.Array, best: jax.Arra
 
 def advance(
     pencil: Pencil,
-    groups: Grouping | None,
+    layout: Layout,
     points: jax.Array,
     limits: jax.Array,
     slots: int,
@@ -107,17 +116,21 @@ def advance(
     This is Algorithm 3.3 on the sparse sphere, with a tau that is fitted to the point rather than
     bounded. With B = I and no inertia, it is the truncated power method.
     """
-    lanes = lax.iota(np.int32, len(points))
+    lanes, groups, required = lax.iota(np.int32, len(points)), layout.groups, layout.required
     stays = widths.is_random(lanes) | (lanes == len(points) - 1)
 
     def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
         point, x_prev = carry[:2]
+        ranked = point = jnp.maximum(point, 0.0) if layout.positive else point
+        if required is not None:
+            point = where(required[None, :] & (point == 0), 1e-6, point)
+            ranked = where(required[None, :], 1e12, point)
         if groups is None:
-            magnitudes = jnp.abs(point).astype(np.float32)
+            magnitudes = jnp.abs(ranked).astype(np.float32)
             largest, indices = top_k(magnitudes, slots)
             is_kept = (magnitudes >= take(largest, (lanes, limits - 1))[:, None]) & (point != 0)
         else:
-            is_kept = jax.vmap(groups.largest)(point, limits)
+            is_kept = jax.vmap(groups.largest)(ranked, limits)
             indices = top_k(is_kept.astype(np.float32), slots)[1]
         x = where(is_kept, point, 0.0)
         Ax, Bx = (M._times_sparse_rows(x, indices) for M in (pencil.A, pencil.B))
@@ -136,10 +149,13 @@ def advance(
     start = (points, zeros, zeros, indices, limits, real(zeros[:, :1]))
     _, x, Ax, indices, counts, rho = scan(step, start, length=widths.steps)[0]
     counts = jnp.minimum(counts, limits) if groups is None else counts
-    return Starts(Support(indices, counts), rho[:, 0], conj(x) @ Ax.T)
+    weights = take(x, (lanes[:, None], indices)) if layout.positive else None
+    return Starts(Support(indices, counts, weights), rho[:, 0], conj(x) @ Ax.T)
 
 
-def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, jax.Array]:
+def ranking(
+    starts: Starts, layout: Layout, widths: Widths, by_size: bool
+) -> tuple[jax.Array, jax.Array]:
     """The starts other than x0 in the order to finish them, and how many are worth it.
 
     The best in each basin come first, unless they trail far. Or `by_size`, the best of each size.
@@ -153,10 +169,9 @@ def ranking(starts: Starts, widths: Widths, by_size: bool) -> tuple[jax.Array, j
         is_alike = size_classes[:, None] == size_classes[None, :]
     else:
         lengths = jnp.sqrt(jnp.abs(take(starts.overlaps, (lanes, lanes))))
-        is_alike = (
-            jnp.abs(starts.overlaps[:-1, :-1])
-            > CONSTANTS.same_basin * lengths[:, None] * lengths[None, :]
-        )
+        overlaps = starts.overlaps[:-1, :-1]
+        overlaps = overlaps if layout.positive else jnp.abs(overlaps)
+        is_alike = overlaps > CONSTANTS.same_basin * lengths[:, None] * lengths[None, :]
         is_alike |= own < other - widths.lag * jnp.abs(other)
         is_alike &= ~widths.is_random(lanes)[:, None]
     rank, is_dominated = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))

@@ -8,6 +8,9 @@ the old.
 That is best-subset regression with Gram matrix K and target b. The tableau of the sweep operator
 (Goodnight, 1979) scores every entry and exit at once, and each is a rank-one update, with nothing
 factorised.
+
+With x >= 0 the regression is non-negative: only a positive slope enters, a coefficient that turns
+negative leaves at once, and only a support without one can be the best.
 """
 
 from typing import Any, NamedTuple
@@ -34,6 +37,8 @@ class Rules(NamedTuple):
     l0: jax.Array  # the weight of the l0 penalty
     seed: jax.Array
     is_perturbed: Any = None  # whether one coordinate of the support, at random, must stay out
+    required: Any = None  # marks the coordinates that count towards the limit, in or out
+    positive: bool = False
 
 
 class Aggregation(NamedTuple):
@@ -60,7 +65,7 @@ class _Entries(NamedTuple):
     slopes: jax.Array  # the tableau's column for b
     pivots: jax.Array  # its diagonal
     tabu_until: jax.Array  # the move at which its tabu status ends; negative outside
-    best: jax.Array  # `tabu_until` at the best support
+    best: jax.Array  # `tabu_until` at the best support; with x >= 0, its coefficients
 
 
 class _Progress(NamedTuple):
@@ -79,6 +84,7 @@ def tabu_search(
 
     It takes the best move even if that loses, and its undoing is tabu for a random tenure.
     A move reads one row of the tableau, so a block of updates is applied as one product.
+    With x >= 0 the result is that support's coefficients, and zero for the other coordinates.
     """
     width, dtype, block = len(A), fit.rho.dtype, moves_per_block(len(A))
     gap = fit.scaled_rho * B - fit.per_gamma * A
@@ -86,6 +92,10 @@ def tabu_search(
     K, positions = gap + b[:, None] * conj(b)[None, :], jnp.arange(width, dtype=jnp.int32)
     if rules.is_perturbed is not None:
         excluded = (noise(rules.seed + 1, count, dtype) * count.astype(dtype)).astype(np.int32)
+        if rules.required is not None:
+            may_leave = (positions < count) & ~rules.required
+            excluded = jnp.argmax(where(may_leave, noise(rules.seed + 1, positions, dtype), 0.0))
+            excluded = excluded.astype(np.int32)
         is_allowed = ~rules.is_perturbed | (positions != excluded)
         K, b = where(is_allowed[:, None] & is_allowed[None, :], K, 0.0), where(is_allowed, b, 0.0)
     limits = jnp.stack([count, rules.limit]).astype(dtype)
@@ -130,10 +140,18 @@ def tabu_search(
     first = _Entries(
         b, real(take(K, (positions, positions))), outside, where(positions < count, 1.0, outside)
     )
-    start = K, jnp.stack(first), jnp.zeros(4, dtype)
+    if rules.positive:
+        first = first._replace(best=jnp.pad(fit.x, (0, width - fit.x.size)))
+    progress = jnp.zeros(4, dtype)
+    if rules.required is not None:
+        progress = jnp.stack(
+            _Progress(*progress)._replace(size=jnp.sum(rules.required, dtype=dtype))
+        )
+    start = K, jnp.stack(first), progress
 
     def run() -> jax.Array:
-        return _unstacked(while_loop(keep_going, run_block, start)[1]).best > 0
+        best = _unstacked(while_loop(keep_going, run_block, start)[1]).best
+        return best if rules.positive else best > 0
 
     is_alone = aggregation.weight is None
     return as_one_kernel(run) if is_alone and block <= CONSTANTS.moves_in_one_kernel else run()
@@ -159,8 +177,14 @@ def _move(
         inside, jnp.minimum(pivots, -floor / 16), jnp.maximum(pivots, floor)
     )
     gains = aggregation.total(gains)
-    may_enter = (size < limit) & (aggregation.all(pivots > floor) | (gains > floor))
+    has_room = size < limit if rules.required is None else (size < limit) | rules.required
+    may_enter = has_room & (aggregation.all(pivots > floor) | (gains > floor))
     is_free = (jnp.abs(tabu_until) <= moves) & (inside | may_enter)
+    if rules.required is not None:
+        is_free &= ~(inside & rules.required)
+    if rules.positive:
+        is_negative = inside & (slopes < 0)
+        is_free = where(jnp.any(is_negative), is_negative, is_free & (inside | (slopes > 0)))
     scores = where(is_free, gains + where(inside, rules.l0, -rules.l0), -jnp.inf)
     scores = where(is_setting_up, -jnp.abs(positions.astype(dtype) - moves), scores)
     gain, chosen = _best(scores, positions)
@@ -174,9 +198,12 @@ def _move(
         leaves | aggregation.all(pivot > floor),
         where(leaves, -jnp.ones_like(pivot), 1.0),
     )
-    # In setting up, a coordinate that repeats the others stays out.
+    # In setting up, a coordinate that repeats the others stays out, as does one at its bound.
+    if rules.positive:
+        is_sound &= ~is_setting_up | (row_of(best, chosen) > 0)
     crosses, inverse_pivot = is_sound | ~is_setting_up, where(is_sound, 1 / pivot, 0.0)
-    is_chosen, size = positions == chosen, size + where(crosses, side, 0.0)
+    counts = crosses if rules.required is None else crosses & ~row_of(rules.required, chosen)
+    is_chosen, size = positions == chosen, size + where(counts, side, 0.0)
     pivot_row = where(is_chosen, pivot - side, row(chosen))
     slopes = where(
         is_chosen, side * inverse_pivot * slope, slopes - (inverse_pivot * slope) * conj(pivot_row)
@@ -185,16 +212,20 @@ def _move(
         is_chosen & is_sound, -inverse_pivot, pivots - inverse_pivot * squared(pivot_row)
     )
 
+    movable = size if rules.required is None else size - jnp.sum(rules.required, dtype=dtype)
     longest = where(
         leaves,
         jnp.minimum(CONSTANTS.tenure_outside, width - size - 1),
-        jnp.minimum(CONSTANTS.tenure_inside, size - 1),
+        jnp.minimum(CONSTANTS.tenure_inside, movable - 1),
     )
     tenure = where(is_setting_up, 0.0, jnp.ceil(longest * noise(rules.seed, moves, dtype)))
     tabu_until = where(is_chosen & crosses, side * (moves + 1 + tenure), tabu_until)
 
     surplus = where(is_setting_up, 0.0, surplus + gain)
-    is_best = (surplus > floor) & (size > 0)
+    is_best, record = (surplus > floor) & (size > 0), tabu_until
+    if rules.positive:
+        is_best &= ~jnp.any((tabu_until > 0) & (slopes < 0))
+        record = where(tabu_until > 0, jnp.maximum(slopes, floor), 0.0)
     deadline = where(
         is_best | is_setting_up,
         moves + jnp.minimum(CONSTANTS.idle_moves, CONSTANTS.idle_moves_per_entry * limit),
@@ -204,7 +235,7 @@ def _move(
     is_over = ~(is_setting_up | (is_sound & (surplus > -jnp.inf)))
     surplus = where(is_over, -jnp.inf, where(is_best, 0.0, surplus))
     progress = _Progress(moves + 1, where(is_over, 0.0, deadline), size, surplus)
-    entries = _Entries(slopes, pivots, tabu_until, where(is_best, tabu_until, best))
+    entries = _Entries(slopes, pivots, tabu_until, where(is_best, record, best))
     return entries, progress, inverse_pivot, pivot_row
 
 

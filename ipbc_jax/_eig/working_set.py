@@ -85,7 +85,7 @@ def _among_variables(
     width, scores = working_size(size, slots), jnp.zeros(size, np.float32)
     if width < size:
         scores = jnp.minimum(
-            aggregation.total(_screening_scores(pencil, support, fit, deflation)[0]), 1e30
+            aggregation.total(_screening_scores(pencil, support, fit, rules, deflation)[0]), 1e30
         )
     # The support leads the working set, in the order of its slots.
     priorities = where(support.active, 1e32 * (2 * slots - lax.iota(np.float32, slots)), 0.0)
@@ -93,10 +93,23 @@ def _among_variables(
     A, B = pencil.A._block(working, dtype), pencil.B._block(working, dtype)
     if deflation is not None:
         A = deflation.deflated(A, B, take(deflation.rows, (slice(None), working)))
-    inside = tabu_search(fit, A, B, support.used, rules, aggregation)
-    was_inside = jnp.arange(inside.size, dtype=jnp.int32) < support.used
-    count, differs = reduce_together((inside.astype(jnp.int32),), (inside != was_inside,))
-    return Support(take(working, top_k(inside.astype(jnp.float32), slots)[1]), count), differs
+    if rules.required is not None:
+        rules = rules._replace(required=take(rules.required, working))
+    found = tabu_search(fit, A, B, support.used, rules, aggregation)
+    inside, was_inside = _held(found, rules), jnp.arange(width, dtype=jnp.int32) < support.used
+    changes = (
+        found != jnp.pad(fit.x, (0, width - slots)) if rules.positive else inside != was_inside
+    )
+    count, differs = reduce_together((inside.astype(jnp.int32),), (changes,))
+    places = top_k(inside.astype(jnp.float32), slots)[1]
+    start = take(found, places) if rules.positive else None
+    return Support(take(working, places), count, start), differs
+
+
+def _held(found: jax.Array, rules: Rules) -> jax.Array:
+    """Marks the support that `tabu_search` found, with the required coordinates."""
+    inside = found > 0 if rules.positive else found
+    return inside if rules.required is None else inside | rules.required
 
 
 def _among_groups(
@@ -110,7 +123,9 @@ def _among_groups(
 ) -> tuple[Support, jax.Array]:
     size, slots = pencil.size, support.indices.size
     is_in_support = spread(support.indices, support.active.astype(np.float32), size)
-    scores, gradient = _screening_scores(pencil, support, fit, deflation)
+    scores, gradient = _screening_scores(pencil, support, fit, rules, deflation)
+    if rules.positive:
+        gradient = jnp.maximum(gradient, 0.0)
     scores, was_in = (
         jnp.minimum(groups.total(aggregation.total(scores)), 1e30),
         groups.total(is_in_support) > 0,
@@ -126,19 +141,25 @@ def _among_groups(
     axes, lengths = groups.axes(working, x)
     if fit.whiten is not None:
         is_member = groups.labels[None, :] == working[:, None]
+        is_member = is_member & (axes > 0) if rules.positive else is_member
         axes = where(
             was_inside[:, None], axes, _preconditioned(pencil, support, fit, axes, is_member)
         )
+        axes = jnp.maximum(axes, 0.0) if rules.positive else axes
     A, B = (conj(axes) @ M._times_each(axes.T) for M in (pencil.A, pencil.B))
     if deflation is not None:
         A = deflation.deflated(A, B, deflation.rows @ conj(axes).T)
     sizes = jnp.sqrt(jnp.abs(real(jnp.diagonal(B))))
     A, B = (divide(M, sizes[:, None] * sizes[None, :]) for M in (A, B))
     fit = fit._replace(x=where(was_inside, lengths * sizes, 0.0).astype(x.dtype))
-    inside = tabu_search(fit, A, B, count, rules, aggregation)
-    is_member = groups.members(working, inside)
+    if rules.required is not None:
+        rules = rules._replace(required=take(groups.holding(rules.required), working))
+    found = tabu_search(fit, A, B, count, rules, aggregation)
+    is_member = groups.members(working, inside := _held(found, rules))
     indices = top_k(is_member.astype(np.float32), slots)[1]
-    return Support(indices, jnp.sum(is_member, dtype=np.int32)), jnp.any(inside != was_inside)
+    start = take(divide(found, sizes) @ axes, indices) if rules.positive else None
+    proposal = Support(indices, jnp.sum(is_member, dtype=np.int32), start)
+    return proposal, jnp.any(inside != was_inside)
 
 
 def _preconditioned(
@@ -161,7 +182,7 @@ def _preconditioned(
 
 
 def _screening_scores(
-    pencil: Pencil, support: Support, fit: Fit, deflation: Any
+    pencil: Pencil, support: Support, fit: Fit, rules: Rules, deflation: Any
 ) -> tuple[jax.Array, jax.Array]:
     """About what each coordinate would add to the ratio, in units of gamma; the gradient."""
     narrow = np.dtype(np.complex64 if pencil.is_complex else np.float32)
@@ -177,6 +198,8 @@ def _screening_scores(
         # As a product this reads along the rows, which a CPU's sum down the columns does not.
         explained = support.active.astype(np.float32) @ squared(fit.whiten.astype(narrow) @ rows)
         coupling = squared(gradient) / jnp.maximum(1 - explained, 1e-6)
+    if rules.positive:
+        coupling = where(gradient > 0, coupling, 0.0)
     # The top eigenvalue of a 2 x 2 problem. A coordinate that wins alone comes before all others.
     gain = where(
         half_gap > 0, 1e20 * half_gap, coupling / (jnp.sqrt(half_gap**2 + coupling) - half_gap)

@@ -74,3 +74,58 @@ def rayleigh_flow(A, B, x0, steps, k):
         x, rho = iterates[-1], ratio(A, B, iterates[-1])
         iterates.append(sphere_step(x + eta / rho * (A - rho * B) @ x, 1.0, k=k))
     return np.array(iterates)
+
+
+def constrained_optimum(A, B, k, positive=False, always_select=(), groups=None, n_components=1):
+    """The best value over every support that is allowed.
+
+    A non-negative maximum is the top eigenvector on its own non-zeros, so with `positive` every
+    smaller support is tried too, and counts if that vector has one sign.
+    """
+    labels = np.arange(len(A)) if groups is None else np.asarray(groups)
+    kept = set(labels[list(always_select)])
+    others = sorted(set(labels) - kept)
+    chosen = itertools.combinations(others, min(k - len(kept), len(others)))
+    supports = {tuple(np.flatnonzero(np.isin(labels, [*kept, *each]))) for each in chosen}
+    A, B, best = (
+        np.asarray(A, float),
+        np.eye(len(A)) if B is None else np.asarray(B, float),
+        -np.inf,
+    )
+    for size in range(max(map(len, supports)), 0, -1):
+        if alike := [each for each in supports if len(each) == size]:
+            block = np.array(alike)[:, :, None], np.array(alike)[:, None, :]
+            whiten = np.linalg.inv(np.linalg.cholesky(B[block]))
+            values, vectors = np.linalg.eigh(whiten @ A[block] @ whiten.swapaxes(1, 2))
+            x = np.einsum("si,sij->sj", vectors[:, :, -1], whiten)
+            counts = (x.min(axis=1) * x.max(axis=1) > 0) | (not positive)
+            values = values[:, -n_components:].sum(axis=1)
+            best = max(best, values[counts].max(initial=-np.inf))
+            for each in itertools.compress(alike, ~counts & (values > best)):
+                supports.update(itertools.combinations(each, size - 1))
+    return best
+
+
+def canonical_optimum(X, Y, kx, ky, positive=False):
+    """The best correlation over every pair of supports, of which most fail a bound by norms."""
+    C, size, best = np.corrcoef(X.T, Y.T), X.shape[1], 0.0
+
+    def whitened(B, k):
+        supports = np.array(list(itertools.combinations(range(len(B)), k)))
+        return supports, np.linalg.inv(
+            np.linalg.cholesky(B[supports[..., None], supports[:, None]])
+        )
+
+    for a, b in np.ndindex(kx, ky) if positive else [(kx - 1, ky - 1)]:
+        (S, Wx), (T, Wy) = whitened(C[:size, :size], a + 1), whitened(C[size:, size:], b + 1)
+        cross = np.ascontiguousarray((Wx @ C[:size, size:][S]).T)
+        for support, whiten in zip(T, Wy, strict=True):
+            P = np.tensordot(whiten, cross[support], 1)
+            hopeful = np.flatnonzero(np.einsum("ijs,ijs->s", P, P) > best**2)
+            squares = np.einsum("ijs,kjs->iks", *2 * [P[..., hopeful]])
+            hopeful = hopeful[np.einsum("ijs,ijs->s", squares, squares) > best**4]
+            u, values, v = np.linalg.svd(P[..., hopeful].T)
+            weights = np.hstack([np.einsum("si,sij->sj", u[..., 0], Wx[hopeful]), v[:, 0] @ whiten])
+            counts = (weights.min(axis=1) * weights.max(axis=1) > 0) | (not positive)
+            best = max(best, values[counts, 0].max(initial=0.0))
+    return best
