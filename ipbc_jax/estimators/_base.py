@@ -12,6 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ipbc_jax._eig.api import sparse_eig
 from ipbc_jax._eig.groups import numbered
+from ipbc_jax._eig.required import as_indices, required_mask
+from ipbc_jax._jax.inputs import as_count, as_nonnegative, as_scalar
 from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._device import precision_of
 from ipbc_jax.operators import Gram
@@ -41,6 +43,24 @@ def features_in(k: int, groups: Any, size: int) -> tuple[int, int]:
     return int(sizes[:k].sum()), int(sizes[-k:].sum())
 
 
+def kept_features(always_select: Any, k: int, groups: Any, size: int, names: Any) -> np.ndarray:
+    """The indices of the features in `always_select`, which must fit in k features or groups."""
+    if always_select is None:
+        return np.zeros(0, np.int32)
+    kept = as_indices(always_select, size, names)
+    required_mask(
+        kept, np.arange(size) if groups is None else numbered(groups, size), k, "n_nonzero"
+    )
+    return kept
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """True or False, and nothing that merely converts to them."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def too_many_components(asked: int, allowed: int, cause: str) -> ValueError:
     """The error for data that have run out of directions."""
     return ValueError(
@@ -60,7 +80,9 @@ class SparseProjection(
     tol: float | None
     max_steps: int | None
     mean_: np.ndarray
-    groups: Any = None  # also for an estimator that was pickled without it
+    # These defaults also serve an estimator that was pickled without them.
+    groups: Any = None
+    always_select: Any = None
 
     @abc.abstractmethod
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> Any:
@@ -108,9 +130,18 @@ class SparseProjection(
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **TABLE)
 
-    def _keep(self, components: np.ndarray, dtype: Any) -> None:
+    def _effort(self) -> float:
+        return float(as_scalar(as_nonnegative(self.effort, "effort"), "effort"))
+
+    def _kept(self) -> np.ndarray:
+        """The indices of the features of X that every direction holds."""
+        k, names = as_count(self.n_nonzero, "n_nonzero"), getattr(self, "feature_names_in_", None)
+        return kept_features(self.always_select, k, self.groups, len(self.mean_), names)
+
+    def _keep(self, components: np.ndarray, dtype: Any, kept: Any = None) -> None:
         self.components_ = components.astype(dtype)
         self.support_ = np.any(self.components_, axis=0)
+        self.support_[self._kept() if kept is None else kept] = True
         names = getattr(self, "feature_names_in_", None)
         self.selected_features_ = selected_names(names, self.support_, "x")
 
@@ -118,7 +149,9 @@ class SparseProjection(
         self, A: Gram, B: Gram | None, k: int, start: Any, dtype: Any, **layout: Any
     ) -> np.ndarray:
         """`sparse_eig` with this estimator's settings, which `layout` may override."""
-        layout = {"groups": self.groups} | layout
+        layout = {"groups": self.groups, "effort": self.effort} | layout
+        if "always_select" not in layout:
+            layout["always_select"] = self._kept()
         x0 = None if start is None else start.astype(dtype)
         try:
             with precision_of(dtype):
@@ -129,7 +162,6 @@ class SparseProjection(
                     x0=x0,
                     tol=self.tol,
                     max_steps=self.max_steps,
-                    effort=self.effort,
                     **layout,
                 )
         except ValueError as error:

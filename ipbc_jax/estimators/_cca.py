@@ -1,5 +1,6 @@
 """Sparse canonical correlation analysis."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -7,13 +8,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_consistent_length, validate_data
 
-from ipbc_jax._eig.canonical import MAX_ALTERNATIONS, View, best_pair
+from ipbc_jax._eig.canonical import MAX_ALTERNATIONS, best_pair
+from ipbc_jax._eig.canonical_view import View
+from ipbc_jax._eig.groups import numbered
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax.estimators._base import (
     TABLE,
     SparseProjection,
+    as_flag,
     features_in,
+    kept_features,
     project,
     selected_names,
     too_many_components,
@@ -51,6 +56,13 @@ def _for_each_view(value: Any, name: str) -> tuple[Any, Any]:
     return value[0], value[1]
 
 
+def _lists_for_each_view(value: Any) -> tuple[Any, Any]:
+    """A pair of lists, of which either may be None. One list is for X."""
+    is_pair = isinstance(value, tuple | list) and len(value) == 2
+    is_pair = is_pair and all(each is None or np.ndim(each) for each in value)
+    return (value[0], value[1]) if is_pair else (value, None)
+
+
 def _second_view(y: Any) -> tuple[Any, list[str] | None]:
     """y as a table, and its column names if it has any."""
     if y is None:
@@ -71,11 +83,14 @@ class SparseCCA(SparseProjection):
         n_components: The number of pairs.
         shrinkage: How far the correlations within a view move towards zero, from 0 to 1: one
             value or a pair. "auto" is as in `SparseLDA`, for each view by itself.
-        effort: Multiplies the number of restarts, as in `sparse_eig`.
+        effort: Multiplies the number of restarts.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
         groups: A label for each feature of X, or a pair of such lists, for X and for y; either may
             be None. `n_nonzero` then counts groups of features.
+        positive: Allow no negative weight in either view. A direction may then have fewer features.
+        always_select: Features of X that every direction holds, by index or column name; or a pair
+            of such lists, as for `groups`. They count towards `n_nonzero`.
 
     Attributes:
         components_, y_components_: A row for each direction, whose score has unit variance.
@@ -95,6 +110,8 @@ class SparseCCA(SparseProjection):
     ['x1' 'x2'] ['y5']
     """
 
+    positive: bool = False  # for an estimator that was pickled without it
+
     def __init__(
         self,
         n_nonzero: int | tuple[int, int] = 10,
@@ -105,6 +122,8 @@ class SparseCCA(SparseProjection):
         tol: float | None = None,
         max_steps: int | None = None,
         groups: Any = None,
+        positive: bool = False,
+        always_select: Any = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -113,6 +132,8 @@ class SparseCCA(SparseProjection):
         self.tol = tol
         self.max_steps = max_steps
         self.groups = groups
+        self.positive = positive
+        self.always_select = always_select
 
     def transform(self, X: Any, y: Any = None) -> Any:
         """The scores of X; given y, the pair of both views' scores.
@@ -167,32 +188,43 @@ class SparseCCA(SparseProjection):
         self.mean_, self.y_mean_ = first.mean, second.mean
         return first, second
 
-    def _views(self, data: tuple[_Standardised, _Standardised]) -> list[View]:
+    def _views(self, data: tuple[_Standardised, _Standardised]) -> list[tuple[View, np.ndarray]]:
+        """Each view, and the indices in its `always_select`."""
         limits = _for_each_view(self.n_nonzero, "n_nonzero")
         shrinkages = _for_each_view(self.shrinkage, "shrinkage")
-        views, has_pair = [], isinstance(self.groups, tuple | list) and len(self.groups) == 2
-        has_pair = has_pair and all(each is None or np.ndim(each) for each in self.groups)
-        labels = self.groups if has_pair else (self.groups, None)
-        for table, limit, shrinkage, groups in zip(data, limits, shrinkages, labels, strict=True):
-            fewest, most = features_in(
-                k := as_count(limit, "n_nonzero"), groups, len(table.factors)
-            )
+        labels, lists = map(_lists_for_each_view, (self.groups, self.always_select))
+        names = getattr(self, "feature_names_in_", None), self._y_names
+        views, positive = [], as_flag(self.positive, "positive")
+        for side, table in enumerate(data):
+            k, width = as_count(limits[side], "n_nonzero"), len(table.factors)
+            groups = None if labels[side] is None else numbered(labels[side], width)
+            kept = kept_features(lists[side], k, groups, width, names[side])
+            units = np.arange(width) if groups is None else groups
+            required = np.isin(units, units[kept])
+            fewest, most = features_in(k, groups, width)
             typical, freedom = (fewest + most) // 2, table.weights.freedom()
-            shrinkage = chosen_shrinkage(shrinkage, typical, table.n_varying, freedom)
+            shrinkage = chosen_shrinkage(shrinkages[side], typical, table.n_varying, freedom)
             Z, size = table.Z, k if groups is None else most
-            B, padded = shrunk_gram(Z, shrinkage), min(bucket(size), *Z.stored.shape)
-            views.append(View(Z, Z, B, shrinkage, size, padded, k, groups))
+            B = shrunk_gram(Z.with_empty_column() if positive else Z, shrinkage)
+            padded = min(bucket(size), *Z.stored.shape)
+            views.append(
+                (View(Z, Z, B, shrinkage, size, padded, k, groups, required, positive), kept)
+            )
         return views
 
     def _solve(self, data: tuple[_Standardised, _Standardised], starts: dict[int, Any]) -> None:
-        count, (x, y) = as_count(self.n_components, "n_components"), self._views(data)
+        count = as_count(self.n_components, "n_components")
+        (x, x_kept), (y, y_kept) = self._views(data)
+        effort = self._effort()
+        # The starts grow as the root of the effort, and so does each start's own search.
+        solve = functools.partial(self._leading_vector, effort=min(effort, effort**0.5))
         most = min(len(data[0].weights.rows) - 1, *(table.n_varying for table in data))
         if count > most:
             raise too_many_components(count, most, f"a centred view has rank {most} at most")
         X, Y = data[0].Z, data[1].Z
         us, vs, correlations = [], [], []
         for index in range(count):
-            pair, converged = best_pair(x, y, starts.get(index), self._leading_vector)
+            pair, converged = best_pair(x, y, starts.get(index), solve, effort)
             starts[index] = pair
             if not converged:
                 warnings.warn(
@@ -202,13 +234,15 @@ class SparseCCA(SparseProjection):
                     stacklevel=2,
                 )
             if pair is None:
-                cause = f"no correlation between X and y is left after {index} pairs"
+                kind = "positive correlation" if x.positive else "correlation"
+                cause = f"no {kind} between X and y is left after {index} pairs"
                 raise too_many_components(count, index, cause)
             a, b = x.whole.times(pair.u), y.whole.times(pair.v)
             sign = np.sign(pair.u[np.argmax(np.abs(pair.u) > 0.999 * np.abs(pair.u).max())])
             us.append(sign * pair.u / np.linalg.norm(a))
-            vs.append(np.copysign(1, sign * a @ b) * pair.v / np.linalg.norm(b))
-            correlations.append(abs(a @ b) / (np.linalg.norm(a) * np.linalg.norm(b)))
+            turn = 1 if x.positive else np.copysign(1, a @ b)
+            vs.append(sign * turn * pair.v / np.linalg.norm(b))
+            correlations.append(turn * a @ b / (np.linalg.norm(a) * np.linalg.norm(b)))
             if index + 1 < count:
                 X, Y = X.without(a), Y.without(b)
                 x, y = x._replace(left=X), y._replace(left=Y)
@@ -217,8 +251,9 @@ class SparseCCA(SparseProjection):
         self.shrinkage_, self.correlations_ = (x.shrinkage, y.shrinkage), np.array(correlations)
         self.y_components_ = (root * np.array(vs) * data[1].factors).astype(dtype)
         self.y_support_ = self.y_components_.any(axis=0)
+        self.y_support_[y_kept] = True
         self.y_selected_features_ = selected_names(self._y_names, self.y_support_, "y")
-        self._keep(root * np.array(us) * data[0].factors, dtype)
+        self._keep(root * np.array(us) * data[0].factors, dtype, x_kept)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipbc_jax._eig.partners import best_two
 from ipbc_jax._jax.inputs import as_count
-from ipbc_jax.estimators._base import SparseProjection, features_in, too_many_components
+from ipbc_jax.estimators._base import SparseProjection, as_flag, features_in, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals, rounding_level
 from ipbc_jax.estimators._shrinkage import chosen_shrinkage, shrunk_gram
@@ -53,10 +54,7 @@ class FisherProjection(SparseProjection):
         """A row for each direction, in standardised units."""
         k, dtype = as_count(self.n_nonzero, "n_nonzero"), data.within.dtype
         n_varying, n_groups = int(np.count_nonzero(data.factors)), len(data.shares)
-        if not isinstance(self.shared_features, bool | np.bool_):
-            raise ValueError(
-                f"shared_features must be True or False, got {self.shared_features!r}."
-            )
+        as_flag(self.shared_features, "shared_features")
         fewest, largest = features_in(k, self.groups, len(data.factors))
         most = min(n_groups - 1, n_varying, largest if self.shared_features else n_varying)
         # A support too small for the directions is passed over, so by default none may be.
@@ -78,6 +76,11 @@ class FisherProjection(SparseProjection):
 
         find = self._together if self.shared_features else self._in_turn
         directions = find(data, between, noise, B, k, count, starts)
+        if not directions and len(self._kept()) and between.any():
+            raise ValueError(
+                f"The features in always_select do not separate the {noun}, and leave no room for "
+                "others. Raise n_nonzero."
+            )
         if not directions:
             raise ValueError(f"All {noun} have the same mean, so no direction separates them.")
         if len(directions) < count and self.n_components is not None:
@@ -101,10 +104,17 @@ class FisherProjection(SparseProjection):
             between = between * (np.linalg.norm(between, axis=0) > noise)
             if not between.any():
                 break
-            x = self._leading_vector(Gram(between.astype(dtype)), B, k, starts.get(index), dtype)
-            starts[index] = np.where(data.factors > 0, x, 0.0)
-            directions.append(starts[index])
-            contrast = between @ starts[index]
+            start, effort = starts.get(index), self._effort()
+            if k == 2 and self.groups is None and not len(self._kept()):
+                # The scan of pairs takes the place, and the time, of half of the restarts.
+                start, effort = best_two(between, data.within, self.shrinkage_, effort), effort / 2
+            x = self._leading_vector(Gram(between.astype(dtype)), B, k, start, dtype, effort=effort)
+            x = np.where(data.factors > 0, x, 0.0)
+            contrast = between @ x
+            if not contrast.any():  # always_select left no room for a feature that separates
+                break
+            starts[index] = x
+            directions.append(x)
             between = between - np.outer(contrast, contrast @ between) / (contrast @ contrast)
         return directions
 

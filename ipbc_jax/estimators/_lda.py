@@ -34,6 +34,8 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         max_steps: As in `sparse_eig`.
         groups: A label for each feature. `n_nonzero` then counts groups of features.
         shared_features: Use the same `n_nonzero` features for all directions together.
+        always_select: Features that every direction holds, by index or column name. They count
+            towards `n_nonzero`.
 
     Attributes:
         components_: A row for each direction, with unit shrunk variance within the classes.
@@ -65,6 +67,7 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         max_steps: int | None = None,
         groups: Any = None,
         shared_features: bool = False,
+        always_select: Any = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -75,6 +78,7 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         self.max_steps = max_steps
         self.groups = groups
         self.shared_features = shared_features
+        self.always_select = always_select
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Log-probabilities up to a constant; for two classes, the log-odds of the second.

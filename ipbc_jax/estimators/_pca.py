@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from ipbc_jax._eig.orthogonal import orthogonal_components
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax._jax.labels import checked_labels
-from ipbc_jax.estimators._base import TABLE, SparseProjection, project, too_many_components
+from ipbc_jax.estimators._base import TABLE, SparseProjection, as_flag, project, too_many_components
 from ipbc_jax.estimators._centring import centre, varying
 from ipbc_jax.estimators._residuals import Residuals
 from ipbc_jax.estimators._weights import as_weights
@@ -42,6 +42,9 @@ class SparsePCA(SparseProjection):
         effort: Multiplies the number of restarts, as in `sparse_eig`.
         tol: As in `sparse_eig`.
         max_steps: As in `sparse_eig`.
+        positive: Allow no negative loading. A component may then have fewer features.
+        always_select: Features that every component holds, by index or column name. They count
+            towards `n_nonzero`.
 
     Attributes:
         components_: A row of unit length for each component.
@@ -62,7 +65,9 @@ class SparsePCA(SparseProjection):
     ['x5' 'x6' 'x7' 'x8' 'x11'] [0.265]
     """
 
-    orthogonal: bool = False  # for estimators pickled before they had it
+    # For estimators that were pickled without them.
+    orthogonal: bool = False
+    positive: bool = False
 
     def __init__(
         self,
@@ -74,6 +79,8 @@ class SparsePCA(SparseProjection):
         effort: float = 1.0,
         tol: float | None = None,
         max_steps: int | None = None,
+        positive: bool = False,
+        always_select: Any = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -82,6 +89,31 @@ class SparsePCA(SparseProjection):
         self.effort = effort
         self.tol = tol
         self.max_steps = max_steps
+        self.positive = positive
+        self.always_select = always_select
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples nearest to `mean_` that have these scores.
+
+        After `transform`, this projects each sample on the span of the components. If they are
+        orthogonal, it is `X @ components_ + mean_`.
+
+        Args:
+            X: Scores, with a column for each component.
+
+        Returns:
+            A row for each sample, and a column for each feature.
+        """
+        check_is_fitted(self)
+        X = check_array(X, input_name="X", dtype=TABLE["dtype"])
+        if X.shape[1] != len(self.components_):
+            raise ValueError(
+                f"X has {X.shape[1]} columns, but there are {len(self.components_)} components. "
+                "Pass scores, as transform returns them."
+            )
+        duals = np.zeros(self.components_.shape)
+        duals[:, self.support_] = np.linalg.pinv(self.components_[:, self.support_].T.astype(float))
+        return (X @ duals + self.mean_).astype(X.dtype, copy=False)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The share of X's variance that the components explain, counting nothing twice.
@@ -117,10 +149,15 @@ class SparsePCA(SparseProjection):
     def _solve(self, data: _Scaled, starts: dict[int, Any]) -> None:
         k = as_count(self.n_nonzero, "n_nonzero")
         count = as_count(self.n_components, "n_components")
-        if not isinstance(self.orthogonal, bool | np.bool_):
-            raise ValueError(f"orthogonal must be True or False, got {self.orthogonal!r}.")
-        if self.orthogonal and self.groups is not None and count > 1:
-            raise ValueError("orthogonal components cannot have groups. Drop one of the two.")
+        positive, kept = as_flag(self.positive, "positive"), self._kept()
+        if as_flag(self.orthogonal, "orthogonal") and count > 1:
+            given = {
+                "groups": self.groups is not None,
+                "positive": positive,
+                "always_select": len(kept),
+            }
+            for name in filter(given.get, given):
+                raise ValueError(f"orthogonal components cannot have {name}. Drop one of the two.")
         if count > data.largest_rank:
             cause = f"centred X has rank {data.largest_rank} at most"
             raise too_many_components(count, data.largest_rank, cause)
@@ -129,9 +166,13 @@ class SparsePCA(SparseProjection):
         for index in range(count):
             if not Z.squares.any():
                 raise too_many_components(count, index, f"centred X has rank {index}")
-            x = self._leading_vector(Z.normalised_gram(rank), None, k, starts.get(index), Z.dtype)
+            A = Z.normalised_gram(rank)
+            x = self._leading_vector(A, None, k, starts.get(index), Z.dtype, positive=positive)
             components[index] = starts[index] = np.where(Z.squares > 0, x, 0.0)
             score = Z.times(components[index])
+            if not score.any():
+                cause = "always_select fills n_nonzero with features that have no variance left"
+                raise too_many_components(count, index, cause)
             variances[index] = score @ score
             if index + 1 < count:
                 Z = Z.without(score)

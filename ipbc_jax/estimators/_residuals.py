@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ipbc_jax.estimators._device import on_device
 from ipbc_jax.estimators._operator import PenalisedGram, ProjectedGram
 from ipbc_jax.operators import Gram
 
@@ -70,6 +71,20 @@ class Residuals(NamedTuple):
         squares = left._remeasured(self.squares - explained**2)
         noise = rounding_level(self.dtype) ** 2 * np.sum(loadings**2, axis=0)
         return left._replace(squares=np.where(squares > noise, squares, 0.0))
+
+    def with_empty_column(self) -> "Residuals":
+        """Z with a column of zeros after the others."""
+        if sparse.issparse(self.stored):
+            stored = self.stored.copy()
+            stored.resize(stored.shape[0], stored.shape[1] + 1)
+        else:
+            stored = np.pad(self.stored, ((0, 0), (0, 1)))
+        return self._replace(
+            stored=stored,
+            device_copy=on_device(stored, self.dtype, 0),
+            loadings=np.pad(self.loadings, ((0, 0), (0, 1))),
+            squares=np.pad(self.squares, (0, 1)),
+        )
 
     def _remeasured(self, squares: np.ndarray) -> np.ndarray:
         """A difference is inaccurate where little is left, so measure those columns afresh."""

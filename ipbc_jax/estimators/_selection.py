@@ -1,7 +1,8 @@
 """A path over `n_nonzero`, and the choice of a point on it."""
 
 import copy
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ipbc_jax._jax.inputs import as_count
 from ipbc_jax._jax.labels import checked_labels
-from ipbc_jax.estimators._base import SparseProjection
+from ipbc_jax.estimators._base import SparseProjection, as_flag
 from ipbc_jax.estimators._folds import fold_error, fold_weights, n_rows, weighted_scorer
 from ipbc_jax.estimators._weights import checked_weights
 
@@ -59,14 +60,55 @@ def sparsity_path(
     >>> [pca.explained_variance_.round(3).item() for pca in path]
     [4.0, 5.0]
     """
-    limits, prepared, path = _checked_limits(estimator, n_nonzero), clone(estimator), []
+    return list(_fits(estimator, _checked_limits(estimator, n_nonzero), X, y, sample_weight))
+
+
+def _fits(estimator: Any, limits: list[Any], X: Any, y: Any, sample_weight: Any) -> Iterator[Any]:
+    prepared = clone(estimator)
     starts: dict[int, Any] = {}
     checked_labels(X=X, y=y, sample_weight=sample_weight, groups=estimator.groups)
     data = prepared._prepare(X, y, sample_weight)
     for limit in limits:
-        path.append(copy.deepcopy(prepared).set_params(n_nonzero=limit))
-        path[-1]._solve(data, starts)
-    return path
+        model = copy.deepcopy(prepared).set_params(n_nonzero=limit)
+        model._solve(data, starts)
+        yield model
+
+
+def _timed(items: Iterable[Any]) -> tuple[list[Any], np.ndarray]:
+    """The items, and the seconds that each took to come."""
+    listed, clock = [], [time.perf_counter()]
+    for item in items:
+        listed.append(item)
+        clock.append(time.perf_counter())
+    return listed, np.diff(clock)
+
+
+def _results(
+    limits: list[Any], scores: np.ndarray, fit_times: Any, score_times: Any
+) -> dict[str, Any]:
+    """The table of `GridSearchCV`, from arrays with a row for each limit."""
+    results: dict[str, Any] = {}
+    for name, times in ("fit_time", fit_times), ("score_time", score_times):
+        results |= {f"mean_{name}": times.mean(axis=1), f"std_{name}": times.std(axis=1)}
+    values = np.fromiter(limits, object if any(map(np.iterable, limits)) else int)
+    results["param_n_nonzero"] = np.ma.MaskedArray(values, mask=False)
+    results["params"] = [{"n_nonzero": limit} for limit in limits]
+    results |= {f"split{fold}_test_score": each for fold, each in enumerate(scores.T)}
+    means = scores.mean(axis=1)
+    ranks = 1 + np.sum(means > means[:, None], axis=1, dtype=np.int32)
+    return results | {
+        "mean_test_score": means,
+        "std_test_score": scores.std(axis=1),
+        "rank_test_score": ranks,
+    }
+
+
+def _sparsest_within_one_se(limits: list[Any], scores: np.ndarray) -> int:
+    """The one-standard-error rule. A pair of limits counts as their mean."""
+    means, folds = scores.mean(axis=1), scores.shape[1]
+    error = scores[means.argmax()].std(ddof=1) / np.sqrt(folds) if folds > 1 else 0.0
+    close = np.flatnonzero(~(means < means.max() - error))
+    return int(min(close, key=lambda index: (np.mean(limits[index]), -means[index])))
 
 
 def _if_estimator_has(name: str) -> Callable[[Any], Any]:
@@ -81,9 +123,13 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         n_nonzero: The values to try, best given in rising order. Ties go to the first.
         cv: The folds, as in `GridSearchCV`.
         scoring: As in `GridSearchCV`. None is the estimator's `score`.
+        one_se: Choose the sparsest value whose mean score is within one standard error of the
+            best. That error is the best value's, over the folds.
 
     Attributes:
-        n_nonzero_: The value with the best mean score.
+        n_nonzero_: The value chosen: without `one_se`, the one with the best mean score.
+        cv_results_: Scores, ranks and times under `GridSearchCV`'s keys, for a data frame.
+        best_index_, best_params_, best_score_: The chosen value's row, parameters and mean score.
         scores_: The held-out scores, with a row for each value and a column for each fold.
         best_estimator_: The fit to all the data, to which the methods are passed on.
 
@@ -97,11 +143,22 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
     2 ['x0' 'x3']
     """
 
-    def __init__(self, estimator: Any, n_nonzero: Any, *, cv: Any = 5, scoring: Any = None) -> None:
+    one_se: bool = False  # for a search that was pickled without it
+
+    def __init__(
+        self,
+        estimator: Any,
+        n_nonzero: Any,
+        *,
+        cv: Any = 5,
+        scoring: Any = None,
+        one_se: bool = False,
+    ) -> None:
         self.estimator = estimator
         self.n_nonzero = n_nonzero
         self.cv = cv
         self.scoring = scoring
+        self.one_se = one_se
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
         """Score every value on every fold, and refit. `groups` goes to the splitter.
@@ -122,27 +179,32 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
             ValueError: For NaN, shapes that do not match, or a parameter that is out of range.
         """
         limits = _checked_limits(self.estimator, self.n_nonzero)
+        one_se = as_flag(self.one_se, "one_se")
         checked_labels(X=X, y=y, groups=groups, sample_weight=sample_weight)
         scorer = weighted_scorer(self.estimator, self.scoring, sample_weight is not None)
         clone(self.estimator)._prepare(X, y, sample_weight)  # to name bad data before any split
         X, y, groups = indexable(X, y, groups)
         weights = checked_weights(sample_weight, n_rows(X))
-        splitter, scores = check_cv(self.cv, y, classifier=is_classifier(self.estimator)), []
+        splitter, folds = check_cv(self.cv, y, classifier=is_classifier(self.estimator)), []
         for fold, (train, test) in enumerate(splitter.split(X, y, groups)):
             if not weights[test].any():
                 continue
             trained = fold_weights(weights, train)
             try:
-                path = self._path(limits, X, y, trained)
+                path, fit_times = _timed(_fits(self.estimator, limits, X, y, trained))
             except ValueError as error:
                 whole = self._path(limits, X, y, weights)[0]  # raises if the fold is not to blame
                 raise fold_error(fold, error, whole, y, trained) from error
-            scores.append([scorer(model, X, y, weights, test) for model in path])
-        if not scores or np.isnan(scores).any():
+            scores, score_times = _timed(scorer(model, X, y, weights, test) for model in path)
+            folds.append((scores, fit_times, score_times))
+        if not folds or np.isnan(folds).any():
             raise ValueError("A fold has no score. Choose cv and scoring that suit these data.")
-        self.scores_ = np.transpose(scores)
-        best = int(self.scores_.mean(axis=1).argmax())
-        self.n_nonzero_ = limits[best]
+        self.scores_, *times = np.transpose(folds, (1, 2, 0))
+        self.cv_results_ = _results(limits, self.scores_, *times)
+        means = self.cv_results_["mean_test_score"]
+        best = _sparsest_within_one_se(limits, self.scores_) if one_se else int(means.argmax())
+        self.n_nonzero_, self.best_params_ = limits[best], {"n_nonzero": limits[best]}
+        self.best_index_, self.best_score_ = best, float(means[best])
         self.best_estimator_ = self._path(limits[: best + 1], X, y, weights)[-1]
         for name in ("n_features_in_", "feature_names_in_", "classes_"):
             self.__dict__.pop(name, None)

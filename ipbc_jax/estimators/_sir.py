@@ -50,6 +50,8 @@ class SparseSIR(FisherProjection):
         max_steps: As in `sparse_eig`.
         groups: A label for each feature. `n_nonzero` then counts groups of features.
         shared_features: Use the same `n_nonzero` features for all directions together.
+        always_select: Features that every direction holds, by index or column name. They count
+            towards `n_nonzero`.
 
     Attributes:
         components_: A row for each direction, whose score has unit variance.
@@ -78,6 +80,7 @@ class SparseSIR(FisherProjection):
         max_steps: int | None = None,
         groups: Any = None,
         shared_features: bool = False,
+        always_select: Any = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.n_components = n_components
@@ -88,6 +91,7 @@ class SparseSIR(FisherProjection):
         self.max_steps = max_steps
         self.groups = groups
         self.shared_features = shared_features
+        self.always_select = always_select
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the scores' squares that the fitted mean of y's slice explains.
