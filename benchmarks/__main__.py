@@ -20,6 +20,7 @@ SUITES = [
     "families",
     "simulation",
     "small_pencils",
+    "enumeration",
     "middle_sizes",
     "sparse_pca",
     "power_control",
