@@ -42,6 +42,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
     is_plain = isinstance(pencil.B, Identity) and not by_size and layout.is_plain
     widths = widths_for(size, slots, is_plain)
     allowed = jnp.minimum(jnp.round(plan.effort * widths.finalists), 2**30).astype(np.int32)
+    is_indefinite = jnp.any(pencil.a_diagonal < 0)
 
     def is_sound(best: Result) -> jax.Array:
         return ~is_error(best.status) & ~is_error(pencil.status)
@@ -55,7 +56,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
             _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
         )
         starts = advance(pencil, layout, points, limits, slots, widths)
-        order, undominated = ranking(starts, layout, widths, by_size)
+        order, undominated = ranking(starts, layout, widths, by_size, is_indefinite)
         has_x0 = starts.supports.used[-1] > 0 if layout.required is None else jnp.any(plan.x0 != 0)
         first = -(is_first & has_x0).astype(np.int32)
         count = where(is_first, jnp.maximum(undominated, widths.fewest_finalists), widths.finalists)

@@ -154,11 +154,12 @@ def advance(
 
 
 def ranking(
-    starts: Starts, layout: Layout, widths: Widths, by_size: bool
+    starts: Starts, layout: Layout, widths: Widths, by_size: bool, is_indefinite: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The starts other than x0 in the order to finish them, and how many are worth it.
 
     The best in each basin come first, unless they trail far. Or `by_size`, the best of each size.
+    A share of the best ratio tells what is far only if no ratio is negative.
     """
     lanes, rho = lax.iota(np.int32, widths.starts), starts.rho[:-1]
     rho = where(jnp.isnan(rho), -jnp.inf, rho)
@@ -172,7 +173,7 @@ def ranking(
         overlaps = starts.overlaps[:-1, :-1]
         overlaps = overlaps if layout.positive else jnp.abs(overlaps)
         is_alike = overlaps > CONSTANTS.same_basin * lengths[:, None] * lengths[None, :]
-        is_alike |= own < other - widths.lag * jnp.abs(other)
+        is_alike |= (own < other - widths.lag * jnp.abs(other)) & ~is_indefinite
         is_alike &= ~widths.is_random(lanes)[:, None]
     rank, is_dominated = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
     place = where(is_dominated, rho.size + rank, size_classes if by_size else rank)

@@ -76,6 +76,15 @@ def test_products_find_the_top_eigenpair_at_any_condition(dtype):
     assert ipbc.sparse_eig(A, Gram(Z), max_steps=5).status.name == "MAX_STEPS"
 
 
+@pytest.mark.slow
+def test_a_negative_definite_matrix_is_searched_as_widely_past_the_exchanges():
+    size = CONSTANTS.largest_exchanged_without_b + 1
+    factors = np.random.default_rng(0).normal(size=(20, size, size)).astype(np.float32)
+    cases = [-X.T @ X for X in factors]
+    optima = [enumerated(A.astype(float), np.eye(size), 4) for A in cases]
+    assert np.isclose([ipbc.sparse_eig(A, k=4).value for A in cases], optima, 1e-3).sum() >= 18
+
+
 def test_products_do_not_stop_at_a_lower_eigenvector():
     size = CONSTANTS.largest_exact + 1
     for seed in range(4):
