@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optax import tree
 
 from ipbc_jax._driver.starts import draw_starts
+from ipbc_jax._jax.backend import require_precision
 from ipbc_jax._jax.complex_parts import split
 from ipbc_jax._jax.inputs import as_count, as_key, cast, cast_floats, working_dtype
 from ipbc_jax._jax.memory import refuse_if_too_large
@@ -103,8 +104,9 @@ def check_constants(problem: Problem, x0: Any, key: Any, n_samples: int = 1024) 
     (False, 2.0)
     """
     x0, n_samples = checked_start(problem, x0), as_count(n_samples, "n_samples", minimum=2)
+    require_precision(dtype := working_dtype((problem, x0)))
     refuse_if_too_large(
-        4 * n_samples * tree.size(x0) * working_dtype((problem, x0)).itemsize,
+        4 * n_samples * tree.size(x0) * dtype.itemsize,
         f"n_samples={n_samples}",
         "Use fewer samples.",
     )

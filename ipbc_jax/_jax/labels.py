@@ -31,6 +31,12 @@ def checked_labels(**inputs: Any) -> Labels:
     return found
 
 
+def check_order(value: Any, name: str, expected: Any, expected_name: str) -> None:
+    """For a pandas object whose entries stand for those of a plain sequence."""
+    for own_name, labels in checked_labels(**{name: value}).items():
+        _add({expected_name: sys.modules["pandas"].Index(expected)}, own_name, labels)
+
+
 def keep_labels(node: Any, labels: Labels) -> None:
     """Note them beside a node's fields, so that they are no part of its pytree."""
     vars(node).pop("_labels", None)

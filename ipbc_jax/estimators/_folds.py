@@ -21,19 +21,19 @@ def fold_weights(weights: np.ndarray, rows: Any) -> np.ndarray:
 
 
 def fold_error(fold: int, error: Exception, whole: Any, y: Any, weights: np.ndarray) -> ValueError:
-    """Why a fold with these weights has no fit, though `whole` is a fit to all the data."""
+    """Why a fold with these weights has no fit or score, though `whole` is a fit to all the data."""
     lost = []
     if hasattr(whole, "classes_"):
         lost = np.setdiff1d(whole.classes_, np.ravel(y)[weights > 0]).tolist()
     if lost:
         return ValueError(
             f"The training rows of fold {fold} of cv have no sample of the classes {lost}, so "
-            "that fold cannot be fitted. Give those classes more samples, drop them, or pass as "
-            "cv splits that always train on them."
+            "that fold fails. Give those classes more samples, drop them, or pass as cv "
+            "splits that always train on them."
         )
     return ValueError(
-        f"All the data can be fitted, but not the training rows of fold {fold} of cv. Choose a cv "
-        f"that trains on more rows. With the held-out rows at weight zero, the fit said: {error}"
+        f"All the data can be fitted, but fold {fold} of cv cannot be fitted and scored. Choose a "
+        f"cv that trains on more rows. With the held-out rows at weight zero, it said: {error}"
     )
 
 

@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from ipbc_jax._jax.inputs import as_nonnegative
-from ipbc_jax._jax.labels import checked_labels
+from ipbc_jax._jax.labels import check_order, checked_labels
 from ipbc_jax.estimators._base import TABLE, project
 from ipbc_jax.estimators._fisher import FisherProjection, Groups, grouped
 from ipbc_jax.estimators._weights import as_weights, checked_weights
@@ -166,6 +166,7 @@ class SparseLDA(ClassifierMixin, FisherProjection):
         return data
 
     def _checked_priors(self) -> np.ndarray:
+        check_order(self.priors, "priors", self.classes_, "classes_")
         priors = np.array(as_nonnegative(self.priors, "priors", strict=True), float)
         if priors.shape != self.classes_.shape or abs(priors.sum() - 1) > 1e-5:
             raise ValueError(

@@ -192,10 +192,10 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
             trained = fold_weights(weights, train)
             try:
                 path, fit_times = _timed(_fits(self.estimator, limits, X, y, trained))
+                scores, score_times = _timed(scorer(each, X, y, weights, test) for each in path)
             except ValueError as error:
                 whole = self._path(limits, X, y, weights)[0]  # raises if the fold is not to blame
                 raise fold_error(fold, error, whole, y, trained) from error
-            scores, score_times = _timed(scorer(model, X, y, weights, test) for model in path)
             folds.append((scores, fit_times, score_times))
         if not folds or np.isnan(folds).any():
             raise ValueError("A fold has no score. Choose cv and scoring that suit these data.")

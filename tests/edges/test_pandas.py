@@ -126,3 +126,15 @@ def test_an_amount_too_large_for_int32_does_not_wrap(level):
     with enable_x64(False):
         problem = problems.sum_of_ratios(lambda x, c: (x, c + x**2), sets.Box(0, 1e7), level)
         assert ipbc.solve(problem, [1e6]).x[0] == pytest.approx(2e6, rel=1e-3)
+
+
+def test_priors_in_another_order_than_the_classes_are_refused():
+    with pytest.raises(ValueError, match=r"classes_ and priors\.index.*order"):
+        SparseLDA(2, priors=pd.Series([0.2, 0.8], [1, 0])).fit(X, Y)
+    lda = SparseLDA(2, priors=pd.Series([0.2, 0.8], [0, 1])).fit(X, Y)
+    np.testing.assert_allclose(lda.priors_, [0.2, 0.8])
+
+
+def test_a_fold_that_cannot_be_scored_is_named():
+    with pytest.raises(ValueError, match=r"(?i)fold"), pytest.warns(UserWarning, match="least"):
+        SparsityCV(SparseLDA(), [2], scoring="neg_log_loss").fit(X, np.r_[2, Y[1:]])
