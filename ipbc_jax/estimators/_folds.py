@@ -21,7 +21,7 @@ def fold_weights(weights: np.ndarray, rows: Any) -> np.ndarray:
 
 
 def fold_error(fold: int, error: Exception, whole: Any, y: Any, weights: np.ndarray) -> ValueError:
-    """Why a fold with these weights has no fit or score, though `whole` is a fit to all the data."""
+    """Why a fold with these weights has no fit or score. `whole` is a fit to all the data."""
     lost = []
     if hasattr(whole, "classes_"):
         lost = np.setdiff1d(whole.classes_, np.ravel(y)[weights > 0]).tolist()
