@@ -32,6 +32,7 @@ SUITES = [
     "mimo",
     "holdings",
     "supports",
+    "subsets",
     "orthogonal",
     "rayleigh",
     "certificates",

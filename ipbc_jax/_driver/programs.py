@@ -11,11 +11,12 @@ from jax import lax
 from ipbc_jax._driver.derivatives import with_derivatives
 from ipbc_jax._driver.loop import Run, Runner, run_plan
 from ipbc_jax._driver.multipliers import multipliers_of
+from ipbc_jax._driver.neighbourhood import searchable
 from ipbc_jax._driver.options import Options
 from ipbc_jax._driver.plan import Reformulation, numbers_a_run, planned, reformulation
 from ipbc_jax._driver.reduction import run_reduced
 from ipbc_jax._driver.restriction import run_restricted
-from ipbc_jax._driver.search import best_of, searchable, searched
+from ipbc_jax._driver.search import best_of, searched
 from ipbc_jax._driver.starts import draw_starts
 from ipbc_jax._jax.complex_parts import joined
 from ipbc_jax._jax.memory import capacity, refuse_if_too_large
@@ -65,7 +66,7 @@ def next_program(
 
     if count is not None and searchable(problem, x0):
         _, max_steps = options.limits(method, jax.tree.leaves(x0)[0].dtype)
-        result, evidence = searched(solve_each, problem, starts, options, max_steps)
+        result, evidence = searched(solve_each, each, problem, starts, options, max_steps)
     else:
         if request.stage is None or kind is not Reformulation.NONE:
             found = solve_each(starts, options)

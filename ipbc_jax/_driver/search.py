@@ -1,8 +1,9 @@
 """After the random starts of `multistart`, search the supports around the best runs.
 
-The best runs that have not had their turn are parents. Every add, drop and swap from them is
-scored by the objective, and the best of those that are new start the next generation. Parents may
-be worse than the best run, which lets the search leave a local optimum.
+The search goes in generations of as many runs as there are starts. In the early ones, each run
+starts where a variable-depth chain from another ends. The rest are a beam search: the best runs
+that have not had their turn are parents, and their best new neighbours start the next generation.
+Parents may be worse than the best run, which lets the search leave a local optimum.
 """
 
 from collections.abc import Callable
@@ -11,29 +12,31 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._driver.choice import best_index, scores
+from ipbc_jax._driver.neighbourhood import Neighbourhood
 from ipbc_jax._driver.options import Options
-from ipbc_jax._jax.complex_parts import has_complex
+from ipbc_jax._driver.variable_depth import best_neighbours
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.numerics import select
+from ipbc_jax._linalg.numerics import select, where
+from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
-from ipbc_jax._problem.block import Block
-from ipbc_jax._problem.gauss_seidel import slopes
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result, Runs
 
-_PARENTS = 4
+_STARTS_A_PARENT = 8
+_FEWEST_PARENTS = 4
+_MOST_CHAINED = 4  # generations
+_MOST_IDLE = 3  # generations of the beam that gain nothing
 _MOST_GENERATIONS = 200
 _REMEMBERED = 16  # generations
-_NUMBERS_AT_ONCE = 2**15
 
 
 class _Generation(NamedTuple):
     starts: Any
     is_worth_it: jax.Array
     number: jax.Array
+    chained: jax.Array  # how many generations came from chains
     idle: jax.Array  # generations since the best last improved
     best: Any  # a result and its evidence
     runs: Runs
@@ -50,13 +53,16 @@ def best_of(runs: Result, evidence: Any, problem: Problem) -> tuple[Result, Any]
 
 def searched(
     solve_each: Callable[[Any, Options], Any],
+    each: Callable[[Any], Any],
     problem: Problem,
     starts: Any,
     options: Options,
     max_steps: jax.Array,
 ) -> Any:
-    """`best_of` the runs that `solve_each(starts, options)` makes, in every generation."""
-    count, numbers = len(jax.tree.leaves(starts)[0]), searchable(problem, _row(starts, 0))
+    """`best_of` the runs that `solve_each(starts, options)` makes. `each` is a kind of `vmap`."""
+    count, moves = len(jax.tree.leaves(starts)[0]), Neighbourhood(problem, _row(starts, 0))
+    width = max(min(_FEWEST_PARENTS, count), count // _STARTS_A_PARENT)
+    places = np.arange(count, dtype=np.int32)
 
     @jax.jit  # so that it is traced once
     def solve_all(starts: Any, max_steps: jax.Array) -> tuple[Result, Any, Any]:
@@ -64,8 +70,20 @@ def searched(
         best, evidence = best_of(runs, evidence, problem)
         return runs, (best._replace(runs=None), evidence), best.runs
 
-    patience = max(problem._blocks[number].constraint._patience for number in numbers)
-    hashes = jax.vmap(lambda x: _hash(problem, numbers, x))
+    hashes = jax.vmap(lambda x: _hash(moves.signs(x)))
+
+    def children(parents: Any, merits: jax.Array, is_chain: jax.Array, seen: jax.Array) -> Any:
+        """The best new neighbours, and whether there is any. A parent's copies share its moves."""
+
+        def explore(given: Any) -> Any:
+            return best_neighbours(moves, *given, count // width, is_chain, max_steps)
+
+        found = each(explore)((parents, merits, places, places // width))
+        points, merits = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)
+        merits = _of_the_new(hashes(points), merits, seen.ravel())
+        order = top_k_indices(merits, count)
+        is_new = take(merits, order) > -jnp.inf
+        return _row(points, where(is_new, order, order[0])), is_new[0]
 
     def advance(old: _Generation) -> _Generation:
         # In a batch, a trial that is done sits out the others' generations.
@@ -73,40 +91,54 @@ def searched(
         is_first, before = old.number == 0, scores(old.best[0], problem)
         margin = jnp.finfo(before.dtype).eps ** 0.6 * jnp.abs(after := scores(found[0], problem))
         gains = is_first | (after > before + jnp.where(jnp.isfinite(margin), margin, 0))
-        best, idle = select(gains, found, old.best), jnp.where(gains, 0, old.idle + 1)
+        best = select(gains, found, old.best)
 
         answers = hashes(runs.x)
-        is_new = _is_first_of_its_kind(answers, merits := scores(runs, problem))
-        is_new &= ~jnp.isin(answers, old.seen[:, count:])
+        merits = _of_the_new(answers, scores(runs, problem), old.seen[:, count:].ravel())
+        # Chains that keep finding new optima show a rugged problem, which earns a longer search.
+        was_chain, is_varied = old.chained == old.number, 2 * jnp.sum(merits > -jnp.inf) > count
+        is_chain = is_first | (was_chain & gains & is_varied & (old.number < _MOST_CHAINED))
+        idle = where(gains | was_chain, 0, old.idle + 1)
+        goes_on = was_chain | (idle < jnp.minimum(old.chained, _MOST_IDLE))
+        goes_on &= (where(gains, after, before) > -jnp.inf) & (max_steps > 0)
+        goes_on &= old.is_worth_it & (old.number < _MOST_GENERATIONS)
+
         seen = old.seen.at[old.number % _REMEMBERED].set(jnp.append(hashes(old.starts), answers))
         pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.pool, runs.x)
-        merits = jnp.append(old.merits, jnp.where(is_new, merits, -jnp.inf))
+        merits = jnp.append(old.merits, merits)
         order = jnp.argsort(-merits)
-        parents = order[: min(_PARENTS, count)]
-        rest = order[parents.size : parents.size + count]
-        starts, score = _children(
-            problem, numbers, _row(pool, parents), merits[parents] > -jnp.inf, seen, count
+        # The start of a chain stays in the pool, since the chain saw few of its neighbours.
+        parents = take(order, where(is_chain, places, places % width))
+        rest = take(order, where(is_chain, places, places + width))
+        starts, has_child = children(
+            _row(pool, parents), where(goes_on, take(merits, parents), -jnp.inf), is_chain, seen
         )
-        top = scores(best[0], problem)
-        is_worth_it = (score > -jnp.inf) & (idle < patience)
-        is_worth_it &= (top > -jnp.inf) & (max_steps > 0) & (old.number < _MOST_GENERATIONS)
-        table = select(is_first, table, old.runs)
         return _Generation(
             starts,
-            is_worth_it,
+            goes_on & (has_child | is_chain),
             old.number + 1,
+            old.chained + is_chain.astype(jnp.int32),
             idle,
             best,
-            table,
+            select(is_first, table, old.runs),
             _row(pool, rest),
-            merits[rest],
+            take(merits, rest),
             seen,
         )
 
     _, best, table = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve_all, starts, max_steps))
     zero, seen = jnp.int32(0), jnp.zeros((_REMEMBERED, 2 * count), jnp.uint32)
     first = _Generation(
-        starts, jnp.asarray(True), zero, zero, best, table, starts, table.value - jnp.inf, seen
+        starts,
+        jnp.asarray(True),
+        zero,
+        zero,
+        zero,
+        best,
+        table,
+        starts,
+        table.value - jnp.inf,
+        seen,
     )
     last = while_loop(lambda now: now.is_worth_it, advance, first)
     result, evidence = last.best
@@ -114,88 +146,22 @@ def searched(
 
 
 def _row(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda rows: rows[index], tree)
+    return jax.tree.map(lambda rows: take(rows, index), tree)
 
 
-def searchable(problem: Problem, x: Any) -> list[int]:
-    """The blocks that have moves."""
-    return [
-        number
-        for number, (group, part) in enumerate(zip(problem._groups, problem._split(x), strict=True))
-        if isinstance(group, Block) and group.constraint._patience and not has_complex(part)
-    ]
+def _hash(signs: list[jax.Array]) -> jax.Array:
+    flat = jnp.concatenate([*map(jnp.ravel, signs)])
+    factors = np.random.default_rng(0).integers(2**32, size=flat.size, dtype=np.uint32)
+    return jnp.sum((flat + 2).astype(jnp.uint32) * factors, dtype=jnp.uint32)
 
 
-def _hash(problem: Problem, blocks: list[int], x: Any) -> jax.Array:
-    """A hash of the entries' signs."""
-    signs = jnp.sign(ravel_pytree([problem._split(x)[number] for number in blocks])[0])
-    factors = np.random.default_rng(0).integers(2**32, size=signs.size, dtype=np.uint32)
-    return jnp.sum((signs + 2).astype(jnp.uint32) * factors, dtype=jnp.uint32)
-
-
-def _is_first_of_its_kind(hashes: jax.Array, merits: jax.Array) -> jax.Array:
+def _of_the_new(hashes: jax.Array, merits: jax.Array, seen: jax.Array) -> jax.Array:
+    """The merits, with -inf for a point that has been seen or is not the best with its hash."""
     places = jnp.arange(hashes.size)
     is_tied = (merits[None, :] == merits[:, None]) & (places[None, :] < places[:, None])
     is_ahead = (merits[None, :] > merits[:, None]) | is_tied
-    return ~jnp.any(is_ahead & (hashes[None, :] == hashes[:, None]), axis=1)
-
-
-def _children(
-    problem: Problem,
-    blocks: list[int],
-    parents: Any,
-    is_parent: jax.Array,
-    seen: jax.Array,
-    count: int,
-) -> tuple[Any, jax.Array]:
-    """The best new neighbours of the parents, and the best one's merit."""
-
-    def merit(x: Any) -> jax.Array:
-        value = problem._merit(x) if problem._is_discrete else problem._sign * problem._objective(x)
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
-
-    def family(x: Any, slope: Any, number: int) -> tuple[Any, jax.Array]:
-        parts = problem._split(x)
-        flat, unravel = ravel_pytree(parts[number])
-        moves = problem._blocks[number].constraint._moves(
-            parts[number], ravel_pytree(slope[number])[0]
-        )
-
-        def child(index: jax.Array) -> tuple[Any, jax.Array]:
-            point, is_feasible = moves.at(index)
-            return problem._join(
-                [*parts[:number], unravel(point), *parts[number + 1 :]]
-            ), is_feasible
-
-        def scored(index: jax.Array) -> jax.Array:
-            point, is_feasible = child(index)
-            return jnp.where(is_feasible, merit(point), -jnp.inf)
-
-        batches = -(-moves.count // max(_NUMBERS_AT_ONCE // flat.size, 8))
-        size = -(-max(moves.count, count) // batches)
-        numbers = jnp.arange(batches * size, dtype=jnp.int32)
-        merits = jax.lax.map(
-            jax.vmap(scored), jnp.minimum(numbers, moves.count - 1).reshape(batches, size)
-        )
-        merits = jnp.where(numbers < moves.count, merits.ravel(), -jnp.inf)
-        chosen = top_k_indices(merits, 2 * count)
-        return jax.vmap(child)(jnp.minimum(chosen, moves.count - 1))[0], merits[chosen]
-
-    def families(parent: Any) -> tuple[Any, jax.Array]:
-        x, is_real = parent
-        slope = slopes(problem, x)
-        points, merits = jax.tree.map(
-            lambda *rows: jnp.concatenate(rows), *(family(x, slope, number) for number in blocks)
-        )
-        return points, jnp.where(is_real, merits, -jnp.inf)
-
-    found = jax.lax.map(families, (parents, is_parent))
-    points, merits = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)
-    hashes = jax.vmap(lambda x: _hash(problem, blocks, x))(points)
-    is_new = _is_first_of_its_kind(hashes, merits) & ~jnp.isin(hashes, seen)
-    order = top_k_indices(merits := jnp.where(is_new, merits, -jnp.inf), count)
-    order = jnp.where(merits[order] > -jnp.inf, order, jnp.argmax(merits).astype(order.dtype))
-    return _row(points, order), jnp.max(merits)
+    is_beaten = jnp.any(is_ahead & (hashes[None, :] == hashes[:, None]), axis=1)
+    return where(is_beaten | jnp.any(seen[None, :] == hashes[:, None], axis=1), -jnp.inf, merits)
 
 
 def _with_the_best(runs: Runs, best: Result, problem: Problem) -> Runs:

@@ -79,7 +79,10 @@ def gauss_seidel(
 
 def slopes(problem: Problem, x: Any) -> list[Any]:
     """The gradient in each group of blocks, signed for maximising."""
-    return gauss_seidel(problem, lambda view, part, _: (part, view.differentiate(part).w), x)[1]
+    own = problem._map(lambda view, part, _: view.differentiate(part).w, x)
+    if problem.coupling is None or problem.coupling._always_exact:
+        return own
+    return tree.add(own, problem._split(jax.grad(problem._h)(x)))
 
 
 def proximal_map(problem: Problem, center: Any, x: Any, taus: list[jax.Array]) -> Any:

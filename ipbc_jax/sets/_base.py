@@ -62,8 +62,8 @@ class Set(PyTree, abc.ABC):
     _numbers: ClassVar[Literal["real", "complex", "either"]] = "real"
     # Whether it has finitely many points.
     _is_discrete: ClassVar[bool] = False
-    # For how many generations that gain nothing `multistart` searches on; 0 if it has no `_moves`.
-    _patience: ClassVar[int] = 0
+    # Whether `multistart` searches among its `_moves`.
+    _has_moves: ClassVar[bool] = False
 
     @property
     def _has_restrictions(self) -> bool:
@@ -141,8 +141,12 @@ class Set(PyTree, abc.ABC):
         """A short projected gradient step, and whether it adds entries that `x` has room for."""
         return x, jnp.asarray(False)
 
-    def _moves(self, x: Any, gradient: jax.Array) -> Moves:
-        """The neighbours of a feasible `x`, given the objective's flat gradient there."""
+    def _candidate_counts(self, size: int) -> tuple[int, int]:
+        """How many of a point's entries are candidates to leave its support, and to enter it."""
+        raise NotImplementedError
+
+    def _moves(self, x: Any, gradient: jax.Array, is_free: jax.Array) -> Moves:
+        """The moves of the free entries of a feasible `x`, given the objective's flat gradient."""
         raise NotImplementedError
 
 

@@ -1,13 +1,14 @@
 """A choice of items."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ipbc_jax._jax.inputs import as_count, is_concrete
+from ipbc_jax._linalg.numerics import where
 from ipbc_jax.sets._base import Set
-from ipbc_jax.sets._moves import Moves, swaps
+from ipbc_jax.sets._moves import Moves, Neighbour, candidate_lists
 from ipbc_jax.sets._points import flatten, scalar
 from ipbc_jax.sets._polyhedral import FlatPolyhedron
 from ipbc_jax.sets._restriction import Restriction
@@ -33,7 +34,7 @@ class Binary(Set):
     at_most: Any = None
 
     _is_discrete = True
-    _patience = 4
+    _has_moves = True
 
     def __post_init__(self) -> None:
         for name in ("at_least", "at_most"):
@@ -75,18 +76,32 @@ class Binary(Set):
 
     def _sample(self, key: jax.Array, like: Any) -> Any:
         vector, restore = flatten(like)
-        (share,), (uniform,) = draw(key, vector, 1, 1)
+        (share, kind), (uniform,) = draw(key, vector, 2, 1)
         least, most = self._limits(vector)
-        # Choosing nothing is often 0 / 0.
-        count = jnp.floor(jnp.maximum(least, 1) + share * (most + 1 - jnp.maximum(least, 1)))
+        fewest = jnp.maximum(least, 1)  # choosing nothing is often 0 / 0
+        # Small choices have optima of their own, so half of the counts are log-uniform.
+        choices = jnp.maximum(most + 1 - fewest, 1)
+        count = fewest + jnp.floor(where(kind < 0.5, share * choices, (choices + 1) ** share - 1))
         return self._replace(at_least=jnp.minimum(count, most)).project(restore(-uniform))
 
-    def _moves(self, x: Any, gradient: jax.Array) -> Moves:
+    def _candidate_counts(self, size: int) -> tuple[int, int]:
+        return min(size, 24), min(size, 48)
+
+    def _moves(self, x: Any, gradient: jax.Array, is_free: jax.Array) -> Moves:
         vector, _ = flatten(x)
-        (least, most), places = self._limits(vector), jnp.arange(vector.size, dtype=jnp.int32)
+        (least, most), count = self._limits(vector), jnp.sum(vector)
+        widths = self._candidate_counts(vector.size)
+        lists = candidate_lists(vector > 0, is_free, -gradient, gradient, widths)
+        return Moves(*lists, _Flip(vector, count > least, count < most))
 
-        def move(leaving: jax.Array, entering: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point = jnp.where(places == entering, 1.0, jnp.where(places == leaving, 0.0, vector))
-            return point, (least <= jnp.sum(point)) & (jnp.sum(point) <= most)
 
-        return swaps(vector > 0, -gradient, gradient, (24, 48), move)
+class _Flip(NamedTuple):
+    vector: jax.Array
+    may_drop: jax.Array
+    may_add: jax.Array
+
+    def __call__(self, leaving: jax.Array, entering: jax.Array) -> Neighbour:
+        places = jnp.arange(self.vector.size, dtype=jnp.int32)
+        point = where(places == entering, 1.0, where(places == leaving, 0.0, self.vector))
+        is_allowed = (self.may_add | (leaving >= 0)) & (self.may_drop | (entering >= 0))
+        return Neighbour(point, is_allowed, is_allowed)

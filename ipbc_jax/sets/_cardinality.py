@@ -15,7 +15,7 @@ from jax import lax
 
 from ipbc_jax._jax.loops import strided_loop
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import noise, select, where
+from ipbc_jax._linalg.numerics import noise, reduce_together, select, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax._linalg.vectors import clip, scale_of
@@ -72,6 +72,20 @@ class Cardinality(PyTree):
         return where(has_gap & is_positive, above, lower), where(
             has_gap & ~is_positive, below, upper
         )
+
+    def nearly_holds(self, x: jax.Array) -> jax.Array:
+        """Whether x meets the bounds, floors and linear constraints to half of the digits."""
+        polyhedron, slack = self.polyhedron, float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(x)
+        is_outside = (x + slack < polyhedron.lower) | (x - slack > polyhedron.upper)
+        is_outside |= (x != 0) & (jnp.abs(x) + slack < self.floor)
+        A = polyhedron.A
+        terms = [A * x[None, :], jnp.abs(A) * slack[None, :]]
+        if not A.size:
+            return ~jnp.any(is_outside)
+        values, room, is_outside = reduce_together(terms, [is_outside[None, :]], axes=[1])
+        excess = values - polyhedron.b
+        excess = where(polyhedron.system.is_equality, jnp.abs(excess), excess)
+        return ~jnp.any(is_outside | (excess > room))
 
     def is_empty(self, like: jax.Array) -> jax.Array:
         """Whether no support is found, starting from this point."""

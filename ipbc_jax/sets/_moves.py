@@ -5,46 +5,53 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ipbc_jax._linalg.numerics import where
 from ipbc_jax._linalg.rows import take
-from ipbc_jax._linalg.top_k import top_k_indices
+from ipbc_jax._linalg.top_k import top_k
+
+
+class Neighbour(NamedTuple):
+    point: jax.Array  # flat
+    is_allowed: jax.Array  # whether its support is worth solving on
+    is_feasible: jax.Array  # whether the point itself is in the set
 
 
 class Moves(NamedTuple):
-    """`at(number)` makes one flat point, in the set or near it, and says whether it counts."""
+    """Two candidate lists, and how to exchange an entry of one for an entry of the other.
 
-    count: int  # type: ignore[assignment]
-    at: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+    Attributes:
+        entries: A row of those that may leave and a row of those that may enter, by falling
+            screening score. Each starts with -1, which stands for none.
+        is_listed: False where a row has run out of candidates.
+        move: A pytree, so that the blocks of a stack can each have their own.
+    """
+
+    entries: jax.Array
+    is_listed: jax.Array
+    move: Callable[[jax.Array, jax.Array], Neighbour]
+
+    def at(self, ranks: jax.Array) -> Neighbour:
+        """The move of the two entries that have these places in the lists."""
+        places = jnp.arange(2, dtype=ranks.dtype), ranks
+        (leaving, entering), is_listed = take(self.entries, places), take(self.is_listed, places)
+        found = self.move(leaving, entering)
+        return found._replace(is_allowed=found.is_allowed & is_listed[0] & is_listed[1])
 
 
-def swaps(
+def candidate_lists(
     is_in: jax.Array,
+    is_free: jax.Array,
     exit_scores: jax.Array,
     entry_scores: jax.Array,
     widths: tuple[int, int],
-    move: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
-) -> Moves:
-    """`move(leaving, entering)` for this many of each, by screening score. -1 stands for none."""
-
-    def screened(may: jax.Array, scores: jax.Array, width: int) -> tuple[jax.Array, jax.Array]:
-        scores = jnp.maximum(where(jnp.isnan(scores), 0.0, scores), jnp.finfo(scores.dtype).min)
-        chosen = top_k_indices(where(may, scores, -jnp.inf), width)
-        return jnp.append(chosen, jnp.int32(-1)), jnp.append(take(may, chosen), True)
-
-    leaving, may_leave = screened(is_in, exit_scores, widths[0])
-    entering, may_enter = screened(~is_in, entry_scores, widths[1])
-
-    def at(number: jax.Array) -> tuple[jax.Array, jax.Array]:
-        count = jnp.asarray(entering.size, number.dtype)
-        i, j = jax.lax.div(number, count), jax.lax.rem(number, count)
-        point, is_feasible = move(take(leaving, i), take(entering, j))
-        return point, is_feasible & take(may_leave, i) & take(may_enter, j)
-
-    return Moves(leaving.size * entering.size - 1, at)
-
-
-def widths_for(k: int) -> tuple[int, int]:
-    """How many entries may leave, and how many enter, for some hundreds of moves."""
-    leaving = min(k, 24)
-    return leaving, max(256 // leaving, 16)
+) -> tuple[jax.Array, jax.Array]:
+    """The `entries` and `is_listed` of `Moves`, among the entries that are free to move."""
+    # Only in float32 does a CPU select without sorting everything.
+    scores = jnp.stack([exit_scores, entry_scores]).astype(jnp.float32)
+    scores = jnp.maximum(where(jnp.isnan(scores), 0.0, scores), jnp.finfo(jnp.float32).min)
+    may_move = jnp.stack([is_in, ~is_in]) & is_free[None, :]
+    scores, entries = top_k(where(may_move, scores, -jnp.inf), max(widths))
+    in_front = (0, 0, 0), (1, 0, 0)
+    return lax.pad(entries, jnp.int32(-1), in_front), lax.pad(scores > -jnp.inf, True, in_front)

@@ -1,7 +1,7 @@
 """Sets with a limit on the number of non-zeros."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,13 @@ from optax import tree
 from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.inputs import as_count, as_nonnegative, is_concrete
 from ipbc_jax._jax.pytree import static
-from ipbc_jax._linalg.numerics import divide, where
+from ipbc_jax._linalg.numerics import divide, reduce_together, where
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k
 from ipbc_jax._linalg.vectors import on_largest, scale_of, unit
 from ipbc_jax.sets._base import ConstraintValues, Set, Unconstrained
 from ipbc_jax.sets._cardinality import Cardinality
-from ipbc_jax.sets._moves import Moves, swaps, widths_for
+from ipbc_jax.sets._moves import Moves, Neighbour, candidate_lists
 from ipbc_jax.sets._phases import for_both_parts, magnitudes, on_parts
 from ipbc_jax.sets._points import as_parameter, as_point, flatten, spread_flat
 from ipbc_jax.sets._polyhedral import check_polyhedral, flat_form
@@ -69,7 +69,7 @@ class Sparse(Set):
 
     _described = "piece"
     _numbers = "either"
-    _patience = 2
+    _has_moves = True
 
     def __post_init__(self) -> None:
         if self.within is not None:
@@ -163,33 +163,46 @@ class Sparse(Set):
         point = relaxed._replace(lower=lower, upper=upper).project(target)
         return restore(point), (jnp.sum(is_in) < limits.k) & jnp.any((point != 0) & ~is_in)
 
-    def _moves(self, x: Any, gradient: jax.Array) -> Moves:
+    def _candidate_counts(self, size: int) -> tuple[int, int]:
+        leaving = min(self.k or size, size, 24)
+        return leaving, min(max(256 // leaving, 16), size)
+
+    def _moves(self, x: Any, gradient: jax.Array, is_free: jax.Array) -> Moves:
         vector, limits = flatten(x)[0], self._cardinality(x)
         lower, upper, is_in = limits.polyhedron.lower, limits.polyhedron.upper, vector != 0
         gradient = limits.polyhedron.tangent(gradient, is_in)
         rises = (upper > 0) & ((gradient >= 0) | (lower >= 0))
-        side = where(rises, 1.0, -jnp.ones_like(gradient))
-        places, sizes = jnp.arange(vector.size, dtype=jnp.int32), jnp.abs(vector)
-        count, total = jnp.sum(is_in, dtype=sizes.dtype), jnp.sum(sizes)
-        typical = divide(total, 2 * count, 1.0)
-        keeps_total = limits.polyhedron.b.size > 0
-        table = jnp.stack([limits.floor, side, lower, upper], axis=1)
+        side, sizes = where(rises, 1.0, -jnp.ones_like(gradient)), jnp.abs(vector)
+        widths = self._candidate_counts(vector.size)
+        lists = candidate_lists(is_in, is_free, -sizes, side * gradient, widths)
+        count, total = reduce_together([is_in.astype(sizes.dtype), sizes])
+        return Moves(*lists, _Exchange(vector, side, count, total, limits))
 
-        def move(leaving: jax.Array, entering: jax.Array) -> tuple[jax.Array, jax.Array]:
-            is_leaving = places == leaving
-            floor, sign, least, most = take(table, jnp.maximum(entering, 0))
-            freed = where(leaving < 0, 0.0, take(sizes, jnp.maximum(leaving, 0)))
-            size = jnp.maximum(where(leaving < 0, typical, freed), floor)
-            entry = where(entering < 0, 0.0, jax.lax.clamp(least, sign * size, most))
-            rest = vector
-            if keeps_total:  # the others make room, or take up the slack
-                share = divide(total - jnp.abs(entry), total - freed, 1.0)
-                rest = where(share > 0, share, 1.0) * vector
-            may_leave = take(limits.may_be_zero, jnp.maximum(leaving, 0))
-            is_allowed = where(leaving < 0, count < limits.k, may_leave)
-            return where(places == entering, entry, where(is_leaving, 0.0, rest)), is_allowed
 
-        return swaps(is_in, -sizes, side * gradient, widths_for(limits.k), move)
+class _Exchange(NamedTuple):
+    """The entering entry takes the size of the leaving one, or half of the average."""
+
+    vector: jax.Array
+    side: jax.Array  # the sign with which each entry would come in
+    count: jax.Array  # type: ignore[assignment]
+    total: jax.Array  # of the entries' sizes
+    limits: Cardinality
+
+    def __call__(self, leaving: jax.Array, entering: jax.Array) -> Neighbour:
+        vector, side, count, total, limits = self
+        polyhedron, places = limits.polyhedron, jnp.arange(vector.size, dtype=jnp.int32)
+        table = jnp.stack([limits.floor, side, polyhedron.lower, polyhedron.upper], axis=1)
+        floor, sign, least, most = take(table, jnp.maximum(entering, 0))
+        freed = where(leaving < 0, 0.0, jnp.abs(take(vector, jnp.maximum(leaving, 0))))
+        size = jnp.maximum(where(leaving < 0, divide(total, 2 * count, 1.0), freed), floor)
+        entry = where(entering < 0, 0.0, jax.lax.clamp(least, sign * size, most))
+        if polyhedron.b.size:  # the others make room, or take up the slack
+            share = divide(total - jnp.abs(entry), total - freed, 1.0)
+            vector = where(share > 0, share, 1.0) * vector
+        point = where(places == entering, entry, where(places == leaving, 0.0, vector))
+        may_leave = take(limits.may_be_zero, jnp.maximum(leaving, 0))
+        is_allowed = where(leaving < 0, count < limits.k, may_leave)
+        return Neighbour(point, is_allowed, limits.nearly_holds(point))
 
 
 class SparseSphere(Set):
