@@ -63,7 +63,7 @@ def sum_rate(powers: Any, gains: Any, xp: Any = jnp) -> Any:
 
 
 def schedules(keys: int, cells: int = 5, users: int = 4) -> Iterator[Case]:
-    """One user a cell. The reference tries every schedule, with each station off or at full power."""
+    """One user a cell. The reference tries every schedule, at no power or full power."""
     choices = np.eye(users + 1, users)[[*itertools.product(range(users + 1), repeat=cells)]]
     one_user = ipbc.Block(None, ipbc.sets.Sparse(1, within=ipbc.sets.Box(0, 1)))
     for drop in range(4 * keys):
@@ -122,7 +122,7 @@ def measure(work: str, keys: int) -> Report:
         Row(work, "multistart", seconds, times[0], reached, "share at the optimum", note),
         Target(f"{work}: share at the optimum", reached, goal),
     ]
-    return report + [Target(f"{work}: least share", shares.min(), least)] if least else report
+    return [*report, Target(f"{work}: least share", shares.min(), least)] if least else report
 
 
 def widening(keys: int) -> Report:
