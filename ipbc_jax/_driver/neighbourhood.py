@@ -92,7 +92,8 @@ class Neighbourhood:
         moves = self._moves(x, is_free)
 
         def neighbour(move: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
-            own, flags = list(parts), []
+            own = list(parts)
+            flags: list[jax.Array] = []
             for group in self.groups:
                 own[group], flag = self._moved(group, parts[group], moves[group], move)
                 if len(self.groups) > 1:

@@ -76,7 +76,9 @@ def searched(
         """The best new neighbours, and whether there is any. A parent's copies share its moves."""
 
         def explore(given: Any) -> Any:
-            return best_neighbours(moves, *given, count // width, is_chain, max_steps)
+            x, merit, place, share = given
+            shares = count // width
+            return best_neighbours(moves, x, merit, place, share, shares, is_chain, max_steps)
 
         found = each(explore)((parents, merits, places, places // width))
         points, merits = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)

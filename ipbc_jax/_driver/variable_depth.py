@@ -90,8 +90,10 @@ def best_neighbours(
                 chain.is_free, moves.signs(chain.x), moves.signs(new), strict=True
             )
         ]
+        new, reached = select(goes, (new, value), (chain.x, chain.merit))
         return _Chain(
-            *select(goes, (new, value), (chain.x, chain.merit)),
+            new,
+            reached,
             is_free,
             jnp.maximum(value, chain.record),
             where(is_record, 0, chain.depth + goes.astype(jnp.int32)),

@@ -1,7 +1,6 @@
 """The points one add, drop or swap away, among which `multistart` searches."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +24,13 @@ class Moves(NamedTuple):
         entries: A row of those that may leave and a row of those that may enter, by falling
             screening score. Each starts with -1, which stands for none.
         is_listed: False where a row has run out of candidates.
-        move: A pytree, so that the blocks of a stack can each have their own.
+        move: Makes the `Neighbour` for a leaving and an entering entry. It is a pytree, so that
+            the blocks of a stack can each have their own.
     """
 
     entries: jax.Array
     is_listed: jax.Array
-    move: Callable[[jax.Array, jax.Array], Neighbour]
+    move: Any
 
     def at(self, ranks: jax.Array) -> Neighbour:
         """The move of the two entries that have these places in the lists."""
