@@ -15,8 +15,7 @@ from ipbc_jax._certificates import affine, linear_programme
 from ipbc_jax._certificates.affine import ROUNDING, Form
 from ipbc_jax._certificates.branch_and_bound import in_parts
 from ipbc_jax._certificates.enclosure import enclosed
-from ipbc_jax._jax.programs import plain_body, trace
-from ipbc_jax._jax.versions import open_jaxpr
+from ipbc_jax._jax.programs import cached_program
 from ipbc_jax._linalg.numerics import full_precision
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
@@ -96,8 +95,7 @@ _compiled_functions = jax.jit(functions)
 
 def program(problem: Problem, like: Any, vector: Any) -> Any:
     """The jaxpr of `functions`."""
-    (call,) = trace(_compiled_functions, problem, like, vector)[0].eqns
-    return open_jaxpr(plain_body(call))
+    return cached_program(_compiled_functions, problem, like, vector)
 
 
 def _rows(found: Functions, lower: jax.Array, upper: jax.Array, cutoff: jax.Array) -> Form:

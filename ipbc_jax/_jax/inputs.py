@@ -133,7 +133,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
             f"{name} fixes a shape, so it cannot be traced. "
             "Pass a Python int, and mark it static under jit."
         )
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if operator.index(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")

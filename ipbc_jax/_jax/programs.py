@@ -58,6 +58,12 @@ def plain_body(equation: Any) -> Any:
     return inner if within == {"max"} else None
 
 
+def cached_program(jitted: Callable[..., Any], *args: Any) -> Any:
+    """The jaxpr that a jitted function runs on these arguments, from its cache if it is there."""
+    (call,) = trace(jitted, *args)[0].eqns
+    return open_jaxpr(plain_body(call))
+
+
 def eagerly() -> Any:
     """A context in which concrete values stay concrete, even inside the caller's `jit`."""
     return jax.core.eval_context()

@@ -66,7 +66,8 @@ def test_a_stack_schedules_one_user_a_cell():
     schedules = np.eye(5, 4)[[*itertools.product(range(5), repeat=5)]]
     r = best_of_each(network, drops, np.ones((5, 4)))
     assert np.all(np.count_nonzero(r.x, axis=2) <= 1)
-    assert np.all(r.value > [sum_rate(schedules, gains, np).max() * (1 - 1e-5) for gains in drops])
+    optima = np.array([sum_rate(schedules, gains, np).max() for gains in drops])
+    assert np.all(r.value > optima * (1 - 1e-5))
 
 
 def test_a_stack_with_its_own_limits_is_searched_beside_another_block():
@@ -75,7 +76,8 @@ def test_a_stack_with_its_own_limits_is_searched_beside_another_block():
         return flat @ Q @ flat
 
     def problem(Q):
-        rows = ipbc.Stack(ipbc.Block(None, sets.Binary(1, np.array([1, 2, 3]))), "constraint")
+        limits = jax.vmap(sets.Binary)(jnp.ones(3, int), jnp.arange(1, 4))
+        rows = ipbc.Stack(ipbc.Block(None, limits), "constraint")
         return ipbc.Problem({"rows": rows, "extra": ipbc.Block(None, sets.Binary())}, score, Q)
 
     cases = np.random.default_rng(0).normal(size=(10, 17, 17))
