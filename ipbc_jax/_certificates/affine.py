@@ -174,8 +174,10 @@ def curved(
     slope = jnp.nan_to_num((values[1] - values[0]) / (x.upper - x.lower), posinf=0, neginf=0)
     touch = jnp.fmin(jnp.fmax(point_of_slope(slope), x.lower), x.upper)
     value, tangent = jax.jvp(function, (touch,), (jnp.ones_like(touch),))
-    miss = _times(jnp.abs(tangent - slope), x.upper - x.lower)
-    rests = jnp.concatenate([values - slope * ends, (value - slope * touch - sign * miss)[None]])
+    tangent_error = _times(jnp.abs(tangent - slope), x.upper - x.lower)
+    rests = jnp.concatenate(
+        [values - slope * ends, (value - slope * touch - sign * tangent_error)[None]]
+    )
     room = ROUNDING * jnp.max(jnp.abs(values) + jnp.abs(slope * ends), axis=0)
     # Each function here is monotone, or has its extremum at zero.
     values = jnp.concatenate([values, function(jnp.clip(0.0, x.lower, x.upper))[None]])

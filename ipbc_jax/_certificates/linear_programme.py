@@ -1,4 +1,4 @@
-"""Multipliers for max min_i (b_i + a_i'u) over |u| <= 1 with b_j + a_j'u >= 0 for the other rows.
+"""Multipliers for max min_i (b_i + a_i'u) over |u| <= 1 with b_j + a_j'u >= 0 for the other j.
 
 The dual simplex method keeps its multipliers non-negative, so it may stop at any step. The bound is
 computed from them afresh, and holds however inexact they are (Neumaier and Shcherbina, 2004).

@@ -6,7 +6,7 @@
 | has constraints, or is a max-min                    | interior point                        |
 | has constraints, but can have no dense Hessian      | method of multipliers                 |
 | has polyhedra or maxima, in few variables           | interior point                        |
-| is smooth and small, with one linear row at most    | proximal steps, active-set Newton     |
+| is smooth and small, with 0 or 1 linear constraints | proximal steps, active-set Newton     |
 | has maxima, or only linear constraints and bounds   | proximal steps, interior point        |
 | is a large dense quadratic plus quotient            | proximal steps, trust region          |
 | has a coupling with an exact step                   | proximal steps                        |

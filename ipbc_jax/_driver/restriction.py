@@ -1,4 +1,4 @@
-"""Solve on the support of the start, where a set is a union of convex sets, one a support."""
+"""Solve on the support of the start, where a set is a union of one convex set per support."""
 
 from typing import Any
 

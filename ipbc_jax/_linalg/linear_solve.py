@@ -47,19 +47,23 @@ def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:
         return basis.at[j + 1].set(divide(rest, size)), (column + again).at[j + 1].set(size)
 
     def restart(carry: tuple) -> tuple:
-        y, miss, _, count = carry
-        first = jnp.zeros((_KRYLOV_SIZE + 1, rhs.size), rhs.dtype).at[0].set(miss / length(miss))
+        y, residual, _, count = carry
+        first = (
+            jnp.zeros((_KRYLOV_SIZE + 1, rhs.size), rhs.dtype)
+            .at[0]
+            .set(residual / length(residual))
+        )
         basis, columns = scan(extend, first, jnp.arange(_KRYLOV_SIZE))
-        y = y + length(miss) * pseudoinverse(columns.T)[:, 0] @ basis[:-1]
-        return y, target - apply(y), length(miss), count + 1
+        y = y + length(residual) * pseudoinverse(columns.T)[:, 0] @ basis[:-1]
+        return y, target - apply(y), length(residual), count + 1
 
     def improving(carry: tuple) -> jax.Array:
-        _, miss, before, count = carry
-        left = length(miss)
+        _, residual, before, count = carry
+        left = length(residual)
         return (
             (left > eps**0.75 * length(target)) & (left < 0.999 * before) & (count < _MAX_RESTARTS)
         )
 
     start = (jnp.zeros_like(rhs), target, jnp.full_like(scale, jnp.inf), jnp.int32(0))
-    y, miss, _, _ = while_loop(improving, restart, start)
-    return jnp.where(length(miss) <= eps**0.4 * length(target), scale * y, jnp.nan)
+    y, residual, _, _ = while_loop(improving, restart, start)
+    return jnp.where(length(residual) <= eps**0.4 * length(target), scale * y, jnp.nan)

@@ -1,1 +1,1 @@
-"""How to step: one file a method."""
+"""How to step: a file or folder for each algorithm."""

@@ -21,7 +21,7 @@ from ipbc_jax.sets._points import as_args
 
 _ONE_SET = (
     "constraint must be a set, and only one; a Constraint goes in subject_to. For an "
-    "intersection of linear sets, put all their rows and bounds in one sets.Polyhedron. "
+    "intersection of linear sets, put all their constraints in one sets.Polyhedron. "
     "Otherwise keep one set and state the others as functions: for a Box and a Ball, "
     "constraint=Box(0, 1), subject_to=ipbc_jax.Constraint(lambda x, args: x @ x, upper=radius**2)."
 )
@@ -207,7 +207,9 @@ class Stack(PyTree):
         """The number of blocks, and the varying fields with scalars repeated along the stack."""
         counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x)}
         if len(counts) != 1 or counts == {()}:
-            raise ValueError("x0 must give a Stack arrays with one leading axis, a row a block.")
+            raise ValueError(
+                "x0 must give a Stack arrays with one leading axis, one row per block."
+            )
         ((count,),) = counts
 
         def along_stack(path: Any, leaf: Any) -> Any:
@@ -216,7 +218,7 @@ class Stack(PyTree):
             if len(leaf) != count:
                 raise ValueError(
                     f"{path[0].key} has {len(leaf)} rows, but x0 has {count} blocks. "
-                    "Give it a row a block, or leave it out of Stack's `varying`."
+                    "Give it one row per block, or leave it out of Stack's `varying`."
                 )
             return leaf
 

@@ -214,21 +214,21 @@ class Problem(PyTree):
 
     def _violation(self, x: Any) -> jax.Array:
         """How far `subject_to` is broken, beyond rounding and as a share of its terms' size."""
-        rows, (flat, unravel) = self._constraints(x), ravel_pytree(x)
+        constraints, (flat, unravel) = self._constraints(x), ravel_pytree(x)
         # Terms that cancel, as in cost - budget, show their size when x shrinks a little.
         shrunk = self._constraints(
             unravel(flat * (0.875 + irregular(flat.size, flat.dtype) / 8))
         ).values
         terms, eps = (
-            8 * jnp.nan_to_num(jnp.abs(shrunk - rows.values), posinf=0),
+            8 * jnp.nan_to_num(jnp.abs(shrunk - constraints.values), posinf=0),
             jnp.finfo(flat.dtype).eps,
         )
         # So does the M of M * (1 - x), which is exact. Without a cap it would excuse a real excess.
-        rounding = 4 * eps * jnp.abs(rows.values) + jnp.minimum(4 * eps * terms, eps**0.5)
-        excess = jnp.abs(rows.excess())
-        shares = jnp.maximum(divide(excess, jnp.abs(rows.values) + terms + excess), eps)
+        rounding = 4 * eps * jnp.abs(constraints.values) + jnp.minimum(4 * eps * terms, eps**0.5)
+        excess = jnp.abs(constraints.excess())
+        shares = jnp.maximum(divide(excess, jnp.abs(constraints.values) + terms + excess), eps)
         shares = jnp.where(excess > rounding, shares, 0.0)
-        return jnp.sum(jnp.where(jnp.isfinite(rows.values), shares, 1.0))
+        return jnp.sum(jnp.where(jnp.isfinite(constraints.values), shares, 1.0))
 
     def _merit(self, x: Any) -> jax.Array:
         """F(x) signed for maximising, or far below any value and falling with the violation."""

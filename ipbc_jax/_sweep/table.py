@@ -1,4 +1,4 @@
-"""The outputs of a sweep as columns, with a row a trial."""
+"""The outputs of a sweep as columns, with one row per trial."""
 
 import math
 from collections.abc import Iterator

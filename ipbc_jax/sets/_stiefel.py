@@ -98,5 +98,5 @@ class Stiefel(Set):
             if jnp.iscomplexobj(leaf):
                 yield ConstraintValues.between(entries.imag[..., np.flatnonzero(i < j)], 0.0, 0.0)
 
-        rows = [each for leaf in jax.tree.leaves(joined(x)) for each in products(leaf)]
-        return ConstraintValues.joined(rows, rows[0].values.dtype)
+        constraints = [each for leaf in jax.tree.leaves(joined(x)) for each in products(leaf)]
+        return ConstraintValues.joined(constraints, constraints[0].values.dtype)

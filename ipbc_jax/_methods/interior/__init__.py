@@ -1,1 +1,1 @@
-"""The second-order method: a primal-dual interior point with shifted penalties on the rows."""
+"""A primal-dual interior-point method, with shifted penalties on the constraints."""

@@ -106,7 +106,7 @@ def _line_search(
     """
     size, scales = p.size, model.scales
     low, high = inside(program, at.v, CONSTANTS.to_boundary / 5)
-    rows = jnp.concatenate([scales.values[size:], scales.switches])
+    output_scales = jnp.concatenate([scales.values[size:], scales.switches])
     D, linear = jnp.concatenate([(system.D[0] + system.D[1])[size:], system.D_z]), model.J @ p
 
     def attempt(last: Trial) -> Trial:
@@ -117,7 +117,7 @@ def _line_search(
         rise = where(at.is_defined, where(trial.is_defined, trial.cost - at.cost, jnp.inf), 0.0)
         rise /= scales.cost
         rise += barrier.rise(model.sides, Sides.at(program, trial.values, scales.values))
-        error = (trial.outputs - at.outputs) / rows - linear
+        error = (trial.outputs - at.outputs) / output_scales - linear
         correction = system.step((D * where(jnp.isfinite(error), error, 0.0)) @ model.J)
         is_accepted = rise <= noise - CONSTANTS.armijo * t * slope
         return Trial(

@@ -201,7 +201,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
 
     switches = _first_positive(J[count:] @ moves + jnp.abs(z))
     scales = Scales(jnp.concatenate([lengths, _first_positive(spans)]), switches, cost)
-    rows = jnp.concatenate([scales.values[size:], switches])
+    output_scales = jnp.concatenate([scales.values[size:], switches])
     terms, shares = (g + own + sizes) / cost, extents / lengths
     scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
     first_order = 2 * eps * (4 * magnitude + slope) / cost
@@ -209,7 +209,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     second_order = 2 * eps * jnp.sqrt(shares**2 @ scaled_H**2 @ shares**2)
     return Model(
         g=found.g * moves / cost,
-        J=found.J * moves[None, :] / rows[:, None],
+        J=found.J * moves[None, :] / output_scales[:, None],
         H=scaled_H,
         weights=found.weights * switches / cost,
         scales=scales,
