@@ -113,10 +113,10 @@ class AdaptiveIPBC(Method):
 
 
 class ProximalSteps(MethodSolver):
-    """Those of `AdaptiveIPBC`, as a stage of a plan."""
+    """The steps of `AdaptiveIPBC`, as a stage of a plan."""
 
     def is_certain(self, state: State) -> jax.Array:
-        """If the sets leave so little room that no curvature could hide a gain."""
+        """Whether the Frank-Wolfe gap is small in every block that has one."""
         gaps = [each.gap for each in state._memory if each.gap is not None]
         return jnp.array(
             [jnp.all(gap <= CONSTANTS.most_gap * self.tol) for gap in gaps], bool

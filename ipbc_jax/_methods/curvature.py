@@ -56,7 +56,7 @@ class Scaling(NamedTuple):
 
     @staticmethod
     def start(x: Any, bounds: tuple[Any, Any], w: Any) -> "Scaling":
-        """All 1, except where an entry's size and its slope agree that its unit is far out."""
+        """The first scaling: 1, unless sizes and gradients agree that the units differ widely."""
         (point, unravel), slopes = ravel_pytree(x), jnp.abs(ravel_pytree(w)[0])
         widths = ravel_pytree(tree.sub(bounds[1], bounds[0]))[0]
         sizes = jnp.where(point != 0, jnp.abs(point), widths)

@@ -91,7 +91,7 @@ def fixed_point_tangents(
 
 
 class FixedPoint(NamedTuple):
-    """x is one of the proximal step, with a tau for each block, if `holds`."""
+    """If `holds`, x is a fixed point of the proximal step with these taus, one for each block."""
 
     taus: list[jax.Array]
     holds: jax.Array

@@ -186,7 +186,7 @@ def _recorded(now: _Iterate, gradient: jax.Array, usable: jax.Array) -> _Iterate
 
 
 def _stepped(now: _Iterate, u: jax.Array, gradient: jax.Array, direction: jax.Array) -> _Iterate:
-    """Step on while the function rises; once it falls, shrink space and turn."""
+    """Continue the line search while the function rises; then dilate space for a new direction."""
     now, taken = now._replace(u=u), now.steps_taken + 1
     onward = now._replace(
         step=now.step * jnp.where(taken >= 3, CONSTANTS.growth, 1.0), steps_taken=taken

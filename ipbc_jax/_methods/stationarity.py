@@ -93,7 +93,7 @@ class Progress(NamedTuple):
         return floored(magnitude, self.peak_magnitude, jnp.sqrt(2 * tau) * self.size)
 
     def is_stuck(self, num_steps: jax.Array) -> jax.Array:
-        """Whether progress ended long ago. A slow run has earned more patience."""
+        """Whether there has been no progress for `_PATIENCE` steps and for half of the run."""
         return self.steps_since_lowest >= jnp.maximum(_PATIENCE, num_steps // 2)
 
     def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:

@@ -24,7 +24,10 @@ from ipbc_jax._problem.program import Derivatives, Point, Program
 def curvatures(
     model: Model, is_active: jax.Array, is_tied: jax.Array, boost: Any = 1.0
 ) -> tuple[jax.Array, jax.Array]:
-    """D and D_z: far above the Hessian along each normal, yet leaving it most of its digits."""
+    """D and D_z, the penalty weights of the active constraints and the ties.
+
+    They dominate the Hessian along each normal, but not so far that rounding loses the Hessian.
+    """
     size, count = model.g.size, is_active.shape[1]
     stiffer = boost * float(jnp.finfo(model.g.dtype).eps) ** -0.45
     D = divide(stiffer, model.J**2 @ (1 / (jnp.abs(jnp.diagonal(model.H)) + 1 / size)))

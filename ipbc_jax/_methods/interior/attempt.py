@@ -54,7 +54,10 @@ class Attempt(NamedTuple):
     def accepts_barrier_solution(
         self, model: Model, errors: Errors, schedule: Schedule, tol: jax.Array
     ) -> jax.Array:
-        """Where the functions are undefined on a bound, no active set will ever do."""
+        """Whether to accept the barrier's solution after steps on the active set have failed.
+
+        They always fail where the functions are undefined on a bound.
+        """
         fine = tol**CONSTANTS.last_gap_power
         return (
             self.has_failed

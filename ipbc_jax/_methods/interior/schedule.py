@@ -53,7 +53,7 @@ class Schedule(NamedTuple):
 
     @property
     def trusted_multipliers(self) -> jax.Array:
-        """The largest that the Hessian may take, in the problem's own units."""
+        """The largest multipliers that the Lagrangian's Hessian may use, unscaled."""
         late = jnp.maximum(self.steps - CONSTANTS.trust_delay, 0).astype(self.gap.dtype)
         most = CONSTANTS.trusted_multiplier * CONSTANTS.trust_growth**late
         return most * (1 + jnp.abs(net(self.estimates))) * (self.scales.cost / self.scales.values)
@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
         return divide(self.gap_in(model), jnp.sum(model.sides.is_inequality, dtype=self.gap.dtype))
 
     def rescaled(self, model: Model) -> "Schedule":
-        """The merit function keeps its scales, so that it falls, until they are far out."""
+        """Change the merit function's scales only after a large drift, so that it keeps falling."""
         old, new, size = self.scales, model.scales, model.g.size
         growth = jnp.max(new.values[size:] / old.values[size:], initial=1.0)
         drift = jnp.maximum(growth, jnp.maximum(new.cost / old.cost, old.cost / new.cost))

@@ -30,7 +30,7 @@ def given_iterate(program: Program) -> Iterate:
 
 
 def balancing_multipliers(program: Program, at: Point) -> jax.Array:
-    """Those that bring every function to the objective's scale, so that the Hessian shows each."""
+    """Multipliers that scale each constraint like the objective, so that the Hessian shows each."""
     return divide(where(at.magnitude > 0, at.magnitude, 1.0), distances(program, at.constraints))
 
 
