@@ -236,6 +236,8 @@ class SparseCCA(SparseProjection):
             if pair is None:
                 kind = "positive correlation" if x.positive else "correlation"
                 cause = f"no {kind} between X and y is left after {index} pairs"
+                if len(x_kept) or len(y_kept):
+                    cause += " among the features that always_select leaves room for"
                 raise too_many_components(count, index, cause)
             a, b = x.whole.times(pair.u), y.whole.times(pair.v)
             sign = np.sign(pair.u[np.argmax(np.abs(pair.u) > 0.999 * np.abs(pair.u).max())])

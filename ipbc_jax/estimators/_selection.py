@@ -243,6 +243,11 @@ class SparsityCV(MetaEstimatorMixin, TransformerMixin, BaseEstimator):
         """The names of `transform`'s columns."""
         return self._best().get_feature_names_out(input_features)
 
+    @_if_estimator_has("inverse_transform")
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """As in `SparsePCA`."""
+        return self._best().inverse_transform(X)
+
     @_if_estimator_has("predict")
     def predict(self, X: Any) -> np.ndarray:
         """As in `SparseLDA`."""

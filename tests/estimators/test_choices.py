@@ -97,6 +97,21 @@ def test_inverse_transform_projects_on_the_components():
         pca.inverse_transform(X)
 
 
+def test_a_search_passes_on_inverse_transform():
+    _, X, _ = case("pca")
+    search = SparsityCV(SparsePCA(), [K], cv=2).fit(X)
+    scores = search.transform(X)
+    assert_allclose(search.transform(search.inverse_transform(scores)), scores, atol=1e-4)
+    assert not hasattr(SparsityCV(SparseLDA(), [K]), "inverse_transform")
+
+
+def test_kept_features_are_named_when_they_leave_no_correlation():
+    X, Y = collinear_views(0, 9)
+    X[:, 0] = 1
+    with pytest.raises(ValueError, match="always_select leaves room for"):
+        SparseCCA(1, always_select=[0]).fit(X, Y)
+
+
 def test_the_results_are_those_of_a_grid_search():
     model, X, y = case("lda")
     ours = SparsityCV(model, [1, K, D], cv=3).fit(X, y)
