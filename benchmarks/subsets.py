@@ -62,16 +62,27 @@ def sum_rate(powers: Any, gains: Any, xp: Any = jnp) -> Any:
     return xp.log1p(own * powers / (1 + interference)).sum(axis=(-2, -1))
 
 
+def best_schedule(gains: np.ndarray) -> float:
+    """Every choice of users, with the powers of each tuned on a grid by coordinate ascent."""
+    cells, users, _ = gains.shape
+    served = np.eye(users)[[*itertools.product(range(users), repeat=cells)]]
+    levels, powers = np.append(0, np.geomspace(0.01, 1, 15)), np.ones(served.shape[:2])
+    for cell in [*range(cells)] * 3:
+        tried = np.where(np.arange(cells) == cell, levels[:, None, None], powers)
+        rates = sum_rate(tried[..., None] * served, gains, np)
+        powers[:, cell] = levels[rates.argmax(axis=0)]
+    return rates.max()
+
+
 def schedules(keys: int, cells: int = 5, users: int = 4) -> Iterator[Case]:
-    """One user a cell. The reference tries every schedule, at no power or full power."""
-    choices = np.eye(users + 1, users)[[*itertools.product(range(users + 1), repeat=cells)]]
+    """One user a cell."""
     one_user = ipbc.Block(None, ipbc.sets.Sparse(1, within=ipbc.sets.Box(0, 1)))
     for drop in range(4 * keys):
         rng = np.random.default_rng(drop)
         gains = rng.exponential(size=(cells, users, cells)) * 10 ** rng.uniform(0, 1.5)
         gains *= 1 + 4 * np.eye(cells)[:, None, :]
         problem = ipbc.Problem(ipbc.Stack(one_user), sum_rate, gains)
-        yield Case(problem, np.ones((cells, users)), sum_rate(choices, gains, np).max(), drop)
+        yield Case(problem, np.ones((cells, users)), best_schedule(gains), drop)
 
 
 def variance(x: jax.Array, X: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -36,12 +36,12 @@ class Plan(NamedTuple):
 
 
 def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Result:
-    """The best `finish(support, number, incumbent)`. x0 is number -1; finalists count from 0."""
+    """The best `finish(support, number, incumbent)`. x0 is number -1; the elite count from 0."""
     size, dtype, by_size = pencil.size, pencil.real_dtype, plan.limit is None
     layout, rows = plan.layout, plan.layout.rows
     is_plain = isinstance(pencil.B, Identity) and not by_size and layout.is_plain
     widths = widths_for(size, slots, is_plain)
-    allowed = jnp.minimum(jnp.round(plan.effort * widths.finalists), 2**30).astype(np.int32)
+    allowed = jnp.minimum(jnp.round(plan.effort * widths.elite), 2**30).astype(np.int32)
     is_indefinite = jnp.any(pencil.a_diagonal < 0)
 
     def is_sound(best: Result) -> jax.Array:
@@ -59,10 +59,8 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         order, undominated = ranking(starts, layout, widths, by_size, is_indefinite)
         has_x0 = starts.supports.used[-1] > 0 if layout.required is None else jnp.any(plan.x0 != 0)
         first = -(is_first & has_x0).astype(np.int32)
-        count = where(is_first, jnp.maximum(undominated, widths.fewest_finalists), widths.finalists)
-        end = jnp.maximum(
-            jnp.minimum(jnp.minimum(count, widths.finalists), allowed - done), first + 1
-        )
+        count = where(is_first, jnp.maximum(undominated, widths.fewest_elite), widths.elite)
+        end = jnp.maximum(jnp.minimum(jnp.minimum(count, widths.elite), allowed - done), first + 1)
 
         def finish_some(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:
             best, place = carry
@@ -77,7 +75,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         best, _ = while_loop(
             lambda now: is_sound(now[0]) & (now[1] < end), finish_some, (best, first)
         )
-        return best, done + widths.finalists
+        return best, done + widths.elite
 
     def keep_going(carry: tuple[Result, jax.Array]) -> jax.Array:
         return is_sound(carry[0]) & (carry[1] < jnp.maximum(allowed, 1))
@@ -95,9 +93,9 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
 
 def _sizes(slots: int, widths: Widths, seed: jax.Array, is_first: jax.Array) -> jax.Array:
     """From one entry to most of the slots, since some are worth their penalty only together."""
-    size_classes = lax.iota(np.int32, widths.starts) % widths.finalists
+    size_classes = lax.iota(np.int32, widths.starts) % widths.elite
     shift = where(is_first, 0.0, noise(seed, size_classes, np.float32))
-    exponents = ((size_classes.astype(np.float32) + shift) / widths.finalists) ** 0.5
+    exponents = ((size_classes.astype(np.float32) + shift) / widths.elite) ** 0.5
     return jnp.pad(jnp.round(slots**exponents).astype(np.int32), (0, 1), constant_values=slots)
 
 

@@ -24,8 +24,10 @@ class _Constants(NamedTuple):
     screened_entries: int = 2**20  # of A, read to choose the starts
     inertia: float = 0.3  # nu in the paper's Algorithm 3.3
     same_basin: float = 0.9  # the cosine, in A's inner product, above which two starts are alike
-    tableau_entries: int = 2**16  # finalists are always finished while their tableaus total less
-    finished_variables: int = 3 * 2**13  # over all finalists, each of whose rounds reads them all
+    tableau_entries: int = 2**16  # elite starts are all refined while their tableaus total less
+    finished_variables: int = (
+        3 * 2**13
+    )  # over all elite starts, each of whose rounds reads them all
     # Rounds.
     least_gain: float = 1e-3  # that pays for another, as a share of the lead over one variable
     # The tabu search, in moves, of which a swap takes two.
@@ -53,13 +55,13 @@ class Widths(NamedTuple):
     random: int  # the last starts, which are random and take no step
     steps: int
     lag: float  # the share of the best ratio by which a start may trail and still catch up
-    fewest_finalists: int
-    finalists: int
+    fewest_elite: int
+    elite: int
 
     @property
     def at_once(self) -> int:
         """How many are finished together. A CPU gains nothing by waiting for the slowest."""
-        return 1 if fast_paths.is_cpu() else self.finalists + 1
+        return 1 if fast_paths.is_cpu() else self.elite + 1
 
     def is_random(self, lanes: Any) -> Any:
         return lanes >= self.starts - self.random
@@ -102,11 +104,11 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     if is_plain:
         columns = min(max(CONSTANTS.screened_entries // size, 15), size)
         most = min(max(CONSTANTS.finished_variables // size, 2), 4)
-        return Widths(columns, 15, 2, 0, steps=2, lag=0.1, fewest_finalists=1, finalists=most)
+        return Widths(columns, 15, 2, 0, steps=2, lag=0.1, fewest_elite=1, elite=most)
     cost = max(min(size, 4 * slots) ** 2, slots * size // 8)  # the tableau, or the rows read
     fewest = min(max(CONSTANTS.tableau_entries // cost, 1), 32)
-    finalists = max(fewest, 4)
-    starts = 2 * finalists - 1
+    elite = max(fewest, 4)
+    starts = 2 * elite - 1
     # Reading a part of a larger matrix would seldom find its one large off-diagonal entry.
     columns = (
         size
@@ -117,11 +119,11 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
         columns,
         starts,
         4,
-        random=(finalists - 4) * 3 // 4,
+        random=(elite - 4) * 3 // 4,
         steps=2,
         lag=0.9,
-        fewest_finalists=fewest,
-        finalists=finalists,
+        fewest_elite=fewest,
+        elite=elite,
     )
 
 

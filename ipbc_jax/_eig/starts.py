@@ -1,4 +1,4 @@
-"""Many starts advance together by the paper's inertial step, and the best become finalists."""
+"""Many starts advance together by the paper's inertial step, and the best form the elite set."""
 
 from typing import Any, NamedTuple
 
@@ -166,7 +166,7 @@ def ranking(
     own, other = rho[:, None], rho[None, :]
     is_ahead = (other > own) | ((other == own) & (lanes[None, :] < lanes[:, None]))
     if by_size:
-        size_classes = lanes % widths.finalists
+        size_classes = lanes % widths.elite
         is_alike = size_classes[:, None] == size_classes[None, :]
     else:
         lengths = jnp.sqrt(jnp.abs(take(starts.overlaps, (lanes, lanes))))
@@ -178,4 +178,4 @@ def ranking(
     rank, is_dominated = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
     place = where(is_dominated, rho.size + rank, size_classes if by_size else rank)
     (count,) = reduce_together(((~is_dominated).astype(np.int32),))
-    return top_k(-place.astype(np.float32), widths.finalists)[1], count
+    return top_k(-place.astype(np.float32), widths.elite)[1], count
