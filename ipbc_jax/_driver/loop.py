@@ -67,7 +67,7 @@ class Runner:
             )
             return jnp.logical_not(run.is_in_set) & ~is_bad_input
         is_open = ~is_error(state.status) & (state.status != Status.CONVERGED)
-        is_in_doubt = (state.status == Status.CONVERGED) & ~run.is_certain
+        is_in_doubt = (state.status == Status.CONVERGED) & jnp.logical_not(run.is_certain)
         is_open = (is_open & stage.continues) | (is_in_doubt & stage.confirms)
         return is_open & (state.num_steps < self._limits(state.x)[1])
 

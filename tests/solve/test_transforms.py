@@ -151,3 +151,14 @@ def test_sharded_matrices_give_the_same_answer(axis_type):
         found, expected = solve(split, np.ones(8)), solve(plain, np.ones(8))
         assert found.converged
         np.testing.assert_allclose(found.value, expected.value)
+
+
+def test_the_r_algorithm_follows_the_interior_point_under_jit():
+    def huber(x, targets):
+        errors = jnp.abs(targets - x)
+        return jnp.where(errors < 1, errors**2 / 2, errors - 0.5).sum(), 1.0
+
+    def fitted(targets):
+        return ipbc.solve(problems.sum_of_ratios(huber, None, targets, minimize=True), 0 * targets)
+
+    assert jax.eval_shape(fitted, jnp.ones(20)).x.shape == (20,)
