@@ -23,6 +23,7 @@ from ipbc_jax._linalg.numerics import all_finite, divide, length, select, where
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.flat_problem import FlatProblem
+from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver
 from ipbc_jax._methods.stationarity import extents, rounding_noise
 from ipbc_jax._problem.problem import Problem
@@ -33,7 +34,7 @@ from ipbc_jax._status import Status, first_of
 @dataclasses.dataclass(frozen=True)
 class Constants:
     products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
-    most_products: int = 60
+    most_if_nonsmooth: int = 60  # there the model only proposes a step
     backtrack: float = 0.25
 
 
@@ -115,26 +116,33 @@ class NewtonCG(Solver):
         # Rounding x would swallow a small slope, so the residual is taken from the gradients.
         r = P((at.w - jnp.nan_to_num(jax.grad(space.penalty)(moved))) / by)
         s, sizes = equilibrating(times, r), extents(x, self._learnt.peaks) * by
-        most = where(
-            is_needed, min(CONSTANTS.products_a_variable * r.size, CONSTANTS.most_products), 0
-        )
-        d, decrement, predicted = _steihaug(
-            lambda v: s * times(s * v), s * r, length(sizes / s), most
-        )
         # Where the objective tends to zero, rounding x loses as much as is left to gain.
         least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2
+        # A truncated solve understates the decrement, so it cannot show convergence.
+        most = CONSTANTS.products_a_variable * r.size
+        most = most if self._is_smooth else min(most, CONSTANTS.most_if_nonsmooth)
+        d, decrement, predicted = _steihaug(
+            lambda v: s * times(s * v), s * r, length(sizes / s), where(is_needed, most, 0), least
+        )
         return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least)
 
     def terminate(self, state: State) -> Status:
         return state.status
 
+    def optimality(self, state: State) -> FixedPoint:
+        return FixedPoint(self._learnt.taus, is_near_stationary(state))
 
-def _steihaug(times: Any, b: jax.Array, radius: jax.Array, most: jax.Array) -> Any:
+
+def _steihaug(
+    times: Any, b: jax.Array, radius: jax.Array, most: jax.Array, least: jax.Array
+) -> Any:
     """The step, and twice the model's gain without and with its last direction, if that is flat.
 
-    A direction with no curvature, or a negative one, is followed as far as the radius.
+    A direction with no curvature, or a negative one, is followed as far as the radius. The
+    iteration ends early if the gain would stay under `least` at the lowest curvature that counts.
     """
     scale, eps = length(b), jnp.finfo(b.dtype).eps
+    negligible = divide(divide(2 * least, scale), scale)
 
     def step(carry: Any) -> Any:
         d, decrement, _, r, p, count = carry
@@ -144,7 +152,8 @@ def _steihaug(times: Any, b: jax.Array, radius: jax.Array, most: jax.Array) -> A
         alpha = where(is_curved, rr / curvature, divide(radius, scale * length(p)))
         gain = decrement + alpha * (2 * rr - alpha * jnp.minimum(curvature, rr / alpha))
         left = r - alpha * Ap
-        count = where(is_curved & (length(left) > eps**0.75), count + 1, most)
+        may_gain = gain + left @ left / (8 * eps) > negligible
+        count = where(is_curved & may_gain & (length(left) > eps**0.75), count + 1, most)
         following = left + left @ left / rr * p
         return d + alpha * p, where(is_curved, gain, decrement), gain, left, following, count
 

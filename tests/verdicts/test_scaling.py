@@ -100,3 +100,36 @@ def test_absolute_errors_with_an_l1_penalty_match_the_linear_programme(dtype):
         assert converged
         np.testing.assert_allclose(found, best.fun, rtol=1e-4)
         np.testing.assert_allclose(slope, best.x[:12].sum(), rtol=1e-2, atol=1e-4)
+
+
+def uncentred(seed, size):
+    rng = np.random.default_rng(seed)
+    standard = rng.normal(size=(2 * size + 40, size))
+    X = (standard + 10 ** rng.uniform(0, 2, size)) * 10 ** rng.uniform(-1, 2, size)
+    X[:, 0] = 1
+    y = 1 + standard[:, 1:] @ rng.normal(size=size - 1) / size**0.5 + 0.2 * standard[:, 0]
+    return np.float32(X), np.float32(y)
+
+
+def in_a_wide_ball(X, y):
+    problem = problems.sum_of_ratios(squared_error, sets.Ball(1e3), (X, y), minimize=True)
+    return ipbc.solve(problem, jnp.zeros(X.shape[1]))
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_many_collinear_features_converge_only_at_the_optimum(dtype):
+    cases, solve = [uncentred(seed, 200) for seed in range(12)], jax.jit(in_a_wide_ball)
+    runs = [(solve(X, y), X.astype(float), y.astype(float)) for X, y in cases]
+    converged = [(np.asarray(r.x, float), X, y) for r, X, y in runs if r.converged]
+    assert len(converged) >= 10
+    for x, X, y in converged:
+        assert cost(x, X, y) < 1.001 * cost(np.linalg.lstsq(X, y)[0], X, y)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_fit_that_newton_cg_finishes_has_derivatives(dtype):
+    designs, targets = map(np.stack, zip(*(uncentred(seed, 8) for seed in range(12)), strict=True))
+    jacobian = jax.jacrev(lambda X, y: X @ in_a_wide_ball(X, y).x, argnums=1)
+    for X, found in zip(designs, jax.jit(jax.vmap(jacobian))(designs, targets), strict=True):
+        basis = np.linalg.qr(X.astype(float))[0]
+        assert np.linalg.norm(found - basis @ basis.T) < 0.02 * 8**0.5
