@@ -92,8 +92,6 @@ class AdaptiveIPBC(Method):
         def visit(view: BlockView, x: Any, memory: _Memory | None) -> tuple[Any, Any]:
             at = view.evaluate_along_set(x)
             memory = _first_memory(view, x, at) if memory is None else memory._replace(at=at)
-            if memory.gap is None:  # pickles of earlier releases lack it
-                memory = memory._replace(gap=_first_memory(view, x, at).gap)
             return x, (memory, at.status())
 
         _, outputs = gauss_seidel(problem, visit, state.x, state._memory)

@@ -138,6 +138,9 @@ class Multipliers(Method):
             scales, delta = _scales_and_delta(problem, inner.x, penalty)
             blank = inner._replace(num_steps=jnp.int32(0), _memory=None)
             fresh = self.steps._evaluate(_Augmented(problem, y, delta).relaxed(), blank)
+            # A state pickled by an earlier release has no gap, and a loop cannot add one.
+            pairs = zip(fresh._memory, inner._memory, strict=True)
+            fresh = fresh._replace(_memory=[new._replace(gap=old.gap) for new, old in pairs])
             target = jnp.maximum(memory.target / CONSTANTS.tightening, eps**0.6)
             return _Memory(fresh, y, delta, scales, penalty, target, violation, refusals, y)
 
