@@ -68,6 +68,8 @@ class System(NamedTuple):
         def has_failed(carry: tuple[jax.Array, ...]) -> jax.Array:
             return ~all_finite(jnp.diagonal(carry[2])) & (carry[0] < eps**-2)
 
+        # At a run's first evaluation the matrix is not finite, and no damping would mend that.
+        damping = where(all_finite(own), damping, eps**-2)
         start: tuple[jax.Array, ...] = damping, damping, jnp.full_like(matrix, jnp.nan)
         damping, _, factor = while_loop(has_failed, attempt, start)
         return System(factor, damping, damping + rounding, is_free, D, D_z)
