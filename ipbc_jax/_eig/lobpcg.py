@@ -14,7 +14,7 @@ from ipbc_jax._jax.loops import strided_loop
 from ipbc_jax._linalg.numerics import conj, divide, irregular, squared, where
 from ipbc_jax._linalg.vectors import scale_of, unit
 from ipbc_jax._result import Result
-from ipbc_jax._status import first_of, is_error
+from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._pencil import Pencil
 
 _STEPS_PER_HOST_TEST = 16
@@ -26,10 +26,13 @@ class _Iterate(NamedTuple):
     result: Result
     r: jax.Array
     p: jax.Array
+    record: jax.Array  # the ratio when it last rose by more than tol
+    record_step: jax.Array
+    is_stalled: jax.Array
 
 
 def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -> Result:
-    """From near x, for a balanced pencil. The status is a fault, if any.
+    """From near x, for a balanced pencil. The status says why it fell short of tol, if it did.
 
     Every eigenvector has a zero residual, so the start is given a share of all of them.
     """
@@ -51,20 +54,34 @@ def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -
         Ax, Bx, rho = AV @ y, BV @ y, fit.rho / size
         r = Ax - rho * Bx
         # Against the terms and not the matrices, or an ill-conditioned B would pass too soon.
-        rounding = _ROUNDING * eps * jnp.max(norm(AV) + jnp.abs(rho) * norm(BV))
-        residual = divide(jnp.maximum(norm(r) - rounding, 0.0), norm(Ax) + jnp.abs(rho) * norm(Bx))
-        result = Result(V @ y, fit.rho, fit.status, now.result.num_steps + 1, residual)
-        return _Iterate(result, r, V[:, 1:] @ y[1:])
+        excess = jnp.maximum(norm(r) - _ROUNDING * eps * jnp.max(norm(AV)), 0.0)
+        residual = divide(excess, norm(Ax) + jnp.abs(rho) * norm(Bx))
+        steps = now.result.num_steps + 1
+        has_risen = fit.rho - tol * jnp.abs(fit.rho) > now.record
+        record = where(has_risen, fit.rho, now.record)
+        record_step = where(has_risen, steps, now.record_step)
+        # B's rounding can hide a far better x, so a residual within it is no proof of convergence.
+        is_noise = excess < _ROUNDING * eps * jnp.abs(rho) * jnp.max(norm(BV))
+        is_stalled = is_noise & (steps > 2 * record_step)
+        result = Result(V @ y, fit.rho, fit.status, steps, residual)
+        return _Iterate(result, r, V[:, 1:] @ y[1:], record, record_step, is_stalled)
 
     def keep_going(now: _Iterate) -> jax.Array:
         is_sound = ~is_error(now.result.status) & ~is_error(pencil.status)
         is_unfinished = (now.result.residual >= tol) & (now.result.num_steps < max_steps)
-        return (is_sound & is_unfinished) | (now.result.num_steps == 0)
+        return (is_sound & is_unfinished & ~now.is_stalled) | (now.result.num_steps == 0)
 
     far = jnp.full((), jnp.inf, pencil.real_dtype)
     offset, r, p = (irregular(x.size, pencil.real_dtype, i).astype(x.dtype) for i in (1, 2, 3))
     x = where(pencil.is_usable, unit(x) + _PERTURBATION * unit(offset), 0.0)
     r, p = (where(pencil.is_usable, each, 0.0) for each in (r, p))
-    first = _Iterate(Result(x, -far, first_of(), jnp.int32(0), far), r, p)
-    found = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST).result
-    return found._replace(x=where(pencil.is_usable, found.x, 0.0))
+    zero = jnp.int32(0)
+    first = _Iterate(Result(x, -far, first_of(), zero, far), r, p, -far, zero, jnp.asarray(False))
+    last = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST)
+    found, is_short = last.result, last.result.residual >= tol
+    status = first_of(
+        unless_running(found.status),
+        (is_short & last.is_stalled, Status.STALLED),
+        (is_short, Status.MAX_STEPS),
+    )
+    return found._replace(x=where(pencil.is_usable, found.x, 0.0), status=status)

@@ -118,13 +118,11 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
     result = lobpcg(pencil, start, tol, jnp.minimum(max_steps, size) if may_form else max_steps)
     is_cut = (result.residual >= tol) & ~is_error(result.status)
-    result = result._replace(
-        status=first_of(unless_running(result.status), (is_cut, Status.MAX_STEPS))
-    )
     given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))
     result = select(is_cut & (given.value > result.value), given, result)
     if may_form:
-        result = run_if(is_cut & (max_steps > size), exactly, result)
+        has_steps_left = result.num_steps < max_steps
+        result = run_if(is_cut & has_steps_left, exactly, result)
     return _with_status(result, options)
 
 

@@ -115,3 +115,17 @@ def test_a_k_past_the_slots_is_no_worse(monkeypatch):
         assert past.converged
         assert np.count_nonzero(past.x) == 65
         assert past.value > within.value
+
+
+@pytest.mark.parametrize("may_form", [True, False])
+def test_rounding_in_b_does_not_pass_for_convergence(may_form, monkeypatch):
+    """A wide discriminant with a small ridge, whose second eigenvector is a plateau."""
+    size = 300 + may_form  # a program for each route
+    if not may_form:
+        monkeypatch.setattr(pipelines, "CONSTANTS", CONSTANTS._replace(largest_formed=0))
+    for seed in range(4):
+        X, Y = np.split(np.random.default_rng(seed).normal(size=(52, size)), [2])
+        optimum = top_pair(X.T @ X, Y.T @ Y + 3e-3 * np.eye(size))[0]
+        r = ipbc.sparse_eig(Gram(X.astype(np.float32)), Gram(Y.astype(np.float32), 3e-3))
+        assert r.status.name == ("CONVERGED" if may_form else "STALLED")
+        assert r.value == pytest.approx(optimum, rel=2e-3 if may_form else 5e-2)
