@@ -49,9 +49,10 @@ def differentiable(
     # Any tau serves that is of the order of the curvature and outweighs the penalty.
     cost: Any = 0.0 if penalty is None else penalty.value(x)
     g = jnp.sum(real_product(z, posed.B._times(z)))
-    tau = (length(split(posed.A._times(z) / g)) + jnp.abs(value) + 2 * cost) + jnp.sum(
-        squared(z) * jnp.abs(posed.a_diagonal)
-    ) / g
+    # The Hessian is 2 (A - rho B) / g, so both matrices count, and B most where g is small.
+    diagonals = jnp.abs(posed.a_diagonal) + (jnp.abs(value) + cost) * posed.b_diagonal
+    tau = length(split(posed.A._times(z) / g)) + jnp.abs(value) + 2 * cost
+    tau += jnp.sum(squared(z) * diagonals) / g
     tau = lax.stop_gradient(jnp.where(tau > 0, tau, 1.0))
 
     evidence: Any = [(jnp.asarray(True), FixedPoint([tau], jnp.asarray(True)))]

@@ -8,7 +8,7 @@ from jax.experimental import sparse
 
 import ipbc_jax as ipbc
 from ipbc_jax.operators import Gram
-from tests.eig.references import random_pencil
+from tests.eig.references import random_pencil, top_pair
 
 RNG = np.random.default_rng(0)
 M, X, READOUT = RNG.normal(size=(2, 12)), RNG.normal(size=(30, 12)) / 5, RNG.normal(size=12)
@@ -81,3 +81,12 @@ def test_a_large_eigenvector_matches_perturbation_theory():
 def test_a_repeated_eigenvalue_gives_a_finite_gradient():
     gradient = jax.grad(lambda A: ipbc.sparse_eig(A, k=4).x @ READOUT)(jnp.eye(12))
     assert np.isfinite(gradient).all()
+
+
+def test_an_ill_conditioned_b_has_the_right_derivative_in_float32():
+    X, Y = np.split(np.random.default_rng(0).normal(size=(12, 30)).astype(np.float32), [2])
+    slope = jax.jit(jax.grad(lambda ridge: ipbc.sparse_eig(Gram(X), Gram(Y, ridge)).value))
+    for ridge in (1e-1, 1e-2, 3e-3):
+        B = Y.T.astype(float) @ Y + ridge * np.eye(30)
+        rho, x = top_pair(X.T.astype(float) @ X, B)
+        assert slope(np.float32(ridge)) == pytest.approx(-rho * (x @ x) / (x @ B @ x), rel=1e-2)
