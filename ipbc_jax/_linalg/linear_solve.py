@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax.loops import scan, while_loop
-from ipbc_jax._linalg.equilibration import equilibrating
+from ipbc_jax._linalg.equilibration import equilibrating, equilibrating_both_sides
 from ipbc_jax._linalg.numerics import divide, length
 from ipbc_jax._linalg.pseudoinverse import pseudoinverse
 
@@ -24,8 +24,9 @@ def solve_linear(apply: Linear, rhs: jax.Array, like: jax.Array) -> jax.Array:
         s = lax.stop_gradient(equilibrating(apply, like))
         return s * lax.custom_linear_solve(lambda v: s * apply(s * v), s * rhs, _gmres, _gmres)
     matrix = jax.vmap(apply, out_axes=1)(jnp.diag(jnp.ones_like(like)))
-    s = equilibrating(lax.stop_gradient(matrix).__matmul__, like)
-    return s * (pseudoinverse(s[:, None] * matrix * s[None, :]) @ (s * rhs))
+    # A variable on its bound has a row of the identity but a full column, so the two sides differ.
+    r, c = equilibrating_both_sides(lax.stop_gradient(matrix))
+    return c * (pseudoinverse(r[:, None] * matrix * c[None, :]) @ (r * rhs))
 
 
 def _gmres(apply: Linear, rhs: jax.Array) -> jax.Array:

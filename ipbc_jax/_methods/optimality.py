@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from optax import tree
 
 from ipbc_jax._linalg.linear_solve import solve_linear
 from ipbc_jax._linalg.numerics import irregular, length
@@ -103,7 +104,9 @@ class FixedPoint(NamedTuple):
 
     def _step(self, problem: Problem, center: Any, x: Any) -> tuple[Any, jax.Array]:
         moved = proximal_map(problem, center, x, self.taus)
-        return moved, problem._objective(moved)
+        # The slope is read at x: a step too long for the curvature would magnify its error.
+        at_x = tree.add(lax.stop_gradient(x), tree.sub(moved, lax.stop_gradient(moved)))
+        return moved, problem._objective(at_x)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
         return self._step(problem, x, x)[1]

@@ -27,6 +27,19 @@ def test_a_known_case_in_a_batch(name, dtype):
     assert_optimal(name, batched(FAMILIES[family].solve)(copies))
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_drawdowns_that_tie_at_the_optimum_are_tied(dtype):
+    """With risks of mixed sizes, a tie that is met in its own scale can still cost the ratio."""
+    for seed in range(15):
+        data, right = draws("drawdown", dtype, COUNT, seed)
+        returns = data["returns"].astype(float)
+        # The weights take up these factors, so the optimum stays.
+        risks = 10 ** np.random.default_rng(seed).uniform(-2, 0, returns[:, :1].shape)
+        result = batched(FAMILIES["drawdown"].solve)({"returns": cast(returns * risks, dtype)})
+        assert result.converged.all()
+        np.testing.assert_allclose(result.value, right, rtol=3e-4)
+
+
 def solved(name, dtype):
     """Each case's data in float64, and its answer."""
     data = draws(name, dtype, COUNT)[0]

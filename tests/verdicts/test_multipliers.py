@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import linalg
 
 import ipbc_jax as ipbc
 from benchmarks import families, references
@@ -51,6 +52,25 @@ def test_those_of_a_polyhedron_are_linprogs_marginals(minimize, seed, dtype):
     parts = {"b_ub": best.ineqlin, "b_eq": best.eqlin, "lower": best.lower, "upper": best.upper}
     for name, part in parts.items():
         assert_multipliers(result.multipliers.set[name], sign * part.marginals, dtype)
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_that_of_a_ball_is_the_ridge_weight_for_features_in_mixed_units(dtype):
+    @jax.jit
+    def fit(X, y, radius):
+        ratio = lambda b, _: (jnp.sum((X @ b - y) ** 2), 1.0)  # noqa: E731
+        problem = problems.sum_of_ratios(ratio, sets.Ball(radius), minimize=True)
+        return ipbc.solve(problem, jnp.zeros(8), multipliers=True)
+
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(3, 1, (60, 8)) * 10 ** rng.uniform(-1, 1, 8)
+        y = X @ (rng.normal(size=8) / X.std(axis=0))
+        ridge = np.linalg.eigvalsh(X.T @ X)[1]
+        radius = linalg.norm(linalg.solve(X.T @ X + ridge * np.eye(8), X.T @ y))
+        found = fit(X, y, radius).multipliers.set["radius"]
+        np.testing.assert_allclose(found, -2 * ridge * radius, rtol=0.02, err_msg=str(seed))
 
 
 def closeness(x, target):

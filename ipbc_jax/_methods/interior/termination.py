@@ -58,10 +58,11 @@ class Errors(NamedTuple):
         hidden, curvature, squares = reduce_together((hidden, p * (model.H @ p), p * p))
         curvature = jnp.abs(curvature) + system.damping * squares
         gap = jnp.sum(where(model.sides.exists, jnp.abs(step.y * model.sides.h), 0.0))
-        smoothing = jnp.maximum(z, 0.0) + hinge.excess - at.switches.slope * z
-        interior = step.decrement + gap + jnp.abs(model.weights) @ smoothing
+        smoothing = where(is_finishing, 0.0, hinge.excess)
+        gap += jnp.abs(model.weights) @ (jnp.maximum(z, 0.0) + smoothing - at.switches.slope * z)
+        interior = step.decrement + gap
         gain = hidden + where(is_finishing, curvature, interior)
-        # On the active set, the gap is what meeting the constraints exactly would cost.
+        # On the active set, the gap is what meeting the constraints and ties exactly would cost.
         total = gain + where(is_finishing & (violation > CONSTANTS.rounding * eps), gap, 0.0)
         size = jnp.minimum(model.magnitude, 1.0)
         residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
