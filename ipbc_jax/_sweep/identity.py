@@ -15,7 +15,7 @@ from ipbc_jax._jax.fingerprint import digest_of, toolchain
 from ipbc_jax._jax.versions import is_x64
 from ipbc_jax._result import Result
 from ipbc_jax._sweep.program import Program
-from ipbc_jax._sweep.sketch import Sketch, is_rounding_of, rounding_of, sketch
+from ipbc_jax._sweep.sketch import Sketch, is_round, is_rounding_of, rounding_of, sketch
 from ipbc_jax._sweep.storage import Header, refusal
 from ipbc_jax._sweep.structure import encode
 
@@ -119,11 +119,7 @@ def _numbers_agree(stored: list[Any], current: list[Any]) -> bool:
 def _with_slack(number: np.ndarray) -> tuple[str, float]:
     """As text, since JSON has no complex numbers and no NaN."""
     value = complex(number) if np.iscomplexobj(number) else float(number)
-    # A whole number or a short decimal was written, and so is the same on every machine.
-    is_exact = not np.isfinite(value) or all(
-        part.is_integer() or number.real.dtype.type(float(f"{part:.6g}")) == part
-        for part in (value.real, value.imag)
-    )
+    is_exact = not np.isfinite(value) or is_round(number)
     return repr(value), 0.0 if is_exact else rounding_of(number.dtype) * abs(value)
 
 

@@ -6,7 +6,6 @@ import math
 import os
 import sys
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ from ipbc_jax._sweep.devices import Runner
 from ipbc_jax._sweep.identity import inputs_digest
 from ipbc_jax._sweep.pacing import FIRST_WIDTH, in_paced_batches
 from ipbc_jax._sweep.program import Program, trace
+from ipbc_jax._sweep.storage import as_directory
 from ipbc_jax._sweep.trials import as_inputs
 
 
@@ -73,7 +73,7 @@ def sweep(
         run = with_width(FIRST_WIDTH if is_paced else sys.maxsize)
         done, writer = np.zeros(num_trials, bool), None
         if checkpoint is not None:
-            done, writer = resume(Path(checkpoint), program, rows, run, outputs)
+            done, writer = resume(as_directory(checkpoint), program, rows, run, outputs)
         missing = np.flatnonzero(~done)
         batches = (
             in_paced_batches(run, missing, with_width) if is_paced else run.in_batches(missing)

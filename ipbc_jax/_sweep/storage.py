@@ -35,6 +35,11 @@ class Batch(NamedTuple):
     rows: Sequence[np.ndarray]
 
 
+def as_directory(path: str | os.PathLike[str]) -> Path:
+    """The path with `~` expanded, unless a checkpoint already lies under that literal name."""
+    return Path(path if os.path.exists(path) else os.path.expanduser(path))
+
+
 def refusal(directory: Path, reason: str) -> ValueError:
     """The error for a checkpoint that belongs to another sweep."""
     return ValueError(
@@ -122,7 +127,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> tuple[np.ndarray, Any]:
     >>> trials.tolist(), outputs["square"].tolist()
     ([0, 1], [4, 9])
     """
-    directory = Path(path)
+    directory = as_directory(path)
     damaged: list[Path] = []
     batches = list(read_batches(directory, damaged))
     warn_of_damage(damaged, "are left out")

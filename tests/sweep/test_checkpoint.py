@@ -178,11 +178,34 @@ def test_rounding_of_a_few_entries_resumes(dtype, tmp_path):
         sweep(lambda i, data=data: jnp.asarray(data)[i], np.arange(100), checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize(("before", "after"), [(1e6, 1e6 + 2), (0.999999, 0.999998)])
+@pytest.mark.parametrize(
+    ("before", "after"), [(1e6, 1e6 + 2), (1e6 + 0.5, 1e6 + 1.5), (0.999999, 0.999998)]
+)
 def test_a_written_number_is_never_taken_for_a_rounded_one(before, after, tmp_path):
     with enable_x64(False):
         sweep(lambda a: a > before, INPUTS, checkpoint=tmp_path)
         assert_refused(tmp_path, "constants differ", lambda a: a > after)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1e6, 1e6 + 1), (0.999999, 0.999998)])
+def test_an_edit_to_a_table_of_round_numbers_is_refused(before, after, tmp_path):
+    def reading(entry):
+        table = np.full(100, before, np.float32)
+        table[11] = entry
+        return lambda i: jnp.asarray(table)[i] - before
+
+    sweep(reading(before), np.arange(100), checkpoint=tmp_path)
+    assert_refused(tmp_path, "other data", reading(after), np.arange(100))
+
+
+def test_a_tilde_is_the_home_directory(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "~" / "old").mkdir(parents=True)
+    for name, parent in (("new", "home"), ("old", "~")):
+        sweep(jnp.negative, INPUTS, checkpoint=f"~/{name}")
+        assert list((tmp_path / parent / name).glob("*.npz"))
+        assert len(load_checkpoint(f"~/{name}")[0]) == len(INPUTS)
 
 
 def test_rounding_that_changes_the_results_is_refused(tmp_path):
