@@ -17,6 +17,9 @@ import jax
 import jax.numpy as jnp
 
 ROUNDING = 2.0**-46  # 64 eps: room for a few operations, or for one elementary function
+# XLA flushes subnormal numbers to zero, and may divide by multiplying with a reciprocal.
+HUGE = 1e290  # the largest divisor
+_TINY = 1 / HUGE  # room for an underflow
 _LEAST_SHARE = 1e-9  # a smaller one comes from rounding, and takes no part in an infinite error
 Array = jax.Array
 
@@ -53,7 +56,7 @@ class Form(NamedTuple):
         """Of each variable in the form's width."""
         sizes = jnp.abs(self.slopes) + self.errors
         total = jnp.sum(sizes, axis=0)
-        sizes = jnp.where(total < jnp.inf, jnp.where(total > 0, sizes, 1.0), ~(sizes < jnp.inf))
+        sizes = jnp.where(total < HUGE, jnp.where(total > 0, sizes, 1.0), ~(sizes < 1e-9 * HUGE))
         return sizes / jnp.sum(sizes, axis=0)
 
     def tightened(self) -> "Form":
@@ -163,11 +166,16 @@ def product(x: Form, y: Form) -> Form:
 
 
 def curved(
-    x: Form, function: Callable[[Array], Array], point_of_slope: Callable[[Array], Any], sign: Any
+    x: Form,
+    function: Callable[[Array], Array],
+    point_of_slope: Callable[[Array], Any],
+    sign: Any,
+    rounding: float = ROUNDING,
 ) -> Form:
     """A function that is convex (sign 1) or concave (-1) on x's interval, by its secant.
 
     It lies between the secant and the tangent at `point_of_slope`, which need not be exact.
+    `rounding` covers the function's relative error.
     """
     ends = jnp.stack([x.lower, x.upper])
     values = function(ends)
@@ -178,13 +186,18 @@ def curved(
     rests = jnp.concatenate(
         [values - slope * ends, (value - slope * touch - sign * tangent_error)[None]]
     )
-    room = ROUNDING * jnp.max(jnp.abs(values) + jnp.abs(slope * ends), axis=0)
+    sizes = jnp.abs(values) + jnp.abs(slope * ends)
+    room = jnp.max(rounding * sizes + _TINY * (1 + jnp.abs(ends)), axis=0)
     # Each function here is monotone, or has its extremum at zero.
     values = jnp.concatenate([values, function(jnp.clip(0.0, x.lower, x.upper))[None]])
+    lower, upper = values.min(axis=0), values.max(axis=0)
+    if extra := rounding - ROUNDING:
+        lower, upper = lower - extra * jnp.abs(lower), upper + extra * jnp.abs(upper)
+    may_underflow = (lower >= 0) & jnp.any(ends != 0, axis=0)
     return _with_remainder(
         scaled(x, slope),
         (rests.min(axis=0) - room, rests.max(axis=0) + room),
-        (values.min(axis=0), values.max(axis=0)),
+        (lower, jnp.where(may_underflow, jnp.maximum(upper, _TINY), upper)),
         x.shares,
     )
 

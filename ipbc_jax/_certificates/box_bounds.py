@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._certificates import affine, linear_programme
-from ipbc_jax._certificates.affine import ROUNDING, Form
+from ipbc_jax._certificates.affine import HUGE, ROUNDING, Form
 from ipbc_jax._certificates.branch_and_bound import in_parts
 from ipbc_jax._certificates.enclosure import enclosed
 from ipbc_jax._jax.programs import cached_program
@@ -136,7 +136,7 @@ def _bounded(
     # Each row is at most b + a'u. One with no such bound takes no part.
     errors = jnp.sum(rows.errors, axis=0)
     b = rows.centre + errors + ROUNDING * (jnp.abs(rows.centre) + size * errors)
-    is_known = jnp.isfinite(_reach(rows.slopes.T, b))
+    is_known = _reach(rows.slopes.T, jnp.abs(b)) < HUGE
     a = jnp.where(is_known[:, None], rows.slopes.T, 0.0)
     ceiling = jnp.max(jnp.where(is_known & is_piece, _reach(a, b), -jnp.inf))
     is_bounded = ceiling > -jnp.inf

@@ -378,7 +378,8 @@ def _convex(function: Callable[[jax.Array], jax.Array], point_of_slope: Any) -> 
 def _log1p(x: Form) -> Form:
     x = x.tightened()
     x = x._replace(lower=jnp.maximum(x.lower, -1), upper=jnp.maximum(x.upper, -1))
-    return affine.curved(x, jnp.log1p, lambda slope: 1 / slope - 1, -1)
+    # On a CPU, XLA's log1p is out by up to 120 eps.
+    return affine.curved(x, jnp.log1p, lambda slope: 1 / slope - 1, -1, 4 * affine.ROUNDING)
 
 
 def _minimum(x: Form, y: Form) -> Form:

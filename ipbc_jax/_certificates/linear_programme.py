@@ -78,5 +78,6 @@ def solved(a: jax.Array, b: jax.Array, pieces: int) -> tuple[jax.Array, jax.Arra
     y = jnp.zeros(len(h)).at[last.rows].add(last.multipliers - step * column).at[entering].add(step)
     y = jnp.maximum(y[:count], 0.0) / lengths
     y /= jnp.sum(y[:pieces])
-    y = jnp.where(jnp.all(jnp.isfinite(y)), y, jnp.arange(count) == first)
+    is_usable = jnp.all(jnp.isfinite(y)) & jnp.any(y[:pieces] > 0)  # the division may underflow
+    y = jnp.where(is_usable, y, jnp.arange(count) == first)
     return y, jnp.clip(jnp.nan_to_num(last.vertex[:size]), -1.0, 1.0)

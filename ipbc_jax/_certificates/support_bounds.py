@@ -23,6 +23,8 @@ from ipbc_jax.operators._base import Operator
 
 EXCLUDED, FREE, INCLUDED = 0, 1, 2
 _REWEIGHTINGS = 4
+_MOST_COUNTED = 64  # for a larger k, bisection finds a row's k-th largest value sooner
+_HALVINGS = 16
 _KEPT_WEIGHT = 0.2  # a shift in the power method, which would otherwise swing between two vectors
 
 
@@ -59,10 +61,11 @@ class Matrices(NamedTuple):
         return vector[None, :] if self.neighbours is None else vector[self.neighbours]
 
 
-def _largest_sums(values: jax.Array, floors: jax.Array, count: jax.Array) -> jax.Array:
+def _largest_sums(values: jax.Array, floors: jax.Array, count: jax.Array, most: int) -> jax.Array:
     """At least the sum of each row's `count` largest values, among which are many at its floor.
 
     That sum is the least over t of count t + sum(max(values - t, 0)), so any t gives a bound.
+    `count` is at most `most`.
     """
 
     def lowered(_: Any, t: jax.Array) -> jax.Array:
@@ -72,7 +75,17 @@ def _largest_sums(values: jax.Array, floors: jax.Array, count: jax.Array) -> jax
         )
         return jnp.where(number < count, following, t)
 
-    t = jnp.maximum(lax.fori_loop(1, count, lowered, jnp.max(values, axis=1)), floors)
+    def halved(_: Any, ends: Any) -> Any:
+        middle = (ends[0] + ends[1]) / 2
+        is_low = jnp.sum(values > middle[:, None], axis=1) > count
+        return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
+
+    top = jnp.max(values, axis=1)
+    if most <= _MOST_COUNTED:
+        t = lax.fori_loop(1, count, lowered, top)
+    else:
+        t = lax.fori_loop(0, _HALVINGS, halved, (jnp.zeros_like(top), top))[1]
+    t = jnp.maximum(t, floors)
     return count * t + jnp.sum(jnp.maximum(values - t[:, None], 0.0), axis=1)
 
 
@@ -116,7 +129,8 @@ def _is_definite(matrices: Matrices, slots: int, node: jax.Array, t: Any, a: int
         floors = rest * jnp.max(by)
         if matrices.neighbours is not None:
             floors += lengths * jnp.max(lengths * by)
-        sums = scales * _largest_sums(sizes * matrices.near(by), floors, jnp.maximum(others, 0))
+        values = sizes * matrices.near(by)
+        sums = scales * _largest_sums(values, floors, jnp.maximum(others, 0), slots)
         ratio = jnp.max(sums / weights)
         weights = sums / jnp.maximum(jnp.max(sums), 1e-300) + _KEPT_WEIGHT * weights
         return weights, jnp.minimum(least, jnp.where(ratio >= 0, ratio, jnp.inf))

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import ipbc_jax as ipbc
-from ipbc_jax._certificates import supports
+from ipbc_jax._certificates import support_bounds, supports
 from ipbc_jax.operators import Gram
 from ipbc_jax.problems import rayleigh_quotient
 
@@ -78,6 +78,15 @@ def test_large_operators_read_only_their_neighbours(has_b, monkeypatch):
         A, B = Gram(X), Gram(Y, ridge=4.0) if has_b else None
         c = ipbc.certify(rayleigh_quotient(A, B, k=3), np.ones(30))
         check(c, X.T @ X, Y.T @ Y + 4 * np.eye(30) if has_b else None, 3)
+
+
+@pytest.mark.parametrize("count", [0, 1, 70, 200])
+def test_a_rows_largest_values_are_summed_closely_for_a_large_k(count):
+    values = np.random.default_rng(0).exponential(size=(5, 200))
+    exact = -np.sort(-values)[:, :count].sum(axis=1)
+    found = np.asarray(support_bounds._largest_sums(values, np.zeros(5), count, 200))
+    assert np.all(found >= exact * (1 - 1e-12))
+    np.testing.assert_allclose(found, exact, 1e-3)
 
 
 def test_a_hidden_support_is_found():

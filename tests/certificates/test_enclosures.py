@@ -109,6 +109,31 @@ def test_a_rule_encloses_every_value(name):
     assert np.all(np.nan_to_num(errors[is_narrow, 0] / sizes) < (1e-9 if name in SMOOTH else 1e-5))
 
 
+def test_enclosures_hold_near_overflow_and_underflow():
+    def ones(x):
+        large = jnp.exp(x.sum())
+        return jnp.stack([large / (1 + large), jnp.exp(-x.sum()) * large])
+
+    rng = np.random.default_rng(3)
+    upper = np.r_[rng.uniform(350, 358, 300), rng.uniform(705, 709.7, 300)][:, None] * [0.5, 0.5]
+    lower = upper - 10 ** rng.uniform(-4, 3, (600, 1))
+    form, _, _ = enclose_and_sample(ones, np.maximum(lower, 20), upper, np.zeros((1, 2)))
+    assert np.all((form.lower <= 1) & (form.upper >= 1))
+
+
+def test_the_shares_of_a_huge_width_add_up_to_one():
+    slopes = np.array([[4e307, 1.5e308]] * 2)
+    form = Form(np.zeros(2), slopes, 0 * slopes, np.full(2, -np.inf), np.full(2, np.inf))
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        np.testing.assert_allclose(jax.jit(lambda x: x.shares)(form), 0.5)
+
+
+def test_log1p_has_room_for_its_own_error():
+    x = np.linspace(-0.42, -0.39, 500)[:, None]
+    form, _, _ = enclose_and_sample(jnp.log1p, x, x, np.zeros((1, 1)))
+    assert np.all((form.lower <= np.log1p(x)) & (np.log1p(x) <= form.upper))
+
+
 @pytest.mark.parametrize(
     ("function", "name"),
     [
