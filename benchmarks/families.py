@@ -120,7 +120,7 @@ def _on_a_simplex(data: Data, ratio: Callable = sharpe, **options) -> ipbc.Resul
 
 def _market_with_cash(rng: np.random.Generator, n: int = 15) -> Case:
     market, scale = _market(rng, n), np.ones(n)
-    scale[0] = 10 ** rng.uniform(-3, -2)
+    scale[0] = 10 ** rng.uniform(-5, -2)
     mean = market["mean"] * scale * np.r_[rng.uniform(0.5, 3), np.ones(n - 1)]
     data = rounded(mean=mean, cov=market["cov"] * np.outer(scale, scale), cap=1.0)
     return data, _long_only(data)

@@ -16,9 +16,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._linalg.cholesky import factorize, solve_factorized
-from ipbc_jax._linalg.numerics import divide, length, reduce_together, select, where
+from ipbc_jax._linalg.numerics import (
+    divide,
+    largest_magnitude,
+    length,
+    reduce_together,
+    select,
+    where,
+)
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
@@ -70,7 +78,7 @@ class ActiveSetNewton(Solver):
             v,
             (v <= lower) | (v >= upper),
             zero == 0,
-            zero + CONSTANTS.first_damping * CONSTANTS.damping_factor,
+            zero + CONSTANTS.first_damping,
             zero,
             zero + jnp.inf,
             zero + jnp.inf,
@@ -91,6 +99,8 @@ class ActiveSetNewton(Solver):
         is_accepted = there.is_defined & slopes.exist & (there.cost <= old.at.cost + old.noise)
         at, found = select(is_accepted, (there, slopes), (old.at, old.derivatives))
         factor = where(is_accepted, 1 / CONSTANTS.damping_factor, CONSTANTS.damping_factor)
+        # A step that only changed the active set says nothing of the model, and could cycle.
+        factor = where((old.gain == jnp.inf) & jnp.all(old.trial == old.at.v), 1.0, factor)
         damping = jnp.clip(
             old.damping * factor.astype(tol.dtype), jnp.finfo(tol.dtype).tiny / eps, eps**-2
         )
@@ -132,11 +142,11 @@ class ActiveSetNewton(Solver):
         is_on_face = (share == 1) & ~any_wrong
         gain = where(is_on_face, jnp.abs(curvature) + hidden, jnp.inf)
         noise = 2 * eps * (4 + slope + jnp.sqrt(squares))
-        # Steps go on until the gain is below any use, or stops falling.
-        is_refined = (gain <= tol**2) | (is_accepted & (gain > old.gain / 2))
+        has_gained = at.cost < old.best - noise * magnitude
+        # Steps go on until the gain is below any use, or both it and the cost stop falling.
+        is_refined = (gain <= tol**2) | (is_accepted & ~has_gained & (gain > old.gain / 2))
         residual = where(gain <= 2 * eps * (4 + slope), 0.0, where(jnp.isnan(gain), jnp.inf, gain))
         has_converged = (residual < tol) & is_refined & (hidden <= tol**2 + 16 * eps)
-        has_gained = at.cost < old.best - noise * magnitude
         idle = where(has_gained | ((share < 1) & (share > 0) & is_accepted), 0, old.idle + 1)
         is_stuck = idle >= CONSTANTS.patience
         status = first_of(
@@ -222,4 +232,13 @@ class ActiveSetNewton(Solver):
         return no_worse(self.problem, first, last, True, True, jnp.inf)
 
     def optimality(self, state: State) -> FixedPoint:
-        return FixedPoint(self._learnt.taus, is_near_stationary(state))
+        """Each tau is the geometric mean of the curvatures, so that rounding hides none of them."""
+
+        def middle(_: Any, own: Any, learnt: jax.Array) -> jax.Array:
+            flat = jnp.abs(ravel_pytree(own)[0])
+            mean = jnp.exp(jnp.mean(jnp.log(flat), where=flat > 0)) / 2
+            return where(mean < jnp.inf, mean, learnt)
+
+        curvatures = where(state._memory.is_held, 0.0, jnp.diagonal(state._memory.derivatives.H))
+        taus = self.problem._map(middle, ravel_pytree(state.x)[1](curvatures), self._learnt.taus)
+        return FixedPoint(taus, is_near_stationary(state))

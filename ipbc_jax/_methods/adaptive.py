@@ -14,7 +14,7 @@ from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import MethodSolver, no_worse
-from ipbc_jax._methods.stationarity import Progress, frank_wolfe_gap, plain_step, rounding_noise
+from ipbc_jax._methods.stationarity import Progress, frank_wolfe_gains, plain_step, rounding_noise
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
@@ -44,7 +44,7 @@ class _Memory(NamedTuple):
     scaling: curvature.Scaling | None
     progress: Progress
     multipliers: Any = None  # those of the last projection, times tau; early pickles lack them
-    gap: Any = None  # its `frank_wolfe_gap`, over the objective's terms
+    gap: Any = None  # its Frank-Wolfe gap in the 2-norm, over the objective's terms
 
 
 class AdaptiveIPBC(Method):
@@ -116,11 +116,28 @@ class ProximalSteps(MethodSolver):
     """The steps of `AdaptiveIPBC`, as a stage of a plan."""
 
     def is_certain(self, state: State) -> jax.Array:
-        """Whether the Frank-Wolfe gap is small in every block that has one."""
-        gaps = [each.gap for each in state._memory if each.gap is not None]
-        return jnp.array(
-            [jnp.all(gap <= CONSTANTS.most_gap * self.tol) for gap in gaps], bool
-        ).all()
+        """Whether the gain is small in every block that has a Frank-Wolfe gap.
+
+        By Dinkelbach's identity, a ratio can gain its gap times g(x) over the least g.
+        """
+
+        def visit(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
+            if memory.gap is None:
+                return jnp.asarray(True)
+            kept = jnp.maximum(1 - _fall_of_denominators(view, x, memory.at), 0.0)
+            return memory.gap <= CONSTANTS.most_gap * self.tol * kept
+
+        return jnp.stack([*map(jnp.all, self.problem._map(visit, state.x, state._memory))]).all()
+
+
+def _fall_of_denominators(view: BlockView, x: Any, at: Evaluation) -> Any:
+    """The share that they would lose within the set's box if linear, weighted by their ratios."""
+    if view.block.gradient is not None:
+        return 0.0
+    shares = jnp.abs(view.weights(at.f) * (at.f / at.g)) / at.magnitude / at.g
+    downhill = jax.grad(lambda x: -jnp.sum(shares * view.block._terms(x)[1]))(x)
+    box = view.block.constraint._enclosing_box(x)
+    return tree.sum(frank_wolfe_gains(x, downhill, jax.tree.map(jnp.abs, downhill), box))
 
 
 class Learnt(NamedTuple):
@@ -203,7 +220,7 @@ def _step_block(
     reach, gap = length(jax.tree.map(lambda each: each / progress.size, plain)), memory.gap
     if gap is not None:
         slopes = tree.scale(2 * tau / at.magnitude, tree.mul(plain, by))
-        gap = frank_wolfe_gap(x, at.w, slopes, view.block.constraint._enclosing_box(x))
+        gap = length(frank_wolfe_gains(x, at.w, slopes, view.block.constraint._enclosing_box(x)))
     progress = progress.after(reach, tau, factor, at.magnitude, accepted & (jnp.abs(gain) > noise))
     scaling = memory.scaling
     if scaling and (stated := _stated_scaling(view, trial)):

@@ -149,10 +149,10 @@ def plain_step(x: Any, step: Any, inertia: Any, gradient_step: Any) -> Any:
     return jax.tree.map(bound, x, step, inertia, gradient_step)
 
 
-def frank_wolfe_gap(x: Any, w: Any, slopes: Any, box: tuple[Any, Any]) -> jax.Array:
-    """What slopes of these sizes would gain if they held as far as the box, in the 2-norm."""
+def frank_wolfe_gains(x: Any, w: Any, slopes: Any, box: tuple[Any, Any]) -> Any:
+    """What each entry would gain if slopes of these sizes held as far as the box."""
 
     def gain(entry: Any, uphill: Any, slope: Any, lower: Any, upper: Any) -> jax.Array:
         return where(slope > 0, slope * where(uphill > 0, upper - entry, entry - lower), 0.0)
 
-    return length(jax.tree.map(gain, x, w, slopes, *box))
+    return jax.tree.map(gain, x, w, slopes, *box)

@@ -47,16 +47,16 @@ def as_a_layer(solve):
 
 # The call, and the most equations and copies that it may hold under jit.
 ROUTES = {
-    "simplex": (solver("std", sets.Simplex()), 1700, 4),
-    "ball": (solver("std", sets.Ball()), 2200, 4),
+    "simplex": (solver("std", sets.Simplex()), 1800, 5),
+    "ball": (solver("std", sets.Ball()), 2250, 5),
     "caps": (solver("std", CAPS), 3400, 5),
     "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3100, 5),
     "cvar": (solver("cvar", sets.Simplex()), 4400, 10),
     "drawdown": (solver("drawdown", sets.Simplex()), 3600, 5),
-    "comparison": (solver("comparison", sets.Simplex()), 5700, 17),
+    "comparison": (solver("comparison", sets.Simplex()), 5700, 18),
     "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3100, 4),
-    "few holdings": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 8),
-    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2550, 7),
+    "few holdings": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 9),
+    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2650, 8),
     "layer with caps": (as_a_layer(solver("std", CAPS)), 4450, 7),
 }
 
@@ -88,7 +88,7 @@ def test_a_plain_call_compiles_a_later_stage_only_once_it_is_reached(monkeypatch
 
     def solve(curvatures):
         problem = problems.sum_of_ratios(
-            lambda x, Q: (x.sum(), jnp.sqrt(x @ Q @ x)), sets.Simplex(), curvatures
+            lambda x, Q: (x.sum(), 1 + x @ Q @ x), sets.Simplex(), curvatures
         )
         return ipbc.solve(problem, np.arange(1.0, 9.0))
 
@@ -96,7 +96,7 @@ def test_a_plain_call_compiles_a_later_stage_only_once_it_is_reached(monkeypatch
     monkeypatch.setattr(entry, "quickly_compiled", recorded)
     assert solve(np.eye(8)).converged
     assert stages == [0]
-    hard = factor @ factor.T + 1e-7 * np.eye(8)
+    hard = 1e7 * factor @ factor.T + np.eye(8)
     plain = solve(hard)
     assert stages == [0, 0, 1]
     whole = jax.jit(solve)(hard)

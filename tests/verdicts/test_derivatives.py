@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import ipbc_jax as ipbc
 from benchmarks import backtest, families, references
@@ -48,6 +49,30 @@ def test_every_month_of_a_backtest_is_right_and_leaves_untraded_assets_alone(dty
     right, moved = backtest.checked_months(months, *backtest.backtest(months))
     assert right.all()
     assert moved == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_jacobians_beside_cash_agree_with_the_closed_form(dtype):
+    """An asset that is not held then has a huge column in the fixed-point equations."""
+
+    def weights(mean, cov):
+        problem = problems.sum_of_ratios(
+            families.sharpe, sets.Simplex(), {"mean": mean, "cov": cov}
+        )
+        return ipbc.solve(problem, jnp.ones_like(mean)).x
+
+    jacobian, n = jax.jit(jax.jacrev(weights)), 12
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        risk, factors = np.r_[1e-4, rng.uniform(0.05, 0.3, n - 1)], rng.normal(size=(n, 2 * n))
+        cov = (np.corrcoef(factors) * np.outer(risk, risk)).astype(dtype).astype(float)
+        mean = (risk * np.r_[0.5, rng.normal(0.2, 0.3, n - 1)]).astype(dtype).astype(float)
+        root = np.linalg.cholesky(cov)
+        y = optimize.nnls(root.T, np.linalg.solve(root, mean))[0]
+        held, inverse = np.ix_(y > 0, y > 0), np.zeros((n, n))
+        inverse[held] = np.linalg.inv(cov[held])
+        right = (inverse - np.outer(y / y.sum(), inverse.sum(axis=0))) / y.sum()
+        assert np.linalg.norm(jacobian(mean, cov) - right) < 0.02 * np.linalg.norm(right), seed
 
 
 def hump(x, level):
