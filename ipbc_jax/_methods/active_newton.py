@@ -19,14 +19,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._linalg.cholesky import factorize, solve_factorized
-from ipbc_jax._linalg.numerics import (
-    divide,
-    largest_magnitude,
-    length,
-    reduce_together,
-    select,
-    where,
-)
+from ipbc_jax._linalg.numerics import divide, length, reduce_together, select, where
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
