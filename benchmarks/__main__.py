@@ -68,6 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", default=SUITES, help=f"any of {', '.join(SUITES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the set-up")
+    parser.add_argument("--float32", action="store_true", help="leave JAX's float64 off")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
@@ -79,7 +80,7 @@ def main() -> None:
     skipped = {}
     for name in options.suites:
         try:
-            part = in_fresh_process(run_suite, name, options.quick)
+            part = in_fresh_process(run_suite, name, options.quick, x64=not options.float32)
         except (Unavailable, ModuleNotFoundError) as reason:
             skipped[name] = str(reason)
             print(f"Skipped {name}: {reason}", flush=True)
@@ -87,7 +88,8 @@ def main() -> None:
         print(as_markdown(part), flush=True)
         report += part
 
-    results = {"machine": machine(), "quick": options.quick, "skipped": skipped}
+    results = {"machine": machine(), "quick": options.quick, "float32": options.float32}
+    results["skipped"] = skipped
     targets = [each for each in report if isinstance(each, Target)]
     results["targets"] = [dataclasses.asdict(each) | {"met": bool(each.met)} for each in targets]
     results["rows"] = [dataclasses.asdict(each) for each in report if not isinstance(each, Target)]

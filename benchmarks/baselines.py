@@ -12,18 +12,19 @@ def scatter_matrices(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The paper's V_b and V_w."""
     means = np.stack([X[y == label].mean(axis=0) for label in (0, 1)])
     centred = X - means[y]
-    return means.T * (np.bincount(y) / len(y)) @ means, centred.T @ centred / len(y)
+    shares = (np.bincount(y) / len(y)).astype(X.dtype)
+    return means.T * shares @ means, centred.T @ centred / len(y)
 
 
 def largest_eigenvalue(B: np.ndarray) -> float:
-    return scipy.sparse.linalg.eigsh(B, 1, v0=np.ones(len(B)))[0][0]
+    return float(scipy.sparse.linalg.eigsh(B, 1, v0=np.ones(len(B)))[0][0])
 
 
 def algorithm_3_3(
     A: np.ndarray, B: np.ndarray, largest: float, k: int, rows_only: bool
 ) -> np.ndarray:
     """The solution from the paper's start, with dense products or only the support's rows."""
-    x = x_prev = papers_start(len(A), k)
+    x = x_prev = papers_start(len(A), k).astype(A.dtype)
     support = np.arange(k)
     for _ in range(6000):
         Ax, Bx = (x[support] @ M[support] if rows_only else M @ x for M in (A, B))

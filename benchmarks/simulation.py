@@ -1,4 +1,4 @@
-"""The paper's simulation: d = 2000, k = 50, dense float64 matrices."""
+"""The paper's simulation: d = 2000, k = 50, dense matrices in one precision for all."""
 
 import statistics
 from collections import defaultdict
@@ -61,7 +61,7 @@ def run(quick: bool = False) -> Report:
         start, largest = papers_start(len(A)), largest_eigenvalue(B)
 
         def ratio(x: Any) -> float:
-            x = np.ravel(x)
+            x = np.ravel(x).astype(float)
             assert np.count_nonzero(x) <= K
             return float(x @ A @ x / (x @ B @ x))
 

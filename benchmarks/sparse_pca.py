@@ -32,7 +32,7 @@ def run(quick: bool = False) -> Report:
         solve = functools.partial(ipbc.sparse_eig, jnp.asarray(A), k=k)
         result, first = timed(solve)
         first_calls += first
-        ours.append(is_optimal(np.asarray(result.x), A, k, published))
+        ours.append(is_optimal(np.asarray(result.x, float), A, k, published))
         with contextlib.suppress(ValueError):  # abess refuses a singular matrix
             optimal = is_optimal(with_abess(A, k), A, k, published)
             times = median_time(solve, 15), median_time(functools.partial(with_abess, A, k), 15)
