@@ -141,7 +141,8 @@ def widening(keys: int) -> Report:
     for count in (2, 8, 128):
         shares, times = shares_and_times(assortments(keys), count)
         reached, seconds = np.mean(shares > 1 - TOLERANCE), statistics.median(times)
-        report.append(Row(work, f"{count} starts", seconds, None, reached, "share at the optimum"))
+        solver = f"multistart, {count} starts"
+        report.append(Row(work, solver, seconds, None, reached, "share at the optimum"))
     return report
 
 
