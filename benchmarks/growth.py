@@ -57,7 +57,7 @@ def widest_gram(features: int) -> Cost:
     planted = rng.choice(features, PLANTED, replace=False)
     X = rng.standard_normal((200, features), np.float32)
     X[:, planted] += rng.standard_normal((200, 1), np.float32)
-    A = ipbc.operators.Gram(jnp.asarray(X))
+    A = ipbc.operators.Gram(jax.device_put(X))  # jnp.asarray would make a further copy
     del X
     return cost_of(
         lambda: np.count_nonzero(np.asarray(ipbc.sparse_eig(A, k=PLANTED).x)[planted]), 2
