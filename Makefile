@@ -14,8 +14,7 @@ ON_OLDEST = tests/test_docs.py tests/estimators/test_scikit_learn.py
 PROGRAMS = tests/sweep/test_checkpoint.py tests/solve/test_cpu_kernel.py
 # A network namespace with no way out. Other users than root need a user namespace to make one.
 NO_NETWORK = unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user)
-# Compiling every module of every package to bytecode would be most of the time.
-INSTALL = $(@D)/bin/python -m pip install --quiet --no-compile
+INSTALL = $(@D)/bin/python -m pip install --quiet
 
 .PHONY: demo test test-slow test-all test-colab test-oldest test-newest test-gpu test-tpu \
 	test-notebooks lint docs notebooks bench paper
