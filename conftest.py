@@ -39,15 +39,9 @@ def pytest_collection_modifyitems(config, items):
         mark, case = item.get_closest_marker("exhaustive"), item.name.partition("[")[2]
         return mark is not None and any(part in case for part in mark.args or [""])
 
-    def repeats_a_slow_float32_case(item):
-        twin = item.nodeid.replace("float64", "float32")
-        return item.get_closest_marker("slow") and twin != item.nodeid and twin in sample
-
     if config.getoption("--sampled"):
-        sample = {item.nodeid for item in items if not is_exhaustive(item)}
-        kept = sample - {item.nodeid for item in items if repeats_a_slow_float32_case(item)}
-        config.hook.pytest_deselected(items=[item for item in items if item.nodeid not in kept])
-        items[:] = [item for item in items if item.nodeid in kept]
+        config.hook.pytest_deselected(items=[*filter(is_exhaustive, items)])
+        items[:] = [item for item in items if not is_exhaustive(item)]
 
 
 @pytest.fixture
