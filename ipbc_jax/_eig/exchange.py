@@ -22,7 +22,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Support, noise_floor
 from ipbc_jax._eig.generations import Plan
-from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_steps
+from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_swaps
 from ipbc_jax._eig.search import Layout
 from ipbc_jax._jax.loops import at_most, scan, while_loop
 from ipbc_jax._linalg.numerics import (
@@ -38,6 +38,7 @@ from ipbc_jax._linalg.numerics import (
 )
 from ipbc_jax._linalg.rows import row_of, take
 from ipbc_jax._linalg.top_k import ordered_bits
+from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
 
 _INDEX_BITS = 10  # of a float32 score, which give way to the number of a swap
@@ -91,11 +92,26 @@ def best_support(pencil: Pencil, slots: int, plan: Plan, swaps: jax.Array) -> Su
     return Support(indices, jnp.sum(is_inside, dtype=np.int32))
 
 
+def swaps_wanted(pencil: Pencil, plan: Plan) -> Any:
+    """Of each start, once its slots are full."""
+    if plan.supports is not None:
+        return 0
+    return exchange_swaps(pencil.size, plan.limit, _suits_power_steps(pencil, plan))
+
+
+def _suits_power_steps(pencil: Pencil, plan: Plan) -> bool:
+    return isinstance(pencil.B, Identity) and not plan.layout.is_constrained
+
+
 def _by_exchanges(
     pencil: Pencil, A: jax.Array, B: jax.Array, slots: int, plan: Plan, swaps: jax.Array
 ) -> _Best:
-    """Starts grow from one coordinate each, by some random entries and then the best ones."""
-    size, count, dtype = pencil.size, exchange_starts(pencil.size), pencil.real_dtype
+    """Each start comes from one coordinate, by power steps or by adding entries in turn.
+
+    Some of the added entries are random, and the later ones are the best.
+    """
+    size, dtype, by_power = pencil.size, pencil.real_dtype, _suits_power_steps(pencil, plan)
+    count = exchange_starts(size, by_power)
     lanes, places = lax.iota(np.int32, count), lax.iota(np.int32, slots)[:, None]
     counters = count * lax.iota(np.int32, size)[:, None] + lanes[None, :]
     allowed = jnp.clip(jnp.round(plan.effort * count), 1, 2**30).astype(np.int32)
@@ -108,41 +124,76 @@ def _by_exchanges(
     usable = jnp.maximum(jnp.sum(is_usable, dtype=np.int32), 1)
     magnitudes, largest = lax.top_k(sizes.astype(np.float32), slots)
     given = where((magnitudes > 0) & (places[:, 0] < plan.limit), largest, -1)[:, None]
+    x0 = where(given >= 0, take(plan.x0, largest)[:, None], 0.0)
 
     def generation(carry: tuple[jax.Array, _Best]) -> tuple[jax.Array, _Best]:
         done, best = carry
         numbers = done + lanes
 
+        def uniform(time: Any) -> jax.Array:
+            return noise(plan.seed + (done * 256 + time).astype(np.uint32), counters, np.float32)
+
         def step(carry: tuple[jax.Array, _Starts, _Best]) -> tuple[jax.Array, _Starts, _Best]:
             time, starts, best = carry
-            seed = plan.seed + (done * 256 + time).astype(np.uint32)
-            uniform = noise(seed, counters, np.float32)
             is_random = time < numbers % plan.limit
             starts, best = _swap(
                 A, B, is_usable, plan.layout, plan.limit, starts, best, numbers < allowed,
-                time, uniform, is_random,
+                time, uniform(time), is_random,
             )  # fmt: skip
             return time + 1, starts, best
 
-        origins = where(places == 0, by_score.at[numbers % usable].get()[None, :], -1)
+        origins = by_score.at[numbers % usable].get()
         is_given = ((numbers == 0) & (magnitudes[0] > 0))[None, :]
-        held = where(is_given, given, origins)
-        x = where(held >= 0, where(is_given, take(plan.x0, largest)[:, None], 1.0), 0.0)
+        if by_power:
+            shifted, random = A + B, (uniform(0) - 0.5).astype(A.dtype)
+            points = where((numbers < usable)[None], take(shifted.T, origins).T, random)
+            points = where(is_given, plan.x0[:, None], points)
+            held, x = _truncated_power(shifted, points, is_usable, slots, plan.limit)
+        else:
+            held = where(is_given, given, where(places == 0, origins[None, :], -1))
+            x = where(held >= 0, where(is_given, x0, 1.0), 0.0)
         if required is not None:  # x0 may be zero on all that there is room for
             x = where((held >= 0) & (x == 0), 1e-6, x)
         first = _Starts(held, x, lanes * 0 - 1, jnp.zeros_like(counters))
         _, _, best = at_most(
-            exchange_steps(size, slots),
+            (1 if by_power else slots) + exchange_swaps(size, slots, by_power),
             lambda now: now[0] - plan.limit < swaps,
             step,
-            (jnp.int32(0), first, best),
+            (plan.limit - 1 if by_power else jnp.int32(0), first, best),
         )
         return done + count, best
 
-    nothing = _Best(jnp.full(count, -jnp.inf, dtype), jnp.zeros((slots, count), np.int32))
+    best = _Best(jnp.full(count, -jnp.inf, dtype), jnp.zeros((slots, count), np.int32))
     if plan.layout.positive:
-        nothing = nothing._replace(x=jnp.zeros((size, count), dtype))
-    return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), nothing))[1]
+        best = best._replace(x=jnp.zeros((size, count), dtype))
+    if by_power:  # power steps can descend where A is indefinite, so x0 is the first incumbent
+        rho = real(jnp.vdot(x0, _blocks(A, given)[:, :, 0] @ x0) / jnp.vdot(x0, x0))
+        best = _Best(where(magnitudes[0] > 0, rho, best.rho), best.slots + given)
+    return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), best))[1]
+
+
+def _truncated_power(
+    matrix: jax.Array, points: jax.Array, is_usable: jax.Array, slots: int, limit: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Yuan and Zhang's method from each column: the coordinate and the value in each slot."""
+    size, count = points.shape
+    coordinates, places = lax.iota(np.int32, size)[:, None], lax.iota(np.int32, slots)[:, None]
+
+    def ranks(x: jax.Array) -> jax.Array:
+        bits = ordered_bits(where(is_usable[:, None], squared(x), -1.0).astype(np.float32))
+        keys = (bits >> _INDEX_BITS << _INDEX_BITS) - coordinates
+        return _total((row[None] > keys).astype(np.int32) for row in keys)
+
+    def step(x: jax.Array, _: None) -> tuple[jax.Array, None]:
+        x = where(ranks(x) < limit, x, 0.0)
+        return matrix @ (x * lax.rsqrt(_total(squared(x)) + jnp.finfo(x.dtype).tiny)[None]), None
+
+    x = scan(step, points, length=CONSTANTS.power_steps)[0]
+    order = ranks(x)
+    is_there = (order[:, None] == places[None]) & ((order < limit) & is_usable[:, None])[:, None]
+    held = _total(where(is_there, coordinates[:, None] + 1, 0)) - 1
+    values = take(x, (jnp.maximum(held, 0), lax.iota(np.int32, count)[None]))
+    return held, where(held >= 0, values, 0.0)
 
 
 def _swap(

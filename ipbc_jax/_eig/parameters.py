@@ -19,6 +19,7 @@ class _Constants(NamedTuple):
     most_exchanged: int = 16  # non-zeros
     largest_enumerated: int = 10  # variables, which have 252 supports at most
     exchange_tenure: int = 3  # the most swaps for which a coordinate that left may not return
+    power_steps: int = 12  # that make a start where there is no B
     ranking_squarings: int = 22  # enough to rank supports; the best is then solved exactly
     # Starts.
     screened_entries: int = 2**20  # of A, read to choose the starts
@@ -84,14 +85,14 @@ def is_small(size: int, k: int, has_b: bool) -> bool:
     return size <= largest and k <= CONSTANTS.most_exchanged
 
 
-def exchange_starts(size: int) -> int:
-    """Half as many again as the variables, rounded up to fill a CPU's vectors."""
-    return 8 * -(-3 * size // 16)
+def exchange_starts(size: int, by_power: bool) -> int:
+    """One for each variable, or half as many again, rounded up to fill a CPU's vectors."""
+    return 8 * -(-(2 if by_power else 3) * size // 16)
 
 
-def exchange_steps(size: int, k: Any) -> Any:
-    """Of each start: k to fill its slots, and then the swaps."""
-    return 2 * k + size // 4 - 2
+def exchange_swaps(size: int, k: Any, by_power: bool) -> Any:
+    """Of each start. Power steps leave few to make."""
+    return max(size // 6, 2) if by_power else k + size // 4 - 2
 
 
 def working_size(size: int, slots: int) -> int:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.exchange import best_support
+from ipbc_jax._eig.exchange import best_support, swaps_wanted
 from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
 from ipbc_jax._eig.lobpcg import lobpcg
-from ipbc_jax._eig.parameters import CONSTANTS, exchange_steps, is_small
+from ipbc_jax._eig.parameters import CONSTANTS, is_small
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
 from ipbc_jax._eig.starts import single_start
@@ -128,7 +128,7 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
 
 def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Result:
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
-    wanted = exchange_steps(pencil.size, plan.limit) - plan.limit if plan.supports is None else 0
+    wanted = swaps_wanted(pencil, plan)
     swaps = jnp.minimum(wanted, max_steps).astype(jnp.int32)
     _, found = plan.layout.fit(pencil, best_support(pencil, slots, plan, swaps))
     status = first_of(unless_running(found.status), (swaps < wanted, Status.MAX_STEPS))

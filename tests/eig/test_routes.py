@@ -59,6 +59,16 @@ def test_exchanges_keep_a_start_and_count_their_swaps():
     assert (cut.status.name, cut.num_steps) == ("MAX_STEPS", 2)
 
 
+def test_small_matrices_without_b_match_enumeration_and_keep_a_start():
+    for seed in range(40):
+        A, k = mixed_pencil(seed, 12)[0].astype(np.float32), 1 + seed % 11
+        optimum, r = enumerated(A, None, k), ipbc.sparse_eig(A, k=k)
+        assert r.value == pytest.approx(optimum, rel=1e-4)
+        assert ipbc.sparse_eig(A, k=k, x0=r.x, effort=0).value == pytest.approx(optimum, rel=1e-4)
+        short = ipbc.sparse_eig(A, k=k, x0=np.eye(12, dtype=np.float32)[0], effort=0)
+        assert np.count_nonzero(short.x) == k
+
+
 @pytest.mark.slow
 @pytest.mark.exhaustive("float64")
 def test_products_find_the_top_eigenpair_at_any_condition(dtype):
