@@ -65,14 +65,19 @@ def every_support(size: int, k: int, slots: int) -> np.ndarray:
     return np.pad(supports.T, ((0, slots - k), (0, 0)), constant_values=-1)
 
 
-def best_support(pencil: Pencil, slots: int, plan: Plan, swaps: jax.Array) -> Support:
-    """The best support of a balanced pencil that the starts reach, in so many swaps each."""
+def best_support(pencil: Pencil, slots: int, plan: Plan, most: Any) -> tuple[Support, Any]:
+    """The best support of a balanced pencil that the starts reach, and the swaps that each needs.
+
+    They make at most `most`.
+    """
     everything, dtype = lax.iota(np.int32, pencil.size), pencil.vector_dtype
     A, B = (M._block(everything, dtype).astype(dtype) for M in (pencil.A, pencil.B))
     A = divide(A, reduce_together(maxima=(jnp.abs(A),))[0])
-    required = plan.layout.required
+    required, swaps = plan.layout.required, jnp.int32(0)
     if plan.supports is None:
-        found = _by_exchanges(pencil, A, B, slots, plan, swaps)
+        by_power = _suits_power_steps(pencil, A, plan.layout)
+        swaps = where(by_power, CONSTANTS.swaps_after_power, exchange_swaps(len(A), plan.limit))
+        found = _by_exchanges(pencil, A, B, slots, plan, jnp.minimum(swaps, most), by_power)
     else:
         found = _Best(_top_ratios(A, B, plan.supports), plan.supports)
         if required is not None:
@@ -87,31 +92,35 @@ def best_support(pencil: Pencil, slots: int, plan: Plan, swaps: jax.Array) -> Su
         slopes = where(pencil.is_usable, (A - row_of(found.rho, winner) * B) @ x, -jnp.inf)
         indices = lax.top_k(where(is_inside, jnp.inf, slopes).astype(np.float32), slots)[1]
         used = jnp.minimum(jnp.sum(is_inside | pencil.is_usable, dtype=np.int32), plan.limit)
-        return Support(indices, used, take(x, indices))
+        return Support(indices, used, take(x, indices)), swaps
     indices = lax.top_k(is_inside.astype(np.float32), slots)[1]
-    return Support(indices, jnp.sum(is_inside, dtype=np.int32))
+    return Support(indices, jnp.sum(is_inside, dtype=np.int32)), swaps
 
 
-def swaps_wanted(pencil: Pencil, plan: Plan) -> Any:
-    """Of each start, once its slots are full."""
-    if plan.supports is not None:
-        return 0
-    return exchange_swaps(pencil.size, plan.limit, _suits_power_steps(pencil, plan))
+def _centred(A: jax.Array) -> jax.Array:
+    """The same eigenvectors, with eigenvalues about zero and 1 as the largest entry's size."""
+    A -= jnp.trace(A) / len(A) * jnp.eye(len(A), dtype=A.dtype)
+    return divide(A, reduce_together(maxima=(jnp.abs(A),))[0])
 
 
-def _suits_power_steps(pencil: Pencil, plan: Plan) -> bool:
-    return isinstance(pencil.B, Identity) and not plan.layout.is_constrained
+def _suits_power_steps(pencil: Pencil, A: jax.Array, layout: Layout) -> Any:
+    """They need no B, and a spectrum that is skewed towards its top, as a covariance's is."""
+    if not isinstance(pencil.B, Identity) or layout.is_constrained:
+        return False
+    centred = _centred(A)
+    cubes, squares = reduce_together((real_product(centred, centred @ centred), squared(centred)))
+    return cubes * len(A) ** 0.5 > CONSTANTS.least_skewness * squares**1.5
 
 
 def _by_exchanges(
-    pencil: Pencil, A: jax.Array, B: jax.Array, slots: int, plan: Plan, swaps: jax.Array
+    pencil: Pencil, A: jax.Array, B: jax.Array, slots: int, plan: Plan, swaps: Any, by_power: Any
 ) -> _Best:
     """Each start comes from one coordinate, by power steps or by adding entries in turn.
 
     Some of the added entries are random, and the later ones are the best.
     """
-    size, dtype, by_power = pencil.size, pencil.real_dtype, _suits_power_steps(pencil, plan)
-    count = exchange_starts(size, by_power)
+    size, dtype = pencil.size, pencil.real_dtype
+    count = exchange_starts(size, by_power is not False)
     lanes, places = lax.iota(np.int32, count), lax.iota(np.int32, slots)[:, None]
     counters = count * lax.iota(np.int32, size)[:, None] + lanes[None, :]
     allowed = jnp.clip(jnp.round(plan.effort * count), 1, 2**30).astype(np.int32)
@@ -144,29 +153,34 @@ def _by_exchanges(
 
         origins = by_score.at[numbers % usable].get()
         is_given = ((numbers == 0) & (magnitudes[0] > 0))[None, :]
-        if by_power:
-            shifted, random = A + B, (uniform(0) - 0.5).astype(A.dtype)
+        held = where(is_given, given, where(places == 0, origins[None, :], -1))
+        x = where(held >= 0, where(is_given, x0, 1.0), 0.0)
+        if by_power is not False:
+            shifted, random = (
+                _centred(A) + CONSTANTS.power_shift * B,
+                (uniform(0) - 0.5).astype(A.dtype),
+            )
             points = where((numbers < usable)[None], take(shifted.T, origins).T, random)
             points = where(is_given, plan.x0[:, None], points)
-            held, x = _truncated_power(shifted, points, is_usable, slots, plan.limit)
-        else:
-            held = where(is_given, given, where(places == 0, origins[None, :], -1))
-            x = where(held >= 0, where(is_given, x0, 1.0), 0.0)
+            stepped = _truncated_power(shifted, points, is_usable, slots, plan.limit)
+            held, x = select(by_power, stepped, (held, x))
         if required is not None:  # x0 may be zero on all that there is room for
             x = where((held >= 0) & (x == 0), 1e-6, x)
         first = _Starts(held, x, lanes * 0 - 1, jnp.zeros_like(counters))
         _, _, best = at_most(
-            (1 if by_power else slots) + exchange_swaps(size, slots, by_power),
+            slots + exchange_swaps(size, slots),
             lambda now: now[0] - plan.limit < swaps,
             step,
-            (plan.limit - 1 if by_power else jnp.int32(0), first, best),
+            (where(by_power, plan.limit - 1, 0), first, best),
         )
         return done + count, best
 
     best = _Best(jnp.full(count, -jnp.inf, dtype), jnp.zeros((slots, count), np.int32))
     if plan.layout.positive:
         best = best._replace(x=jnp.zeros((size, count), dtype))
-    if by_power:  # power steps can descend where A is indefinite, so x0 is the first incumbent
+    if (
+        by_power is not False
+    ):  # power steps can descend where A is indefinite, so x0 is the first incumbent
         rho = real(jnp.vdot(x0, _blocks(A, given)[:, :, 0] @ x0) / jnp.vdot(x0, x0))
         best = _Best(where(magnitudes[0] > 0, rho, best.rho), best.slots + given)
     return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), best))[1]

@@ -20,6 +20,9 @@ class _Constants(NamedTuple):
     largest_enumerated: int = 10  # variables, which have 252 supports at most
     exchange_tenure: int = 3  # the most swaps for which a coordinate that left may not return
     power_steps: int = 12  # that make a start where there is no B
+    power_shift: float = 1.5  # of A's centred spectrum, so that its bottom does not attract them
+    least_skewness: float = 0.3  # of A's eigenvalues, for such starts; a Wigner matrix has 0
+    swaps_after_power: int = 2
     ranking_squarings: int = 22  # enough to rank supports; the best is then solved exactly
     # Starts.
     screened_entries: int = 2**20  # of A, read to choose the starts
@@ -85,14 +88,14 @@ def is_small(size: int, k: int, has_b: bool) -> bool:
     return size <= largest and k <= CONSTANTS.most_exchanged
 
 
-def exchange_starts(size: int, by_power: bool) -> int:
-    """One for each variable, or half as many again, rounded up to fill a CPU's vectors."""
-    return 8 * -(-(2 if by_power else 3) * size // 16)
+def exchange_starts(size: int, is_plain: bool) -> int:
+    """One a variable, or with a B half as many again, rounded up to fill a CPU's vectors."""
+    return 8 * -(-(2 if is_plain else 3) * size // 16)
 
 
-def exchange_swaps(size: int, k: Any, by_power: bool) -> Any:
-    """Of each start. Power steps leave few to make."""
-    return max(size // 6, 2) if by_power else k + size // 4 - 2
+def exchange_swaps(size: int, k: Any) -> Any:
+    """Of each start, once it has filled its slots one by one."""
+    return k + size // 4 - 2
 
 
 def working_size(size: int, slots: int) -> int:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
 from ipbc_jax._eig.exact import Support
-from ipbc_jax._eig.exchange import best_support, swaps_wanted
+from ipbc_jax._eig.exchange import best_support
 from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
 from ipbc_jax._eig.lobpcg import lobpcg
@@ -128,9 +128,9 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
 
 def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Result:
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
-    wanted = swaps_wanted(pencil, plan)
+    support, wanted = best_support(pencil, slots, plan, max_steps)
     swaps = jnp.minimum(wanted, max_steps).astype(jnp.int32)
-    _, found = plan.layout.fit(pencil, best_support(pencil, slots, plan, swaps))
+    _, found = plan.layout.fit(pencil, support)
     status = first_of(unless_running(found.status), (swaps < wanted, Status.MAX_STEPS))
     x = spread(found.indices, found.x, pencil.size)
     return _with_status(

@@ -33,6 +33,7 @@ def test_a_batch_of_small_pencils_matches_enumeration(size, k, misses, dtype):
     assert np.sum(~np.isclose(reached, optima, rtol=1e-4)) <= misses
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [9, 12])
 def test_one_program_finds_the_optimum_for_every_k(size):
     A, B = random_pencil(0, size, dtype=np.float32)
@@ -64,6 +65,8 @@ def test_small_matrices_without_b_match_enumeration_and_keep_a_start():
         A, k = mixed_pencil(seed, 12)[0].astype(np.float32), 1 + seed % 11
         optimum, r = enumerated(A, None, k), ipbc.sparse_eig(A, k=k)
         assert r.value == pytest.approx(optimum, rel=1e-4)
+        shifted = ipbc.sparse_eig(A + 5 * np.eye(12, dtype=np.float32), k=k)
+        assert shifted.value == pytest.approx(optimum + 5, rel=1e-4)
         assert ipbc.sparse_eig(A, k=k, x0=r.x, effort=0).value == pytest.approx(optimum, rel=1e-4)
         short = ipbc.sparse_eig(A, k=k, x0=np.eye(12, dtype=np.float32)[0], effort=0)
         assert np.count_nonzero(short.x) == k
@@ -127,6 +130,7 @@ def test_a_k_past_the_slots_is_no_worse(monkeypatch):
         assert past.value > within.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("may_form", [True, False])
 def test_rounding_in_b_does_not_pass_for_convergence(may_form, monkeypatch):
     """A wide discriminant with a small ridge, whose second eigenvector is a plateau."""
