@@ -131,12 +131,13 @@ class ProximalSteps(MethodSolver):
 
 
 def _fall_of_denominators(view: BlockView, x: Any, at: Evaluation) -> Any:
-    """The share that they would lose within the set's box if linear, weighted by their ratios."""
+    """A bound on the share that they would lose in the set if linear, weighted by their ratios."""
     if view.block.gradient is not None:
         return 0.0
     shares = jnp.abs(view.weights(at.f) * (at.f / at.g)) / at.magnitude / at.g
     downhill = jax.grad(lambda x: -jnp.sum(shares * view.block._terms(x)[1]))(x)
-    box = view.block.constraint._enclosing_box(x)
+    allowed = view.block.constraint
+    downhill, box = allowed._reduced_costs(x, downhill), allowed._enclosing_box(x)
     return tree.sum(frank_wolfe_gains(x, downhill, jax.tree.map(jnp.abs, downhill), box))
 
 

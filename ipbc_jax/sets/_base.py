@@ -129,6 +129,10 @@ class Set(PyTree, abc.ABC):
         """`_bounds`, with what the other constraints plainly imply."""
         return self._bounds(x)
 
+    def _reduced_costs(self, x: Any, slopes: Any) -> Any:
+        """Slopes of a linear function that changes alike on the set, and less on the box."""
+        return slopes
+
     def _constraints(self, x: Any) -> ConstraintValues | None:
         """The smooth conditions that the set adds to its bounds."""
         return None

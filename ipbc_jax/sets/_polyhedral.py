@@ -205,6 +205,14 @@ class PolyhedralSet(Set):
         upper = jnp.fmin(flat.upper, flat.lower + jnp.min(room, axis=0, initial=jnp.inf))
         return restore(flat.lower), restore(upper)
 
+    def _reduced_costs(self, x: Any, slopes: Any) -> Any:
+        (vector, restore), flat = self._coordinates(slopes), self._flat(x)
+        if flat.num_equalities != 1:
+            return slopes
+        # Any multiplier is valid, and on a simplex this one makes the box's bound exact.
+        multiplier = jnp.max(divide(vector, flat.A[0], -jnp.inf))
+        return restore(vector - where(multiplier > -jnp.inf, multiplier, 0.0) * flat.A[0])
+
     def _constraints(self, x: Any) -> ConstraintValues:
         return self._flat(x).constraints(self._coordinates(x)[0])
 

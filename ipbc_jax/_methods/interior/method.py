@@ -51,6 +51,7 @@ class _Memory(NamedTuple):
     start: Start
     starts: jax.Array  # how many times the run has begun
     is_first: jax.Array  # whether this step is phase 1
+    restarts: jax.Array  # whether the run failed, so that all else here is to be forgotten
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -71,6 +72,7 @@ class InteriorPoint(Solver):
             start=Start(zero, zero, zero > 0),
             starts=jnp.int32(0),
             is_first=zero == 0,
+            restarts=zero > 0,
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -79,7 +81,7 @@ class InteriorPoint(Solver):
         return state._replace(value=program.first_value, status=first_of(), _memory=memory)
 
     def step(self, state: State) -> State:
-        program, memory, tol = self._program, state._memory, self.tol
+        program, memory, tol = self._program, self._recalled(state), self.tol
         old, attempt = memory.iterate, memory.attempt
         is_finishing = attempt.steps > 0
         is_interior = ~is_finishing & ~memory.is_first
@@ -144,16 +146,21 @@ class InteriorPoint(Solver):
             model, at, errors, new.schedule, new.start, new.starts, memory.is_first, is_finishing,
             is_solved | stands, self.problem._sign, tol,
         )  # fmt: skip
-        new = select(again, self._blank._replace(start=new.start, starts=new.starts), new)
         return state._replace(
-            x=program.x_of(new.iterate.v),
+            x=program.x_of(where(again, program.start, new.iterate.v)),
             x_prev=state.x,
             value=moved.value,
             residual=where(memory.is_first | again, jnp.inf, errors.residual),
             num_steps=state.num_steps + 1,
             status=status,
-            _memory=new,
+            _memory=new._replace(restarts=again),
         )
+
+    def _recalled(self, state: State) -> _Memory:
+        """The memory. Clearing it as a step ends would compile `judged` once for each field."""
+        memory = state._memory
+        blank = self._blank._replace(start=memory.start, starts=memory.starts)
+        return select(memory.restarts, blank, memory)
 
     def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:
         program, schedule = self._program, memory.schedule
@@ -218,7 +225,7 @@ class InteriorPoint(Solver):
         return (state.status == Status.CONVERGED) & (state._memory.attempt.steps > 0)
 
     def finish(self, first: State, last: State) -> State:
-        program, memory = self._program, last._memory
+        program, memory = self._program, self._recalled(last)
         has_converged = last.status == Status.CONVERGED
         # An attempt on the active set that was cut short may stand anywhere.
         is_cut_short = (memory.attempt.steps > 0) & ~has_converged
