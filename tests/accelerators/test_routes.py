@@ -26,6 +26,7 @@ def operations(function, *args):
     return {step.primitive.name for step in equations(trace(function, *args)[0])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1), (9, 9), (41, 40)])
 def test_the_pseudoinverse_is_numpys_at_every_rank_and_scale(shape, dtype):
     rng, size, matrices = np.random.default_rng(0), shape[1], []

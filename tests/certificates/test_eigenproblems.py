@@ -42,6 +42,7 @@ def check(c, A, B, k, is_proved=True):
     assert not c.certified or best - c.value <= 1e-3 * abs(c.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["PCA", "definite", "indefinite", "negative", "rank one", "complex"]
 )

@@ -109,6 +109,7 @@ def test_a_rule_encloses_every_value(name):
     assert np.all(np.nan_to_num(errors[is_narrow, 0] / sizes) < (1e-9 if name in SMOOTH else 1e-5))
 
 
+@pytest.mark.slow
 def test_enclosures_hold_near_overflow_and_underflow():
     def ones(x):
         large = jnp.exp(x.sum())

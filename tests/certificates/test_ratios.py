@@ -74,6 +74,7 @@ def with_a_peak(seed):
     )
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_is_found():
     for seed in range(6):
         problem, optimum = with_a_peak(seed)

@@ -106,6 +106,7 @@ def test_more_users_than_antennas_with_weights_and_noises(limits):
         assert r.value >= by_slsqp(channels, limits, noise, weights) - 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(6, 6), (4, 20), (20, 3)])
 def test_a_batch_is_no_worse_than_wmmse_and_stationary_for_it(shape):
     channels = normal(3, 8, *shape)
@@ -116,6 +117,7 @@ def test_a_batch_is_no_worse_than_wmmse_and_stationary_for_it(shape):
         assert np.isclose(wmmse(H, 100.0, np.linalg.lstsq(H.conj().T, W)[0])[0], value, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_history_is_in_the_beams():
     r = ipbc.solve(sum_rate(H, 10.0), np.eye(3), max_steps=40, history="iterates")
     rows = int(r.num_steps) + 1
@@ -141,6 +143,7 @@ def test_derivatives_match_differences(per_antenna):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_surface_aligns_its_phases_for_one_user(dtype):
     direct, to, back = (
         in_precision(dtype, each)
@@ -173,6 +176,7 @@ def test_a_constraint_beside_the_sum_rate():
     assert np.isclose(r.value, 4.999690, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_bad_trials_have_their_own_status():
     def solve(scale, power, noise):
         return ipbc.solve(sum_rate(scale.astype(complex) * H, power, noise), np.eye(3)).status

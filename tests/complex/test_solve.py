@@ -29,6 +29,7 @@ def receiver(h=H, R=R):
     return problems.sum_of_ratios(sinr, sets.Sphere(), (h, R))
 
 
+@pytest.mark.slow
 def test_the_best_receiver(dtype):
     h, covariance, start = (in_precision(dtype, each) for each in (H, R, START))
     r = ipbc.solve(receiver(h, covariance), start, history="iterates")
@@ -48,6 +49,7 @@ def test_the_steps_are_those_of_the_same_problem_in_pairs_of_reals():
     np.testing.assert_allclose(found, np.asarray(real) + 1j * np.asarray(imag), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_phases_align_from_a_real_start():
     r = ipbc.multistart(problems.sum_of_ratios(gain, sets.UnitModulus(), H), np.ones(4), KEY, 4)
     assert r.converged
@@ -56,6 +58,7 @@ def test_phases_align_from_a_real_start():
     np.testing.assert_allclose(np.abs(r.runs.x), 1)
 
 
+@pytest.mark.slow
 def test_real_and_complex_blocks_together():
     def level(p, _):
         return p, 1 + p**2
@@ -88,6 +91,7 @@ def test_a_gradient_of_ones_own_follows_jax():
     assert np.isclose(ipbc.solve(ipbc.Problem(block), START).value, BEST_SINR)
 
 
+@pytest.mark.slow
 def test_derivatives_in_complex_data_match_the_closed_form():
     def loss(value, w):
         return value + jnp.abs(w[0]) ** 2

@@ -9,6 +9,7 @@ from tests.constraints import textbook
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.exhaustive("float64")
 def test_every_minimum_is_reached_in_any_units(dtype):
     rng, decades = np.random.default_rng(0), 12 if dtype is np.float64 else 5
     missed = []

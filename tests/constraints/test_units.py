@@ -19,6 +19,7 @@ def yields(x, units):
 
 @pytest.mark.parametrize("budget", [None, 1.0], ids=["box", "budget"])
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_scaling_variables_changes_nothing(budget, dtype):
     def solve(units, start):
         within = (

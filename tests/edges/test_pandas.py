@@ -121,6 +121,7 @@ def test_a_frame_that_is_no_array_of_numbers_is_refused_with_a_cure(table):
     assert ipbc.sweep(lambda row: row["seed"], dict(table)).tolist() == SEEDS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [4 * 10**12, np.int64(4 * 10**12), pd.Series([4 * 10**12])])
 def test_an_amount_too_large_for_int32_does_not_wrap(level):
     with enable_x64(False):

@@ -55,6 +55,7 @@ AWKWARD = [
 ]
 
 
+@pytest.mark.slow
 def test_bad_values_raise_by_name(dtype):
     for left, right, _, message in BAD_VALUES:
         with pytest.raises(ValueError, match=message):
@@ -153,6 +154,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("arguments", "message"), MISTAKES, ids=[m for _, m in MISTAKES])
 def test_mistakes_are_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):

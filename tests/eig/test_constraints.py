@@ -28,6 +28,7 @@ def assert_allowed(x, k, positive=False, always_select=(), groups=None, n_compon
     assert x.min() >= 0 if positive else np.all(x[list(always_select)] != 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "k", "options"),
     [
@@ -51,6 +52,7 @@ def test_the_optimum_is_reached(size, k, options):
     assert np.abs(shortfalls).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_operators_under_jit_vmap_and_grad_with_traced_indices():
     X = np.random.default_rng(0).normal(size=(4, 12, 8)).astype(np.float32)
     kept = np.array([[0], [3], [7], [8]])

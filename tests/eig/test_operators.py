@@ -53,6 +53,7 @@ def test_the_form_of_the_input_does_not_matter(make):
     np.testing.assert_allclose(r.x, ipbc.sparse_eig(A, B, k=5).x, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(OPERATORS)[:-1])
 def test_each_part_of_an_operator(name):
     scale, values, indices = np.linspace(1, 2, 20), jnp.array([1.0, -2, 3]), jnp.array([7, 0, 19])
@@ -87,6 +88,7 @@ def test_a_gram_times_several_sparse_vectors(size, each_column):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_wide_planted_support_is_found(dtype):
     rng = np.random.default_rng(1)
     samples, shift = rng.normal(size=(400, 20_000)).astype(dtype), np.zeros(20_000, dtype)

@@ -29,6 +29,7 @@ def run(A, B, method, **sparsity):
     return ipbc.sparse_eig(A, B, x0=start(len(A)), method=method, **options, **sparsity)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", SPARSITIES, ids=str)
 @pytest.mark.parametrize(("delta", "nu_bar"), [(1.0, 0.4999), (0.3, 0.1), (2.0, 0.0)])
 def test_ipbc_follows_the_paper_and_theorem_3_8(sparsity, delta, nu_bar):

@@ -10,6 +10,7 @@ import ipbc_jax as ipbc
 from tests.eig.references import enumerated, penalty, random_pencil, ratio, top_pair
 
 
+@pytest.mark.slow
 def test_l0_matches_enumeration(dtype):
     misses = 0
     for seed in range(10):
@@ -74,6 +75,7 @@ def test_a_support_may_outgrow_the_search(simulation):
     assert r.value == pytest.approx(top_pair(A, B)[0] - 400 * 1e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_singular_b_is_reported_and_a_ridge_cures_it():
     data = ipbc.datasets.sfda(jax.random.key(0), 400, 300)
     A, B = map(np.asarray, data.matrices())

@@ -52,6 +52,7 @@ def test_small_pencils_match_enumeration(family):
     assert 0.9 < shares.min() <= shares.max() < 1 + 1e-8
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_signed_eigenvector_of_its_support(dtype):
     A, B = random_pencil(0, 20, dtype=dtype)
     r = ipbc.sparse_eig(A, B, k=5)
@@ -106,6 +107,7 @@ def test_the_default_beats_the_printed_method_on_the_simulation():
     assert min(gains) > 1
 
 
+@pytest.mark.slow
 def test_a_large_k_is_solved_by_steps():
     A, _ = random_pencil(4, 600, rank=2)
     r = ipbc.sparse_eig(A, k=550)

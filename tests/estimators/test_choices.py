@@ -19,6 +19,7 @@ def collinear_views(seed, size):
     return (factors + 0.4 * rng.normal(size=factors.shape)).astype(np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("positive", [False, True])
 def test_the_canonical_pair_of_collinear_views_is_the_best_of_all(positive):
     for seed in range(4):
@@ -48,6 +49,7 @@ def test_a_feature_that_only_cancels_noise_is_found():
         assert np.flatnonzero(SparseLDA(2, shrinkage=0).fit(X, y).support_).tolist() == [19, 299]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_direction_holds_the_features_that_are_named(kind):
     model, X, y = case(kind, always_select=["g", 1])

@@ -73,6 +73,7 @@ def test_data_that_float32_cannot_hold_are_scaled_first(kind, only_float32):
     )
 
 
+@pytest.mark.slow
 @each_kind
 def test_rounding_is_not_taken_for_a_component(kind, only_float32):
     model, X, y = case(kind)

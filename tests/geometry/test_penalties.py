@@ -53,6 +53,7 @@ def candidates(x, cost, largest, onto):
                 yield y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(("kind", "order"), [(L0, 0), (L1, 1)])
 def test_matches_enumeration(kind, order, name, dtype):

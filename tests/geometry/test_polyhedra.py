@@ -94,6 +94,7 @@ def test_bad_rows_spoil_only_their_own_trial(dtype):
     np.testing.assert_array_equal(np.isfinite(found).all(axis=1), ~is_empty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["eq", "ub"])
 def test_one_constraint_projects_as_it_does_when_repeated(kind, dtype):
     rng = np.random.default_rng(5)

@@ -84,6 +84,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistakes_are_named(message):
     with pytest.raises((TypeError, ValueError), match=message):
@@ -113,6 +114,7 @@ def logarithm(x, args):
 
 @pytest.mark.parametrize("entry", ENTRY_POINTS)
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_bad_values_raise_or_mark_their_own_trial(entry, dtype):
     def call(v):
         box, l1 = sets.Box(v["lower"], 5.0), penalties.L1(v["l1"])
@@ -145,6 +147,8 @@ def test_traced_options_and_assumptions_of_ipbc(dtype):
     ]
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_traced_matrices(dtype):
     def status(A, B, W):
         return ipbc.solve(problems.rayleigh_plus_quadratic(A, B, W), dtype([1, 0.3])).status
@@ -157,6 +161,7 @@ def test_traced_matrices(dtype):
     ]
 
 
+@pytest.mark.slow
 def test_unbounded_objectives_are_named(dtype):
     def status(coefficients, lower):
         problem = problems.sum_of_ratios(

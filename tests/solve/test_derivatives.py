@@ -83,6 +83,7 @@ def test_both_modes_match_finite_differences(solve):
 
 
 @pytest.mark.parametrize("size", [3, 300], ids=["direct", "iterative"])
+@pytest.mark.exhaustive("float64")
 def test_closed_form_in_both_precisions(size, dtype):
     def loss(c):
         r = ipbc.solve(humps(c), np.ones(size, dtype))

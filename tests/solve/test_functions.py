@@ -59,6 +59,7 @@ def test_an_edited_global_gives_todays_answer(dtype, monkeypatch):
     np.testing.assert_allclose(ipbc.solve(problem, 2.0).x, 4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_every_entry_point_sees_an_array_edited_in_place():
     levels = np.array([0.5, 0.5])
     problem = problems.sum_of_ratios(lambda x, _: (x, jnp.sum(levels) + x**2), BOX, alpha=9, beta=2)
@@ -80,6 +81,7 @@ def test_check_constants_sees_an_edited_number():
         np.testing.assert_allclose(check.beta, 2 * bend, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_fresh_functions_compile_once_and_are_not_kept(dtype, compilations):
     def solve(level):
         halves = np.full(2, level / 4, dtype)
@@ -157,6 +159,7 @@ PLACES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES)
 def test_nested_functions_take_new_numbers_without_compiling(place, compilations):
     make, x0, expected = PLACES[place]
@@ -168,6 +171,8 @@ def test_nested_functions_take_new_numbers_without_compiling(place, compilations
     assert not compilations
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_product_function_is_taken_as_it_is_now(dtype, compilations):
     diagonal = np.array([3.0, 2.0, 1.0], dtype)
     matrix = operators.MatVec(lambda x, scale: scale(diagonal * x), 3, lambda v: 2 * v)
@@ -265,6 +270,7 @@ def test_the_cache_knows_a_program_made_anew():
     np.testing.assert_allclose(of(make(0.5)).objective(1.5), make(0.5)(1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["jvp", "vjp"])
 def test_a_rule_may_read_the_functions_own_variables(mode, compilations):
     def ratio(x, c):
@@ -283,6 +289,7 @@ def test_a_rule_may_read_the_functions_own_variables(mode, compilations):
         assert bool(compilations) == compiles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
 def test_no_tracer_stays_closed_over(wrap):
     @jax.custom_jvp
@@ -339,6 +346,8 @@ def _with_model(weight):
     return ratio, (Layer(weight), lambda v: v, "level", None, jax.random.key(0))
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_args_may_hold_models_functions_strings_and_keys(dtype, compilations):
     def make(weight):
         ratio, args = _with_model(weight)
@@ -394,7 +403,9 @@ ROOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROOTS)
+@pytest.mark.exhaustive("float64")
 def test_a_reverse_rule_serves_every_mode(name, dtype):
     function, x = of(ROOTS[name]).objective, dtype(4)
     fwd, rev = jax.jacfwd, jax.grad
@@ -432,12 +443,16 @@ def _best_sharpe(means, root, cap=None):
     return ipbc.solve(problem, np.full(6, 1 / 6, means.dtype))
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_reverse_rule_under_a_risk_cap(dtype):
     r = _best_sharpe(MEANS.astype(dtype), root, 0.045)
     assert r.converged
     np.testing.assert_allclose(r.value, 0.960229, rtol=2e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_solve_with_a_reverse_rule_has_derivatives(dtype):
     def outputs(means):
         r = _best_sharpe(means, root)
@@ -498,6 +513,7 @@ def test_a_shared_value_may_come_to_differ_between_devices():
     np.testing.assert_allclose(found, 8 + 4 * (2 + 0.5 / shared**0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("several_devices")
 @pytest.mark.parametrize("is_current", [False, True])
 def test_data_on_an_explicit_mesh(is_current):

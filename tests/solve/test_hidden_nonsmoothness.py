@@ -146,6 +146,7 @@ def test_an_optimum_at_a_jump_has_no_derivative(f, x0):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_large_constant_does_not_hide_a_kink(dtype):
     def ratio(x, args):
         a, constant = args

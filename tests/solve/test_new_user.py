@@ -20,6 +20,7 @@ def ridge(w, market):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_sharpe_ratio_with_a_ridge_on_the_simplex(dtype):
     rng = np.random.default_rng(0)
     covariance, mixed = 0.04 * definite(rng, 6), rng.normal(0.05, 0.05, 6)
@@ -56,6 +57,7 @@ def test_saturating_returns_under_a_shared_budget(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_minimum_of_two_rayleigh_quotients(dtype):
     rng = np.random.default_rng(2)
     A, B = definite(rng, 2, 5), definite(rng, 2, 5)

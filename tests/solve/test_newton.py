@@ -40,6 +40,7 @@ def is_top_of_its_own_matrix(x, tolerance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.exhaustive("float64")
 def test_it_reaches_the_maximum_in_few_steps_in_any_units(unit, dtype):
     r = solve(*(dtype(each) for each in (A * unit, B, W * unit, X0)))
     assert r.converged

@@ -52,6 +52,7 @@ def test_a_minimum_over_a_maximum_matches_charnes_and_cooper():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_a_norm_is_left_or_reached_at_its_kink(dtype):
     def ratio(x, args):
         return 1 + args["slope"] @ x, 1 + jnp.linalg.norm(x)

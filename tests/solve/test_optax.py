@@ -32,6 +32,7 @@ def train(optimizer, x, steps, grads=lambda x, n: None, extra=lambda n: {}):
     return path, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ipbc.AdaptiveIPBC(), ipbc.IPBC()], ids=["default", "IPBC"])
 def test_takes_the_methods_own_steps(method):
     problem, x0 = ipbc.problems.analytic(3, 10.0), jnp.array([2.0, 0.5, 1.5])

@@ -39,6 +39,7 @@ def quadratic_ratios(x, args):
 @pytest.mark.parametrize("name", SETS)
 @seeded
 @given(data=eighths((2, 3, 4)), x0=eighths(4), max_steps=st.sampled_from([0, 1, 3, 10_000]))
+@pytest.mark.exhaustive("float64")
 def test_results_are_feasible_true_and_no_worse_than_the_start(name, dtype, data, x0, max_steps):
     def objective(x):
         return np.sum(np.divide(*quadratic_ratios(np.asarray(x, float), data)))
@@ -59,6 +60,7 @@ def in_units(x, args):
     return numerator * f, denominator * g
 
 
+@pytest.mark.slow
 @seeded
 @given(
     c=eighths(4, 2, 200),

@@ -29,6 +29,7 @@ def test_linear_ratios(data_dir, number):
     np.testing.assert_allclose(r.value, case["optimum"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_rayleigh(data_dir):
     cases = json.loads((data_dir / "rayleigh.json").read_text())["problems"]
     assert len(cases) == 2
@@ -40,6 +41,7 @@ def test_rayleigh(data_dir):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_weighted_sum_energy_efficiency(data_dir, dtype):
     data = json.loads((data_dir / "wsee.json").read_text())
     reached = []
@@ -68,6 +70,7 @@ def test_global_energy_efficiency(data_dir):
         assert np.all(found <= data["published"] + 0.011)
 
 
+@pytest.mark.slow
 def test_published_sum_rates_with_most_links_off(data_dir):
     def rates(p, gains):
         signal = jnp.diag(gains) * p

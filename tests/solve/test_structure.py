@@ -14,6 +14,7 @@ from tests.solve.families import KEY, definite, family, hump, humps, slsqp
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_blocks_of_different_shapes_and_pytrees(dtype):
     rng = np.random.default_rng(0)
     A, B = definite(rng, 5).astype(dtype), definite(rng, 5).astype(dtype)
@@ -36,6 +37,7 @@ def chain(x, weight):
     return -weight * jnp.sum((x[1:] - x[:-1]) ** 2)
 
 
+@pytest.mark.slow
 def test_a_stack_steps_as_the_list_of_its_blocks():
     c, upper, x0 = np.array([1.0, 4.0, 9.0]), np.array([5.0, 1.5, 5.0]), np.array([3.0, 1.0, 0.5])
     stack = ipbc.Stack(ipbc.Block(hump, sets.Box(0.0, upper), c), ("args", "constraint"))
@@ -53,6 +55,7 @@ def test_a_stack_steps_as_the_list_of_its_blocks():
     np.testing.assert_allclose(stacked.x, best, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [None, chain], ids=["free", "coupled"])
 def test_the_program_does_not_grow_with_the_number_of_blocks(coupling):
     def lines(count):
@@ -118,6 +121,7 @@ def test_an_exact_step_handles_a_nonsmooth_coupling():
     np.testing.assert_allclose(r.x, best, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1], ids=["maximize", "minimize"])
 def test_copies_agree_as_gamma_grows(sign):
     c, box = np.array([1.0, 4.0, 9.0]), sets.Box(0.25, 5.0)
@@ -138,6 +142,7 @@ def test_copies_agree_as_gamma_grows(sign):
     assert np.all(np.diff([*(sign * r.value), value]) < 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [penalties.L0, penalties.L1])
 def test_penalties_count_against_a_minimum_with_mixed_signs(kind):
     c, weights = np.array([1.0, 4.0, 400.0]), np.array([-1.0, 2.0, 1.0])

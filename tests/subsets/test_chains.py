@@ -24,6 +24,7 @@ def best_of_each(make_problem, cases, x0, n_starts=32):
     return jax.vmap(best)(np.float32(cases), keys)
 
 
+@pytest.mark.slow
 def test_rings_and_paths_are_cut_into_halves():
     def normalised_cut(x, W):
         return x @ W @ (1 - x), jnp.stack([jnp.sum(W @ x), jnp.sum(W @ (1 - x))])
@@ -38,6 +39,7 @@ def test_rings_and_paths_are_cut_into_halves():
     np.testing.assert_allclose(r.value, [2 / 79] * 5 + [4 / 80] * 5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_more_starts_find_more_optima():
     def quadratic(Q):
         return problems.sum_of_ratios(lambda x, Q: (x @ Q @ x, 1.0), sets.Binary(8, 8), Q)
@@ -70,6 +72,7 @@ def test_a_stack_schedules_one_user_a_cell():
     assert np.all(r.value > optima * (1 - 1e-5))
 
 
+@pytest.mark.slow
 def test_a_stack_with_its_own_limits_is_searched_beside_another_block():
     def score(x, Q):
         flat = jnp.append(x["rows"], x["extra"])

@@ -31,6 +31,7 @@ def assert_is_best(A, B, k, count, labels, r, rtol=1e-8):
     np.testing.assert_allclose([r.value, value], enumerated(A, B, k, labels, count or 1), rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "labels"), [(3, None), (None, LABELS)], ids=["shared", "groups"])
 @pytest.mark.exhaustive("float64-groups", "float32-shared")
 def test_enumeration(count, labels, dtype):

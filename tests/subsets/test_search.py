@@ -135,6 +135,7 @@ def best_assortment(appeal, prices, allowed):
     return np.max(np.sum(corners @ (appeal * prices).T / (1 + corners @ appeal.T), axis=1))
 
 
+@pytest.mark.slow
 def test_assortments():
     def best(shop, most):
         problem = problems.sum_of_ratios(revenues, sets.Binary(2, most), shop)

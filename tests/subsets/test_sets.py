@@ -53,6 +53,7 @@ LOWER, UPPER = np.array([-1, 0, 0.05, -0.1, -1]), np.array([0.1, 1, 1, 0.3, 1])
     ],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive("float64")
 def test_projections_are_nearest(constraint, reference, dtype):
     found = np.asarray(jax.jit(jax.vmap(constraint.project))(POINTS.astype(dtype)))
     assert found.dtype == dtype
