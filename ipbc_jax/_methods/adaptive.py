@@ -1,6 +1,5 @@
 """The default method: the paper's step, with tau from observed curvature."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from optax import tree
 
 from ipbc_jax._linalg.numerics import all_finite, inner, largest_magnitude, length, select
 from ipbc_jax._methods import curvature
+from ipbc_jax._methods.adaptive_constants import CONSTANTS
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
@@ -19,17 +19,6 @@ from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, worst
-
-
-@dataclasses.dataclass(frozen=True)
-class Constants:
-    sigma: float = 1e-4  # the share of tau ||x_{n+1} - x_n||^2 that a step must gain
-    nu: float = 0.3  # the inertia, on the steps that use it; near 1/2, Gauss-Seidel passes ring
-    kept_slack: float = 0.9  # the share of past gains that later steps may give back
-    most_gap: float = 10.0  # in units of tol; the gap is of first order, and the gain of second
-
-
-CONSTANTS = Constants()
 
 
 class _Memory(NamedTuple):

@@ -12,11 +12,7 @@ from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._linalg.numerics import divide, inner, largest_magnitude
-
-_AGREEMENT = 0.7  # below this ratio of the two Barzilai-Borwein steps, take the shorter
-_LARGEST_OVERESTIMATE = 10  # of the curvature, against the gradient's observed rate of change
-_UNLIKE_DECADES = 4.0  # units closer than this are learnt from the steps
-_LEARNING_STEPS = 40  # after these the scaling settles, which Barzilai-Borwein steps need
+from ipbc_jax._methods.adaptive_constants import CONSTANTS
 
 
 class Secant(NamedTuple):
@@ -41,8 +37,10 @@ class Secant(NamedTuple):
         """What to multiply tau by."""
         long, short = divide(self.sy, self.ss), divide(self.yy, self.sy)
         # Near a saddle the curvatures cancel in sy, and short steps would keep them cancelling.
-        short = jnp.minimum(short, _LARGEST_OVERESTIMATE * jnp.sqrt(divide(self.yy, self.ss)))
-        fitted = jnp.where(self.sy > 0, jnp.where(long < _AGREEMENT * short, short, long), 0.1)
+        short = jnp.minimum(short, CONSTANTS.most_overestimate * jnp.sqrt(divide(self.yy, self.ss)))
+        fitted = jnp.where(
+            self.sy > 0, jnp.where(long < CONSTANTS.agreement * short, short, long), 0.1
+        )
         retreat = jnp.where(jnp.isfinite(self.sy), jnp.clip(long, 3.0, 100.0), 10.0)
         return jnp.where(accepted, jnp.clip(fitted, 1e-4, 1e4), retreat)
 
@@ -63,7 +61,7 @@ class Scaling(NamedTuple):
         (by_size, has_size), (by_slope, has_slope) = _decades(sizes), _decades(1 / slopes)
         agreed = jnp.clip(by_size, jnp.minimum(by_slope, 0), jnp.maximum(by_slope, 0))
         decades = jnp.where(has_size & has_slope, agreed, by_size + by_slope)
-        is_mixed = jnp.max(decades) - jnp.min(decades) > _UNLIKE_DECADES
+        is_mixed = jnp.max(decades) - jnp.min(decades) > CONSTANTS.unlike_decades
         factor = unravel(jnp.where(is_mixed, 10**-decades, 1.0))
         return Scaling(factor, tree.zeros_like(x), factor)
 
@@ -78,7 +76,7 @@ class Scaling(NamedTuple):
         """Scale up the coordinates that have more than their share of the gradient's change."""
         dtype = secant.ss.dtype
         limit = float(jnp.finfo(dtype).eps) ** -freedom
-        kept = 1 - jnp.minimum((_LEARNING_STEPS / (num_steps.astype(dtype) + 1)) ** 3, 0.5)
+        kept = 1 - jnp.minimum((CONSTANTS.learning_steps / (num_steps.astype(dtype) + 1)) ** 3, 0.5)
         usable = (secant.ss > 0) & (secant.yy > 0) & jnp.isfinite(secant.yy)
 
         def learn(

@@ -18,10 +18,10 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._jax.loops import run_if, scan
 from ipbc_jax._linalg.numerics import all_finite, divide, length, select
 from ipbc_jax._linalg.vectors import polar
+from ipbc_jax._methods.adaptive_constants import CONSTANTS as PROXIMAL
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, Perturbation, Tangents, is_near_stationary
 from ipbc_jax._methods.solver import Solver
-from ipbc_jax._methods.stationarity import FLOOR
 from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._status import Status, first_of
@@ -115,7 +115,7 @@ class RAlgorithm(Solver):
     def init(self, state: State) -> State:
         # x and F may tend to zero, so each scale keeps a share of what it was at the start.
         sizes = [(length(x), self.problem._magnitude(x)) for x in (state.x, self.start)]
-        scales = (jnp.fmax(now, FLOOR * first) for now, first in zip(*sizes, strict=True))
+        scales = (jnp.fmax(now, PROXIMAL.floor * first) for now, first in zip(*sizes, strict=True))
         self._scales = _Scales(*(jnp.where(each > 0, each, 1.0) for each in scales))
         u = ravel_pytree(state.x)[0] / self._scales.size
         window, count = jnp.zeros((6 * u.size + 20, u.size), u.dtype), jnp.int32(0)

@@ -8,15 +8,10 @@ from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._linalg.numerics import divide, largest_magnitude, length, where
+from ipbc_jax._methods.adaptive_constants import CONSTANTS
 from ipbc_jax._methods.curvature import largest_tau
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
-
-_SETTLED = 20  # steps without progress, after which only the slope is asked to be small
-_PATIENCE = 100  # steps without progress, at least, before giving up
-FLOOR = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
-_LEAST_MOVE = 0.1  # but F's is at most its change when x moves by this share
-_POLE_NOISE, _POLE_FALL = 0.05, 1e-2  # a perfect hedge has both; a small floor has only the fall
 
 
 class Progress(NamedTuple):
@@ -66,7 +61,7 @@ class Progress(NamedTuple):
         idle_steps = jnp.where(
             changed & (reach > 8 * jnp.finfo(tau.dtype).eps), 0, self.idle_steps + 1
         )
-        settled = idle_steps >= _SETTLED
+        settled = idle_steps >= CONSTANTS.settled
         magnitude = jnp.where(settled, self.magnitude_floor(magnitude, tau), magnitude)
         slope = jnp.where(reach == 0, 0.0, reach * (2 * tau * self.size) * (self.size / magnitude))
         distance = reach / jnp.minimum(tau_factor, 1.0)
@@ -87,14 +82,16 @@ class Progress(NamedTuple):
         )
 
     def extent(self, x: Any) -> Any:
-        return jax.tree.map(lambda top, now: jnp.maximum(jnp.abs(now), FLOOR * top), self.peak, x)
+        return jax.tree.map(
+            lambda top, now: jnp.maximum(jnp.abs(now), CONSTANTS.floor * top), self.peak, x
+        )
 
     def magnitude_floor(self, magnitude: jax.Array, tau: jax.Array) -> jax.Array:
         return floored(magnitude, self.peak_magnitude, jnp.sqrt(2 * tau) * self.size)
 
     def is_stuck(self, num_steps: jax.Array) -> jax.Array:
-        """Whether there has been no progress for `_PATIENCE` steps and for half of the run."""
-        return self.steps_since_lowest >= jnp.maximum(_PATIENCE, num_steps // 2)
+        """Whether there has been no progress for `patience` steps and for half of the run."""
+        return self.steps_since_lowest >= jnp.maximum(CONSTANTS.patience, num_steps // 2)
 
     def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
         """What a step has shown to be wrong with the problem, if anything."""
@@ -120,7 +117,9 @@ def floored(magnitude: jax.Array, peak: jax.Array, size: jax.Array) -> jax.Array
 
     The peak alone would let a poor start loosen the test.
     """
-    return jnp.maximum(magnitude, jnp.minimum(FLOOR * peak, (_LEAST_MOVE * size) ** 2))
+    return jnp.maximum(
+        magnitude, jnp.minimum(CONSTANTS.floor * peak, (CONSTANTS.least_move * size) ** 2)
+    )
 
 
 def condition_number(x: Any, at: Evaluation) -> jax.Array:
@@ -131,7 +130,9 @@ def condition_number(x: Any, at: Evaluation) -> jax.Array:
 def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: Any) -> jax.Array:
     """Whether a run ended where a denominator is all rounding, given the value's relative noise."""
     has_vanished = is_stuck & (least_g < jnp.finfo(least_g.dtype).eps * first_g)
-    return has_vanished | ((noise > _POLE_NOISE) & (least_g < _POLE_FALL * first_g))
+    return has_vanished | (
+        (noise > CONSTANTS.pole_noise) & (least_g < CONSTANTS.pole_fall * first_g)
+    )
 
 
 def rounding_noise(at: Evaluation) -> jax.Array:
