@@ -19,9 +19,9 @@ def _networks() -> Callable[[], Any]:
     return functools.partial(solve, jax.device_put(power_control.simulated_cases(1000)))
 
 
-def _pencils() -> Callable[[], Any]:
-    cases = sweeps.small_pencils(200)
-    return lambda: ipbc.sweep(sweeps.one_pencil, cases, progress=False)
+def _swept_networks() -> Callable[[], Any]:
+    cases, solve = power_control.simulated_cases(1000), jax.jit(power_control.solve)
+    return lambda: ipbc.sweep(solve, cases, progress=False)
 
 
 def _simulation(**options: Any) -> Callable[[], Any]:
@@ -41,7 +41,7 @@ WORK = {
     "one kernel": _networks,
     "float32 ranking": _adaptive,
     "quick compile": _simulation,
-    "threaded sweeps": _pencils,
+    "threaded sweeps": _swept_networks,
     "fixed support": _printed,
 }
 

@@ -78,7 +78,7 @@ def _quotient(x: jax.Array, args: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def blocks(count: int) -> Cost:
-    """Rayleigh quotients on spheres of 5 dimensions, for 100 passes."""
+    """Rayleigh quotients on spheres of 5 dimensions, for 100 steps."""
     samples = np.random.default_rng(0).normal(size=(count, 2, 20, 5))
     block = ipbc.Block(_quotient, ipbc.sets.Sphere(), jnp.asarray(samples.swapaxes(2, 3) @ samples))
     problem, x0 = ipbc.Problem(ipbc.Stack(block)), jnp.ones((count, 5))
