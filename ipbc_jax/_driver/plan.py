@@ -115,8 +115,9 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     takes_newton = is_programme and not found.has_exact_steps
     newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (linear != 0)]
 
-    def confirmation(continues: bool) -> list[Stage]:
-        solver = functools.partial(NewtonCG, kind.is_smooth)
+    def confirmation(is_followed: bool) -> list[Stage]:
+        solver = functools.partial(NewtonCG, kind.is_smooth, is_followed)
+        continues = kind.is_smooth and not is_followed
         return [Stage(solver, limits.to_confirm, continues, True)] * (not found.is_black_box)
 
     def proximal(budget: int | None = None) -> Stage:
@@ -152,7 +153,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         )
         return Plan(
             with_r_algorithm(
-                [proximal(budget), *confirmation(False), *newton], not kind.is_within_reach
+                [proximal(budget), *confirmation(True), *newton], not kind.is_within_reach
             )
         )
     if trust_region.applies(problem) and size >= limits.fewest_for_trust_region:
@@ -160,7 +161,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if found.has_exact_steps:
         return Plan([proximal()])
     quasi_newton = Stage(functools.partial(QuasiNewton, kind.is_smooth))
-    stages = [proximal(limits.before_second_order), quasi_newton, *confirmation(kind.is_smooth)]
+    stages = [proximal(limits.before_second_order), quasi_newton, *confirmation(False)]
     return Plan(with_r_algorithm(stages, not kind.is_smooth))
 
 

@@ -118,12 +118,13 @@ class ActiveSetNewton(Solver):
         )
 
         u, move = jnp.abs(at.v) / lengths, p * lengths
-        terms = jnp.abs(g) + jnp.abs(H) @ u
+        rounding = eps / 2 * (jnp.abs(g) + jnp.abs(H) @ u)  # of the gradient, by that of x
         bounds = where(move > 0, upper, lower)
         shares = where(move != 0, (bounds - at.v) / move, jnp.inf)
         wrong = where(is_held & program.is_free, where(at.v <= lower, -residual, residual), 0.0)
-        is_wrong = wrong > eps * (terms / 2 + 16 * jnp.abs(g))
-        hidden = jnp.maximum(shift * jnp.abs(p) - 4 * eps * terms, 0.0) * jnp.maximum(u, 1.0)
+        is_wrong = wrong > rounding + 16 * eps * jnp.abs(g)
+        # The slope that only the damping holds back. Beside cash, a few eps of it lead far uphill.
+        hidden = jnp.maximum(shift * jnp.abs(p) - rounding, 0.0) * jnp.maximum(u, 1.0)
         curvature, hidden, slope, squares, overshoot, any_wrong, largest = reduce_together(
             sums=(p * (H @ p + shift * p), hidden, jnp.abs(g) * u, u**2 * (H**2 @ u**2)),
             maxima=(-shares, is_wrong, jnp.abs(at.v)),
@@ -139,7 +140,7 @@ class ActiveSetNewton(Solver):
         # Steps go on until the gain is below any use, or both it and the cost stop falling.
         is_refined = (gain <= tol**2) | (is_accepted & ~has_gained & (gain > old.gain / 2))
         residual = where(gain <= 2 * eps * (4 + slope), 0.0, where(jnp.isnan(gain), jnp.inf, gain))
-        has_converged = (residual < tol) & is_refined & (hidden <= tol**2 + 16 * eps)
+        has_converged = (residual < tol) & is_refined & (hidden <= tol**2 + eps)
         idle = where(has_gained | ((share < 1) & (share > 0) & is_accepted), 0, old.idle + 1)
         is_stuck = idle >= CONSTANTS.patience
         status = first_of(

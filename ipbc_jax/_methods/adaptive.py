@@ -113,21 +113,23 @@ class ProximalSteps(MethodSolver):
         def visit(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
             if memory.gap is None:
                 return jnp.asarray(True)
-            kept = jnp.maximum(1 - _fall_of_denominators(view, x, memory.at), 0.0)
-            return memory.gap <= CONSTANTS.most_gap * self.tol * kept
+            gap = memory.gap + jnp.finfo(self.tol.dtype).eps  # rounding may hide this much
+            return gap <= CONSTANTS.most_gap * self.tol * kept_denominators(view, x, memory)
 
         return jnp.stack([*map(jnp.all, self.problem._map(visit, state.x, state._memory))]).all()
 
 
-def _fall_of_denominators(view: BlockView, x: Any, at: Evaluation) -> Any:
-    """A bound on the share that they would lose in the set if linear, weighted by their ratios."""
+def kept_denominators(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
+    """The share that they would keep throughout the set if linear, weighted by their ratios."""
+    at = memory.at
     if view.block.gradient is not None:
-        return 0.0
+        return jnp.ones_like(memory.tau)
     shares = jnp.abs(view.weights(at.f) * (at.f / at.g)) / at.magnitude / at.g
     downhill = jax.grad(lambda x: -jnp.sum(shares * view.block._terms(x)[1]))(x)
     allowed = view.block.constraint
     downhill, box = allowed._reduced_costs(x, downhill), allowed._enclosing_box(x)
-    return tree.sum(frank_wolfe_gains(x, downhill, jax.tree.map(jnp.abs, downhill), box))
+    fall = tree.sum(frank_wolfe_gains(x, downhill, jax.tree.map(jnp.abs, downhill), box))
+    return jnp.maximum(1 - fall, 0.0)
 
 
 class Learnt(NamedTuple):

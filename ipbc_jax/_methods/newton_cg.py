@@ -7,6 +7,9 @@ With P the derivative of the proximal map, conjugate gradients solve
 
 for the proximal residual r, using exact products with H (Nocedal and Wright, Algorithm 7.2). A run
 has converged if the decrement r'd is small, and no step along d gains more than tol.
+
+A direction without curvature may lead to where a denominator is far smaller, and the gain as much
+larger (Dinkelbach, 1967). Where a dense Newton method can follow it, its slope must be small too.
 """
 
 import dataclasses
@@ -20,7 +23,7 @@ from jax.flatten_util import ravel_pytree
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.equilibration import equilibrating
 from ipbc_jax._linalg.numerics import all_finite, divide, length, select, where
-from ipbc_jax._methods.adaptive import learnt_metric
+from ipbc_jax._methods.adaptive import kept_denominators, learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.flat_problem import FlatProblem
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
@@ -36,6 +39,7 @@ class Constants:
     products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
     most_if_nonsmooth: int = 60  # there the model only proposes a step
     backtrack: float = 0.25
+    slope_noise: float = 8.0  # in units of eps; a ratio that ignores the length of x has this much
 
 
 CONSTANTS = Constants()
@@ -50,6 +54,7 @@ class _Model(NamedTuple):
     decrement: jax.Array  # along the directions that have curvature
     predicted: jax.Array  # twice the gain along all of d
     least: jax.Array  # the gain that counts
+    hides_gain: jax.Array  # whether a direction without curvature has a slope that counts
 
 
 class _Memory(NamedTuple):
@@ -61,16 +66,24 @@ class _Memory(NamedTuple):
 class NewtonCG(Solver):
     """Its residual is the one that it was given, or if that is refuted, the decrement."""
 
-    def __init__(self, is_smooth: bool, problem: Problem, start: Any, tol: jax.Array) -> None:
+    def __init__(
+        self, is_smooth: bool, is_followed: bool, problem: Problem, start: Any, tol: jax.Array
+    ) -> None:
         super().__init__(problem, start, tol)
         self._is_smooth, self._unravel = is_smooth, ravel_pytree(start)[1]
+        self._tests_slopes = is_smooth and is_followed
 
     def init(self, state: State) -> State:
         self._space = FlatProblem(self.problem, state)
         self._learnt = learnt_metric(self.problem, state)
         x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
+        self._least_slope = zero + jnp.inf
+        if self._tests_slopes:
+            kept = self.problem._map(kept_denominators, state.x, state._memory)
+            self._least_slope = self.tol * jnp.stack([*map(jnp.min, kept)]).min()
+            self._least_slope += CONSTANTS.slope_noise * jnp.finfo(x.dtype).eps
         # The first step evaluates x itself, so that the functions are compiled once.
-        model = _Model(x, zero - jnp.inf, jnp.zeros_like(x), zero, zero, zero)
+        model = _Model(x, zero - jnp.inf, jnp.zeros_like(x), zero, zero, zero, zero > 0)
         memory = _Memory(model, zero + 1, state.status != Status.CONVERGED)
         return state._replace(status=first_of(), _memory=memory)
 
@@ -88,7 +101,8 @@ class NewtonCG(Solver):
         has_ended = is_short | ~(alpha * model.predicted > 2 * model.least)
         # At a nonsmooth point the model means nothing, and only a real gain refutes convergence.
         holds = ~(model.decrement > 2 * model.least) | (~is_refuted & (not self._is_smooth))
-        residual = self.tol * model.decrement / (2 * model.least)
+        holds &= ~model.hides_gain
+        residual = where(model.hides_gain, jnp.inf, self.tol * model.decrement / (2 * model.least))
         return state._replace(
             x=self._unravel(model.x),
             x_prev=state.x,
@@ -121,10 +135,12 @@ class NewtonCG(Solver):
         # A truncated solve understates the decrement, so it cannot show convergence.
         most = CONSTANTS.products_a_variable * r.size
         most = most if self._is_smooth else min(most, CONSTANTS.most_if_nonsmooth)
+        radius, least_slope = length(sizes / s), self._least_slope * at.magnitude
         d, decrement, predicted = _steihaug(
-            lambda v: s * times(s * v), s * r, length(sizes / s), where(is_needed, most, 0), least
+            lambda v: s * times(s * v), s * r, radius, where(is_needed, most, 0), least, least_slope
         )
-        return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least)
+        hides_gain = predicted - decrement > 2 * least_slope
+        return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least, hides_gain)
 
     def terminate(self, state: State) -> Status:
         return state.status
@@ -134,12 +150,18 @@ class NewtonCG(Solver):
 
 
 def _steihaug(
-    times: Any, b: jax.Array, radius: jax.Array, most: jax.Array, least: jax.Array
+    times: Any,
+    b: jax.Array,
+    radius: jax.Array,
+    most: jax.Array,
+    least: jax.Array,
+    least_slope: jax.Array,
 ) -> Any:
     """The step, and twice the model's gain without and with its last direction, if that is flat.
 
     A direction with no curvature, or a negative one, is followed as far as the radius. The
-    iteration ends early if the gain would stay under `least` at the lowest curvature that counts.
+    iteration ends early if the gain would stay under `least` at the lowest curvature that counts,
+    and the slope that is left would gain under `least_slope` over the radius.
     """
     scale, eps = length(b), jnp.finfo(b.dtype).eps
     negligible = divide(divide(2 * least, scale), scale)
@@ -153,6 +175,7 @@ def _steihaug(
         gain = decrement + alpha * (2 * rr - alpha * jnp.minimum(curvature, rr / alpha))
         left = r - alpha * Ap
         may_gain = gain + left @ left / (8 * eps) > negligible
+        may_gain |= length(left) * scale * radius > least_slope
         count = where(is_curved & may_gain & (length(left) > eps**0.75), count + 1, most)
         following = left + left @ left / rr * p
         return d + alpha * p, where(is_curved, gain, decrement), gain, left, following, count

@@ -110,7 +110,7 @@ def stepped(
     is_whole = share == longest
     joins, joins_z = jnp.split(shares <= share, [y.size])
 
-    noise = jnp.max(model.gradient_noise) / 8 + 2 * eps * (1 + largest)
+    noise = jnp.max(model.gradient_noise) + 2 * eps * (1 + largest)
     new_slope = slope + divide(nu, model.weights)
     leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
     leaves_z = is_tied & (
@@ -143,7 +143,7 @@ def _exact_step_length(model: Model, system: System, p: jax.Array) -> jax.Array:
         (jnp.abs(p),),
     )
     length = jnp.minimum(1 + divide(damped, curvature, jnp.inf), 2 / largest)
-    return where(hidden > 4 * jnp.finfo(p.dtype).eps, jnp.maximum(length, 1.0), 1.0)
+    return where(hidden > jnp.finfo(p.dtype).eps, jnp.maximum(length, 1.0), 1.0)
 
 
 def _within_bounds(program: Program, model: Model, v: jax.Array, is_active: jax.Array) -> jax.Array:

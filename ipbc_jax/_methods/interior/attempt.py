@@ -51,31 +51,26 @@ class Attempt(NamedTuple):
             & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
         )
 
-    def accepts_barrier_solution(
-        self, model: Model, errors: Errors, schedule: Schedule, tol: jax.Array
-    ) -> jax.Array:
+    def accepts_barrier_solution(self, model: Model, errors: Errors, tol: jax.Array) -> jax.Array:
         """Whether to accept the barrier's solution after steps on the active set have failed.
 
         They always fail where the functions are undefined on a bound.
         """
-        fine = tol**CONSTANTS.last_gap_power
-        return (
-            self.has_failed
-            & ((schedule.gap < fine) | (schedule.repeats > 0))
-            & (errors.residual < tol)
-            & (errors.hidden <= fine * errors.size + model.resolution)
-        )
+        negligible = tol**CONSTANTS.last_gap_power * errors.size + model.noise
+        is_feasible = errors.violation <= CONSTANTS.rounding * jnp.finfo(tol.dtype).eps
+        return self.has_failed & (errors.residual < tol) & (errors.gain <= negligible) & is_feasible
 
     def has_succeeded(self, errors: Errors, has_changed: jax.Array, tol: jax.Array) -> jax.Array:
         """The steps go on until their errors are below any use, or stop falling."""
-        rounding, least = CONSTANTS.rounding * jnp.finfo(tol.dtype).eps, errors.least
-        is_noise = (errors.violation <= rounding) | (self.steps >= CONSTANTS.noisy_steps)
+        eps, least = jnp.finfo(tol.dtype).eps, errors.least
+        is_noise = errors.violation <= CONSTANTS.rounding * eps
+        is_noise |= self.steps >= CONSTANTS.noisy_steps
         return (
             (self.steps > 0)
             & (self.gain < jnp.inf)
             & ~has_changed
             & (errors.residual < tol)
-            & (errors.hidden <= least + rounding / 2)
+            & (errors.hidden <= least + eps)
             & ((errors.gain <= least) | (errors.gain > self.gain / 2))
             & ((errors.violation == 0) | (is_noise & (errors.violation > self.violation / 2)))
         )

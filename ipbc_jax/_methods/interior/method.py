@@ -100,7 +100,7 @@ class InteriorPoint(Solver):
         is_defined = at.is_defined & found.exist
         errors = Errors.of(model, at, is_defined, hinge, system, step, violation, is_finishing, tol)
         guess, undecided = active_set.identified(program, model, at, old, barrier, hinge, system)
-        stands = is_interior & attempt.accepts_barrier_solution(model, errors, schedule, tol)
+        stands = is_interior & attempt.accepts_barrier_solution(model, errors, tol)
         begins = (
             memory.is_centred & ~stands & attempt.should_begin(errors, schedule, undecided, tol)
         )
@@ -222,7 +222,7 @@ class InteriorPoint(Solver):
         return state.status
 
     def is_in_set(self, state: State) -> jax.Array:
-        return (state.status == Status.CONVERGED) & (state._memory.attempt.steps > 0)
+        return state.status == Status.CONVERGED
 
     def finish(self, first: State, last: State) -> State:
         program, memory = self._program, self._recalled(last)

@@ -218,7 +218,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         extents=shares,
         noise=first_order + second_order,
         resolution=first_order + (16 * eps**2 * quadratic + at_zero) / cost,
-        gradient_noise=4 * eps * terms * moves,
+        gradient_noise=eps / 2 * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
         smoothed=jnp.pad(found.smoothing_errors[1:], (size, 0)) / scales.values,
         magnitude=magnitude / cost,
