@@ -124,7 +124,8 @@ def stepped(
     v = at.v + share * p * model.scales.values[:size]
     v = where(is_whole, _singletons_solved(program, at, found, v, is_active, is_tied), v)
     share = jnp.minimum(share, 1.0)
-    y = where(is_active, old.y + share * (model.unscaled(y) - old.y), 0.0)
+    # At a degenerate vertex x may not move at all, and only the multipliers can make progress.
+    y = where(is_active, model.unscaled(y), 0.0)
     slope += share * (new_slope - slope)
     slope = where(is_tied, slope, (slope > 0.5).astype(slope.dtype))
     moved = Iterate(

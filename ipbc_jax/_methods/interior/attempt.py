@@ -21,6 +21,7 @@ class Attempt(NamedTuple):
         boost: On the equalities' penalty, which grows while they lag.
         interior: The iterate to go back to.
         least_value: A value, signed for maximising, below which the set is surely wrong.
+        best_value: The best at a feasible point of any attempt, likewise signed.
         gain: That of the last step on this set.
         violation: Likewise.
         has_failed: Whether an earlier attempt did.
@@ -31,6 +32,7 @@ class Attempt(NamedTuple):
     boost: jax.Array
     interior: Iterate
     least_value: jax.Array
+    best_value: jax.Array
     gain: jax.Array
     violation: jax.Array
     has_failed: jax.Array
@@ -38,7 +40,7 @@ class Attempt(NamedTuple):
     @staticmethod
     def none(iterate: Iterate) -> "Attempt":
         one, none = jnp.ones((), iterate.v.dtype), jnp.int32(0)
-        return Attempt(none, none, one, iterate, one, one, one, none > 0)
+        return Attempt(none, none, one, iterate, one, -jnp.inf * one, one, one, none > 0)
 
     def should_begin(
         self, errors: Errors, schedule: Schedule, undecided: jax.Array, tol: jax.Array
@@ -51,14 +53,18 @@ class Attempt(NamedTuple):
             & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
         )
 
-    def accepts_barrier_solution(self, model: Model, errors: Errors, tol: jax.Array) -> jax.Array:
+    def accepts_barrier_solution(
+        self, model: Model, errors: Errors, value: jax.Array, tol: jax.Array
+    ) -> jax.Array:
         """Whether to accept the barrier's solution after steps on the active set have failed.
 
         They always fail where the functions are undefined on a bound.
         """
         negligible = tol**CONSTANTS.last_gap_power * errors.size + model.noise
         is_feasible = errors.violation <= CONSTANTS.rounding * jnp.finfo(tol.dtype).eps
-        return self.has_failed & (errors.residual < tol) & (errors.gain <= negligible) & is_feasible
+        is_optimal = (errors.residual < tol) & (errors.gain <= negligible)
+        is_beaten = self.best_value - value > (tol + model.resolution) * model.scales.cost
+        return self.has_failed & is_feasible & is_optimal & ~is_beaten
 
     def has_succeeded(self, errors: Errors, has_changed: jax.Array, tol: jax.Array) -> jax.Array:
         """The steps go on until their errors are below any use, or stop falling."""
@@ -86,7 +92,8 @@ class Attempt(NamedTuple):
         begins: jax.Array,
         ends: jax.Array,
         old: Iterate,
-        least_value: jax.Array,
+        value: jax.Array,
+        cost: jax.Array,
     ) -> "Attempt":
         gain, violation, eps = errors.gain, errors.violation, jnp.finfo(errors.gain.dtype).eps
         is_new, goes_on = has_changed | begins, (self.steps > 0) & ~ends
@@ -97,12 +104,14 @@ class Attempt(NamedTuple):
         boost = where(
             violation > CONSTANTS.rounding * eps, boost, self.boost / CONSTANTS.stiffening
         )
+        is_best = goes_on & (violation == 0) & (value > self.best_value)
         return Attempt(
             steps=where(goes_on | begins, self.steps + 1, 0),
             idle=where(goes_on, self.idle + (is_new | ~has_fallen).astype(jnp.int32), 0),
             boost=where(goes_on & ~is_new, jnp.clip(boost, 1.0, eps**-0.4), 1.0),
             interior=select(begins, old, self.interior),
-            least_value=where(begins, least_value, self.least_value),
+            least_value=where(begins, value - CONSTANTS.most_loss * cost, self.least_value),
+            best_value=where(is_best, value, self.best_value),
             gain=where(is_new, jnp.inf, gain),
             violation=where(is_new, jnp.inf, violation),
             has_failed=self.has_failed | ends,

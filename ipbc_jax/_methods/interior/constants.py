@@ -40,7 +40,7 @@ class Constants:
     patience: int = 12  # barrier problems that repeat the one before
 
     # The scales
-    kept_extent: float = 0.3  # of a variable that may cross zero, from step to step
+    kept_extent: float = 0.3  # of a variable, from step to step and throughout the finish
     most_drift: float = 10.0  # of a scale, before the merit function takes up its new value
 
     # The step
@@ -73,6 +73,7 @@ class Constants:
 
     # The termination test
     rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
+    most_multiplier: float = 100.0  # where rounding in the Hessian hides the whole cost
     pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
 

@@ -68,7 +68,7 @@ class InteriorPoint(Solver):
             iterate=given,
             schedule=Schedule.first(zero, given.y, Scales(given.y[0], given.slope, zero), zero),
             attempt=Attempt.none(given),
-            floors=Floors(jnp.zeros_like(given.v), zero, jnp.zeros_like(given.v), zero),
+            floors=Floors.none(program),
             start=Start(zero, zero, zero > 0),
             starts=jnp.int32(0),
             is_first=zero == 0,
@@ -100,14 +100,13 @@ class InteriorPoint(Solver):
         is_defined = at.is_defined & found.exist
         errors = Errors.of(model, at, is_defined, hinge, system, step, violation, is_finishing, tol)
         guess, undecided = active_set.identified(program, model, at, old, barrier, hinge, system)
-        stands = is_interior & attempt.accepts_barrier_solution(model, errors, tol)
+        value, cost = self.problem._sign * at.value, model.scales.cost
+        stands = is_interior & attempt.accepts_barrier_solution(model, errors, value, tol)
         begins = (
             memory.is_centred & ~stands & attempt.should_begin(errors, schedule, undecided, tol)
         )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
-        value = self.problem._sign * at.value
         ends = ~is_solved & attempt.is_lost(errors, value)
-        least_value = value - CONSTANTS.most_loss * model.scales.cost
 
         searches = is_interior & ~begins & ~stands
         evaluate = lambda v: program.at(v, pieces, self._counts)  # noqa: E731
@@ -134,12 +133,12 @@ class InteriorPoint(Solver):
         new = memory._replace(
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule,
-            attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, least_value),
+            attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
             floors=select(is_finishing, memory.floors, memory.floors.after(program, model, at.v)),
             start=select(memory.is_first, start, memory.start),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
-            slack=(model.noise + tol * errors.size) * model.scales.cost,
+            slack=(model.noise + tol * errors.size) * cost,
         )
         new = select(memory.is_first, self._begun(new, model, at), new)
         status, again = judged(

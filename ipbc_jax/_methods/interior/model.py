@@ -139,18 +139,26 @@ class Floors(NamedTuple):
 
     Attributes:
         peaks: The largest size that each variable has had, which a zero is judged against.
-        peak_magnitude: Likewise for the objective.
-        extents: The least size to give each.
+        first_magnitude: The objective's first size. Its peak may come from a step that went astray.
+        extents: The least size to give each variable.
+        recent: The size that one on a bound keeps in the scales of the cost and the constraints.
+            Where all their terms vanish, its multiplier would otherwise pass for rounding.
         cost: The most that curvature may add to the cost's scale, if above the cost's own size.
     """
 
     peaks: jax.Array
-    peak_magnitude: jax.Array
+    first_magnitude: jax.Array
     extents: jax.Array
+    recent: jax.Array
     cost: jax.Array
 
+    @staticmethod
+    def none(program: Program) -> "Floors":
+        zeros, zero = jnp.zeros_like(program.start), jnp.zeros((), program.start.dtype)
+        return Floors(zeros, zero, zeros, zeros, zero)
+
     def after(self, program: Program, model: "Model", v: jax.Array) -> "Floors":
-        size = v.size
+        size, magnitude = v.size, model.magnitude * model.scales.cost
         may_cross_zero = (program.lower[:size] < 0) & (program.upper[:size] > 0)
         # A cost that shrank with its own scale would always outweigh the penalty.
         is_far = model.violation > CONSTANTS.finishing_violation
@@ -158,8 +166,9 @@ class Floors(NamedTuple):
         extents = where(is_far, extents, CONSTANTS.kept_extent * extents)
         return Floors(
             jnp.maximum(self.peaks, jnp.abs(v)),
-            jnp.maximum(self.peak_magnitude, model.magnitude * model.scales.cost),
+            where(self.first_magnitude > 0, self.first_magnitude, magnitude),
             where(may_cross_zero, extents, 0.0),
+            CONSTANTS.kept_extent * jnp.abs(v),
             where(is_far, model.scales.cost, 0.0),
         )
 
@@ -174,20 +183,24 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
     # Curvature stands in where the slope vanishes.
-    slope, curvature, quadratic, at_floors = reduce_together(
+    is_on_bound = (at.v <= program.lower[:size]) | (at.v >= program.upper[:size])
+    recent = jnp.maximum(extents, where(is_free & is_on_bound, known.recent, 0.0))
+    slope, recent_slope, curvature, quadratic, at_floors = reduce_together(
         (
             g * extents,
+            g * recent,
             diagonal * extents * extents,
             (sizes := H @ extents) * extents,
             (g + diagonal * floors) * floors,
         )
     )
     # A cost that tends to zero with x has arrived once both are far below what they were.
-    at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.peak_magnitude)
+    at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.first_magnitude)
     slope += found.smoothing_errors[0]
-    cost = slope + jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
+    cost = recent_slope + found.smoothing_errors[0]
+    cost += jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     cost = _first_positive(cost, magnitude)
-    spans = J[:count] @ extents + found.smoothing_errors[1:] + distances(program, at.constraints)
+    spans = J[:count] @ recent + found.smoothing_errors[1:] + distances(program, at.constraints)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
     # The pieces' slopes cancel in g, and the smoothed curvature follows the scales themselves.

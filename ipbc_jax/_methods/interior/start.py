@@ -50,7 +50,7 @@ def first_interior(
     sides = Sides.at(program, jnp.concatenate([v, at.constraints]), model.scales.values)
     slacks = jnp.maximum(-sides.h, CONSTANTS.least_first_slack)
     y = model.unscaled(where(sides.is_inequality, schedule.mu(model) / slacks, 0.0))
-    floors = Floors(
-        lengths, jnp.zeros_like(tightening), where(at.v == 0, lengths, 0.0), tightening + jnp.inf
+    floors = Floors.none(program)._replace(
+        peaks=lengths, extents=where(at.v == 0, lengths, 0.0), cost=tightening + jnp.inf
     )
     return given._replace(v=v, y=y), schedule, floors

@@ -66,7 +66,10 @@ class Errors(NamedTuple):
         total = gain + where(is_finishing & (violation > CONSTANTS.rounding * eps), gap, 0.0)
         size = jnp.minimum(model.magnitude, 1.0)
         residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
-        residual = where(is_defined & ~jnp.isnan(residual), residual, jnp.inf)
+        # Multipliers diverge at a Fritz John point, and their rounding would excuse any gain.
+        in_hessian = jnp.minimum(model.noise - model.resolution, 1.0)
+        is_regular = in_hessian * jnp.max(jnp.abs(step.y)) <= CONSTANTS.most_multiplier
+        residual = where(is_defined & is_regular & ~jnp.isnan(residual), residual, jnp.inf)
         gain = where(is_defined, gain, jnp.nan)
         return Errors(
             gain,
