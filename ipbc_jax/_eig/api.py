@@ -156,9 +156,13 @@ def sparse_eig(
     traced = not is_concrete((A, B, sparsity, plan, method, options))
     has_b = not isinstance(B, Identity)
     if method is None and limit and layout.is_plain and is_small(size, limit, has_b):
-        if traced:  # the caller's program is for one k, so padding would spare nothing
+        is_tiny = size <= CONSTANTS.largest_enumerated
+        # Pairs are few at any size here, and a swap keeps too little of one to find the best.
+        is_enumerated = not positive and (is_tiny or limit == 2)
+        # The caller's program is for one k, and so is that for pairs: padding would spare nothing.
+        if traced or (is_enumerated and not is_tiny):
             sparsity = Sparsity(k=limit)
-        if size <= CONSTANTS.largest_enumerated and not positive:
+        if is_enumerated:
             plan = plan._replace(supports=every_support(size, limit, sparsity.k or limit))
     compiled = quickly_compiled(_sparse_eig, "traced")
     result = compiled(A, B, sparsity, plan, method, options, traced=traced)

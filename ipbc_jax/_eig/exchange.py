@@ -65,10 +65,10 @@ def every_support(size: int, k: int, slots: int) -> np.ndarray:
     return np.pad(supports.T, ((0, slots - k), (0, 0)), constant_values=-1)
 
 
-def best_support(pencil: Pencil, slots: int, plan: Plan, most: Any) -> tuple[Support, Any]:
-    """The best support of a balanced pencil that the starts reach, and the swaps that each needs.
+def best_support(pencil: Pencil, slots: int, plan: Plan, max_swaps: Any) -> tuple[Support, Any]:
+    """The best support of a balanced pencil that the starts reach, and the swaps that each wants.
 
-    They make at most `most`.
+    They stop after `max_swaps`, if that is fewer.
     """
     everything, dtype = lax.iota(np.int32, pencil.size), pencil.vector_dtype
     A, B = (M._block(everything, dtype).astype(dtype) for M in (pencil.A, pencil.B))
@@ -77,7 +77,7 @@ def best_support(pencil: Pencil, slots: int, plan: Plan, most: Any) -> tuple[Sup
     if plan.supports is None:
         by_power = _suits_power_steps(pencil, A, plan.layout)
         swaps = where(by_power, CONSTANTS.swaps_after_power, exchange_swaps(len(A), plan.limit))
-        found = _by_exchanges(pencil, A, B, slots, plan, jnp.minimum(swaps, most), by_power)
+        found = _by_exchanges(pencil, A, B, slots, plan, jnp.minimum(swaps, max_swaps), by_power)
     else:
         found = _Best(_top_ratios(A, B, plan.supports), plan.supports)
         if required is not None:
@@ -103,9 +103,13 @@ def _centred(A: jax.Array) -> jax.Array:
     return divide(A, reduce_together(maxima=(jnp.abs(A),))[0])
 
 
+def _allows_power_steps(pencil: Pencil, layout: Layout) -> bool:
+    return isinstance(pencil.B, Identity) and not layout.is_constrained
+
+
 def _suits_power_steps(pencil: Pencil, A: jax.Array, layout: Layout) -> Any:
-    """They need no B, and a spectrum that is skewed towards its top, as a covariance's is."""
-    if not isinstance(pencil.B, Identity) or layout.is_constrained:
+    """They need a spectrum that is skewed towards its top, as a covariance's is."""
+    if not _allows_power_steps(pencil, layout):
         return False
     centred = _centred(A)
     cubes, squares = reduce_together((real_product(centred, centred @ centred), squared(centred)))
@@ -120,7 +124,8 @@ def _by_exchanges(
     Some of the added entries are random, and the later ones are the best.
     """
     size, dtype = pencil.size, pencil.real_dtype
-    count = exchange_starts(size, by_power is not False)
+    may_use_power = _allows_power_steps(pencil, plan.layout)
+    count = exchange_starts(size, may_use_power)
     lanes, places = lax.iota(np.int32, count), lax.iota(np.int32, slots)[:, None]
     counters = count * lax.iota(np.int32, size)[:, None] + lanes[None, :]
     allowed = jnp.clip(jnp.round(plan.effort * count), 1, 2**30).astype(np.int32)
@@ -134,55 +139,55 @@ def _by_exchanges(
     magnitudes, largest = lax.top_k(sizes.astype(np.float32), slots)
     given = where((magnitudes > 0) & (places[:, 0] < plan.limit), largest, -1)[:, None]
     x0 = where(given >= 0, take(plan.x0, largest)[:, None], 0.0)
+    has_x0 = magnitudes[0] > 0
 
     def generation(carry: tuple[jax.Array, _Best]) -> tuple[jax.Array, _Best]:
         done, best = carry
         numbers = done + lanes
+        # x0 comes first, and then each coordinate in the order of its score.
+        rank = numbers - has_x0.astype(np.int32)
+        is_given = (rank < 0)[None, :]
 
         def uniform(time: Any) -> jax.Array:
             return noise(plan.seed + (done * 256 + time).astype(np.uint32), counters, np.float32)
 
         def step(carry: tuple[jax.Array, _Starts, _Best]) -> tuple[jax.Array, _Starts, _Best]:
             time, starts, best = carry
-            is_random = time < numbers % plan.limit
             starts, best = _swap(
                 A, B, is_usable, plan.layout, plan.limit, starts, best, numbers < allowed,
-                time, uniform(time), is_random,
+                time, uniform(time), time < numbers % plan.limit,
             )  # fmt: skip
             return time + 1, starts, best
 
-        origins = by_score.at[numbers % usable].get()
-        is_given = ((numbers == 0) & (magnitudes[0] > 0))[None, :]
+        origins = by_score.at[rank % usable].get()
         held = where(is_given, given, where(places == 0, origins[None, :], -1))
         x = where(held >= 0, where(is_given, x0, 1.0), 0.0)
-        if by_power is not False:
-            shifted, random = (
-                _centred(A) + CONSTANTS.power_shift * B,
-                (uniform(0) - 0.5).astype(A.dtype),
-            )
-            points = where((numbers < usable)[None], take(shifted.T, origins).T, random)
+        if may_use_power:
+            shifted = _centred(A) + CONSTANTS.power_shift * jnp.eye(size, dtype=A.dtype)
+            random = (uniform(0) - 0.5).astype(A.dtype)
+            points = where((rank < usable)[None], take(shifted.T, origins).T, random)
             points = where(is_given, plan.x0[:, None], points)
             stepped = _truncated_power(shifted, points, is_usable, slots, plan.limit)
             held, x = select(by_power, stepped, (held, x))
         if required is not None:  # x0 may be zero on all that there is room for
             x = where((held >= 0) & (x == 0), 1e-6, x)
         first = _Starts(held, x, lanes * 0 - 1, jnp.zeros_like(counters))
+        filled = where(by_power, plan.limit - 1, 0)  # power steps leave no slot to fill
         _, _, best = at_most(
             slots + exchange_swaps(size, slots),
             lambda now: now[0] - plan.limit < swaps,
             step,
-            (where(by_power, plan.limit - 1, 0), first, best),
+            (filled, first, best),
         )
         return done + count, best
 
     best = _Best(jnp.full(count, -jnp.inf, dtype), jnp.zeros((slots, count), np.int32))
     if plan.layout.positive:
         best = best._replace(x=jnp.zeros((size, count), dtype))
-    if (
-        by_power is not False
-    ):  # power steps can descend where A is indefinite, so x0 is the first incumbent
+    if may_use_power:
+        # Power steps can descend where A is indefinite, so x0 is the first incumbent.
         rho = real(jnp.vdot(x0, _blocks(A, given)[:, :, 0] @ x0) / jnp.vdot(x0, x0))
-        best = _Best(where(magnitudes[0] > 0, rho, best.rho), best.slots + given)
+        best = _Best(where(has_x0, rho, best.rho), jnp.broadcast_to(given, (slots, count)))
     return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), best))[1]
 
 
@@ -295,11 +300,14 @@ def _swap(
     entry = take(slopes, (j, i, lanes)) / jnp.maximum(take(pivots, (j, i, lanes)), floor)
     x = z - entry[None] * conj(take(T, (j[None], places, lanes[None])))
     x -= take(H, (places, i[None], lanes[None])) * _total(where(is_slot, h * x, 0.0))[None]
+    x = where(is_slot, entry[None], x)
+    # A swap between blocks of a block diagonal pencil can leave nothing.
+    x = where((_total(squared(x)) > 0)[None], x, is_slot.astype(x.dtype))
     tenure = jnp.ceil(CONSTANTS.exchange_tenure * uniform).astype(np.int32)
     has_left = coordinates == take(held, (i, lanes))[None]
     moved = _Starts(
         where(is_slot, j[None], held),
-        where(is_slot, entry[None], x),
+        x,
         j,
         where(has_left, time + 1 + tenure, starts.tabu_until),
     )

@@ -20,7 +20,9 @@ class _Constants(NamedTuple):
     largest_enumerated: int = 10  # variables, which have 252 supports at most
     exchange_tenure: int = 3  # the most swaps for which a coordinate that left may not return
     power_steps: int = 12  # that make a start where there is no B
-    power_shift: float = 1.5  # of A's centred spectrum, so that its bottom does not attract them
+    power_shift: float = (
+        1.5  # in largest entries of the centred A, to weaken its lowest eigenvalues
+    )
     least_skewness: float = 0.3  # of A's eigenvalues, for such starts; a Wigner matrix has 0
     swaps_after_power: int = 2
     ranking_squarings: int = 22  # enough to rank supports; the best is then solved exactly
@@ -89,7 +91,7 @@ def is_small(size: int, k: int, has_b: bool) -> bool:
 
 
 def exchange_starts(size: int, is_plain: bool) -> int:
-    """One a variable, or with a B half as many again, rounded up to fill a CPU's vectors."""
+    """One a variable, rounded up to fill a CPU's vectors. A B or a constraint adds half again."""
     return 8 * -(-(2 if is_plain else 3) * size // 16)
 
 

@@ -14,10 +14,11 @@ from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._linalg.linear_solve import solve_linear
-from ipbc_jax._linalg.numerics import irregular, length
+from ipbc_jax._linalg.numerics import irregular, largest_magnitude, length, where
 from ipbc_jax._linalg.vectors import scale_of
 from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Status
 
 
@@ -116,8 +117,28 @@ class FixedPoint(NamedTuple):
             *lax.stop_gradient((change.problem, x)), self.is_approximate
         )
         exists = is_used & self.holds & ~is_nonsmooth
-        dx, value = fixed_point_tangents(self._step, change, x, exists)
+        outwards = _outwards(*lax.stop_gradient((change.problem, x)))
+
+        def step(problem: Problem, center: Any, x: Any) -> tuple[Any, jax.Array]:
+            return self._step(problem, tree.add(center, outwards), x)
+
+        dx, value = fixed_point_tangents(step, change, x, exists)
         return Tangents(dx, None, value, exists, exists)
+
+
+def _outwards(problem: Problem, x: Any) -> Any:
+    """A shift that keeps a step on x's bounds, where its error outweighs a small multiplier."""
+
+    def visit(view: BlockView, part: Any, _: Any) -> Any:
+        size = largest_magnitude(part)
+        shift = jnp.finfo(size.dtype).eps ** (1 / 3) * size
+
+        def side(entry: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return where(entry >= upper, shift, 0.0) - where(entry <= lower, shift, 0.0)
+
+        return jax.tree.map(side, part, *view.block.constraint._bounds(part))
+
+    return problem._join(problem._map(visit, x))
 
 
 def _is_nonsmooth_at(problem: Problem, x: Any, looks_further: Any) -> jax.Array:

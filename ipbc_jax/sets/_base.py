@@ -130,7 +130,7 @@ class Set(PyTree, abc.ABC):
         return self._bounds(x)
 
     def _reduced_costs(self, x: Any, slopes: Any) -> Any:
-        """Slopes of a linear function that changes alike on the set, and less on the box."""
+        """The slopes less a multiple of the equality's normal, which alters no move in the set."""
         return slopes
 
     def _constraints(self, x: Any) -> ConstraintValues | None:

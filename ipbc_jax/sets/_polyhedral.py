@@ -209,7 +209,7 @@ class PolyhedralSet(Set):
         (vector, restore), flat = self._coordinates(slopes), self._flat(x)
         if flat.num_equalities != 1:
             return slopes
-        # Any multiplier is valid, and on a simplex this one makes the box's bound exact.
+        # Any multiplier is valid. This one, over the positive coefficients, is best on a simplex.
         multiplier = jnp.max(divide(vector, flat.A[0], -jnp.inf))
         return restore(vector - where(multiplier > -jnp.inf, multiplier, 0.0) * flat.A[0])
 

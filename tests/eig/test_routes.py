@@ -72,6 +72,21 @@ def test_small_matrices_without_b_match_enumeration_and_keep_a_start():
         assert np.count_nonzero(short.x) == k
 
 
+def test_a_start_does_not_displace_the_best_variable():
+    for seed in range(20):
+        diagonal, x0 = np.random.default_rng(seed).normal(size=(2, 12)).astype(np.float32)
+        r = ipbc.sparse_eig(np.diag(diagonal), k=4, x0=x0)
+        assert r.value == pytest.approx(diagonal.max(), rel=1e-5)
+
+
+@pytest.mark.parametrize("k", [2, 3])
+def test_the_best_block_of_a_block_diagonal_correlation_is_found(k):
+    for seed in range(20):
+        correlations = np.corrcoef(np.random.default_rng(seed).normal(size=(12, 24)))
+        A = (correlations * np.kron(np.eye(6), np.ones((2, 2)))).astype(np.float32)
+        assert ipbc.sparse_eig(A, k=k).value == pytest.approx(enumerated(A, None, k), rel=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.exhaustive("float64")
 def test_products_find_the_top_eigenpair_at_any_condition(dtype):

@@ -20,6 +20,22 @@ def test_every_case_converges_to_its_optimum(name, dtype):
         assert not mask.any(), f"cases {np.flatnonzero(mask)} are {kind}: {found}"
 
 
+@pytest.mark.parametrize(
+    ("name", "seed", "rounding"),
+    [("sharpe_cash", 0, 0.0), ("linear_steep_8", 11, 5e-3), ("max_min_sinr", 11, 0.0)],
+)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_no_verdict_is_false_among_many_cases(name, seed, rounding, dtype):
+    """Nearly flat rays, degenerate vertices and tiny powers mislead a few cases in a thousand."""
+    data, right = draws(name, dtype, 50 * COUNT, seed)
+    parts = jax.tree.map(lambda array: array.reshape(-1, COUNT, *array.shape[1:]), data)
+    solve = batched(FAMILIES[name].solve)
+    results = [solve({key: part[i] for key, part in parts.items()}) for i in range(50)]
+    values, converged = np.concatenate([(r.value, r.converged) for r in results], axis=1)
+    assert converged.mean() > 0.99
+    np.testing.assert_allclose(values[converged > 0], right[converged > 0], 2e-3, rounding)
+
+
 @pytest.mark.parametrize("name", LIKE_A_FAMILY)
 def test_a_known_case_in_a_batch(name, dtype):
     family, data, _ = LIKE_A_FAMILY[name]

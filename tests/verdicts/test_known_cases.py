@@ -55,6 +55,36 @@ def test_a_perfect_hedge_is_unbounded(dtype):
     assert best(HEDGED_RETURNS.astype(dtype)).status.name == "UNBOUNDED"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "risk", "allowed"),
+    [
+        (15, 1e-5, ipbc.sets.Polyhedron(np.ones((2, 15)) * [[1], [-1]], [1, -1], lower=0)),
+        (150, 5e-5, ipbc.sets.Simplex()),
+    ],
+    ids=["interior_point", "newton_cg"],
+)
+def test_a_nearly_riskless_asset_is_not_overlooked(size, risk, allowed, dtype):
+    """Far from that asset's vertex, the slope towards it is little more than rounding."""
+
+    @jax.jit
+    def best(market):
+        problem = ipbc.problems.sum_of_ratios(families.sharpe, allowed, market)
+        return ipbc.solve(problem, jnp.ones_like(market["mean"]) / size)
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        factors = rng.normal(0.05, 0.08, (size, 3))
+        cov = factors @ factors.T + np.diag(rng.uniform(0.05, 0.3, size) ** 2)
+        mean = rng.uniform(0.02, 0.15, size)
+        mean[0] *= 3
+        risks = np.r_[risk, np.ones(size - 1)]  # the weights take these up, so the optimum stays
+        market = {"mean": mean * risks, "cov": cov * np.outer(risks, risks)}
+        result = best({key: array.astype(dtype) for key, array in market.items()})
+        assert result.converged, seed
+        np.testing.assert_allclose(result.value, long_only(mean, cov), rtol=1e-3, err_msg=seed)
+
+
 def log_det_rate(V, H):
     return jnp.linalg.slogdet(jnp.eye(2) + H @ V @ V.T @ H.T)[1], 1.0
 

@@ -51,7 +51,7 @@ class _Memory(NamedTuple):
     start: Start
     starts: jax.Array  # how many times the run has begun
     is_first: jax.Array  # whether this step is phase 1
-    restarts: jax.Array  # whether the run failed, so that all else here is to be forgotten
+    must_restart: jax.Array  # whether the run failed, so that all else here is to be forgotten
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -72,7 +72,7 @@ class InteriorPoint(Solver):
             start=Start(zero, zero, zero > 0),
             starts=jnp.int32(0),
             is_first=zero == 0,
-            restarts=zero > 0,
+            must_restart=zero > 0,
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -152,14 +152,14 @@ class InteriorPoint(Solver):
             residual=where(memory.is_first | again, jnp.inf, errors.residual),
             num_steps=state.num_steps + 1,
             status=status,
-            _memory=new._replace(restarts=again),
+            _memory=new._replace(must_restart=again),
         )
 
     def _recalled(self, state: State) -> _Memory:
-        """The memory. Clearing it as a step ends would compile `judged` once for each field."""
+        """The memory, blank for a restart. Clearing it sooner compiles `judged` many times."""
         memory = state._memory
         blank = self._blank._replace(start=memory.start, starts=memory.starts)
-        return select(memory.restarts, blank, memory)
+        return select(memory.must_restart, blank, memory)
 
     def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:
         program, schedule = self._program, memory.schedule
