@@ -16,7 +16,7 @@ _MESSAGES = {
     "RUNNING": "The method has not stopped yet.",
     "MAX_STEPS": "The step limit came first. Raise max_steps or tol.",
     "STALLED": (
-        "No step improves the objective at this precision, yet the residual is above tol. "
+        "No step improves the objective at this precision, yet the stopping test has not passed. "
         "Use float64, rescale the variables or raise tol."
     ),
     "NONFINITE_INPUT": "An input holds NaN or infinity. Remove or fill those entries.",

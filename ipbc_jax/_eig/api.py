@@ -157,7 +157,7 @@ def sparse_eig(
     has_b = not isinstance(B, Identity)
     if method is None and limit and layout.is_plain and is_small(size, limit, has_b):
         is_tiny = size <= CONSTANTS.largest_enumerated
-        # Pairs are few at any size here, and a swap keeps too little of one to find the best.
+        # There are at most 496 pairs, and swaps can miss the best.
         is_enumerated = not positive and (is_tiny or limit == 2)
         # The caller's program is for one k, and so is that for pairs: padding would spare nothing.
         if traced or (is_enumerated and not is_tiny):

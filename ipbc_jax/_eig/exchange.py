@@ -146,7 +146,7 @@ def _by_exchanges(
         numbers = done + lanes
         # x0 comes first, and then each coordinate in the order of its score.
         rank = numbers - has_x0.astype(np.int32)
-        is_given = (rank < 0)[None, :]
+        is_given, random_entries = (rank < 0)[None, :], jnp.maximum(rank, 0) % plan.limit
 
         def uniform(time: Any) -> jax.Array:
             return noise(plan.seed + (done * 256 + time).astype(np.uint32), counters, np.float32)
@@ -155,7 +155,7 @@ def _by_exchanges(
             time, starts, best = carry
             starts, best = _swap(
                 A, B, is_usable, plan.layout, plan.limit, starts, best, numbers < allowed,
-                time, uniform(time), time < numbers % plan.limit,
+                time, uniform(time), time < random_entries,
             )  # fmt: skip
             return time + 1, starts, best
 

@@ -20,9 +20,7 @@ class _Constants(NamedTuple):
     largest_enumerated: int = 10  # variables, which have 252 supports at most
     exchange_tenure: int = 3  # the most swaps for which a coordinate that left may not return
     power_steps: int = 12  # that make a start where there is no B
-    power_shift: float = (
-        1.5  # in largest entries of the centred A, to weaken its lowest eigenvalues
-    )
+    power_shift: float = 1.5  # in largest entries of the centred A; it weakens low eigenvalues
     least_skewness: float = 0.3  # of A's eigenvalues, for such starts; a Wigner matrix has 0
     swaps_after_power: int = 2
     ranking_squarings: int = 22  # enough to rank supports; the best is then solved exactly

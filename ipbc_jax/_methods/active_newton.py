@@ -123,7 +123,7 @@ class ActiveSetNewton(Solver):
         shares = where(move != 0, (bounds - at.v) / move, jnp.inf)
         wrong = where(is_held & program.is_free, where(at.v <= lower, -residual, residual), 0.0)
         is_wrong = wrong > rounding + 16 * eps * jnp.abs(g)
-        # The slope that only the damping holds back. Beside cash, a few eps of it lead far uphill.
+        # The slope that damping holds back. Towards a riskless asset, a few eps give a large gain.
         hidden = jnp.maximum(shift * jnp.abs(p) - rounding, 0.0) * jnp.maximum(u, 1.0)
         curvature, hidden, slope, squares, overshoot, any_wrong, largest = reduce_together(
             sums=(p * (H @ p + shift * p), hidden, jnp.abs(g) * u, u**2 * (H**2 @ u**2)),

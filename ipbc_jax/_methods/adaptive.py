@@ -120,7 +120,7 @@ class ProximalSteps(MethodSolver):
 
 
 def kept_denominators(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
-    """The share that they would keep throughout the set if linear, weighted by their ratios."""
+    """The least share that the linearised denominators keep on the set, weighted by ratio."""
     at = memory.at
     if view.block.gradient is not None:
         return jnp.ones_like(memory.tau)

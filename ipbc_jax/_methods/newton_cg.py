@@ -8,8 +8,8 @@ With P the derivative of the proximal map, conjugate gradients solve
 for the proximal residual r, using exact products with H (Nocedal and Wright, Algorithm 7.2). A run
 has converged if the decrement r'd is small, and no step along d gains more than tol.
 
-A direction without curvature may lead to where a denominator is far smaller, and the gain as much
-larger (Dinkelbach, 1967). Where a dense Newton method can follow it, its slope must be small too.
+Along a direction of zero curvature a denominator may shrink, which magnifies the gain (Dinkelbach,
+1967). If the interior point is the next stage, the slope along it must be small too.
 """
 
 import dataclasses
@@ -64,7 +64,7 @@ class _Memory(NamedTuple):
 
 
 class NewtonCG(Solver):
-    """Its residual is the one that it was given, or if that is refuted, the decrement."""
+    """Its residual is the one it was given. If refuted, it is the decrement, or else infinite."""
 
     def __init__(
         self, is_smooth: bool, is_followed: bool, problem: Problem, start: Any, tol: jax.Array

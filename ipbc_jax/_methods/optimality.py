@@ -127,7 +127,7 @@ class FixedPoint(NamedTuple):
 
 
 def _outwards(problem: Problem, x: Any) -> Any:
-    """A shift that keeps a step on x's bounds, where its error outweighs a small multiplier."""
+    """A shift along the active bounds' normals, so that the gradient's error releases none."""
 
     def visit(view: BlockView, part: Any, _: Any) -> Any:
         size = largest_magnitude(part)

@@ -53,7 +53,7 @@ ROUTES = {
     "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3100, 5),
     "cvar": (solver("cvar", sets.Simplex()), 4400, 10),
     "drawdown": (solver("drawdown", sets.Simplex()), 3600, 5),
-    "comparison": (solver("comparison", sets.Simplex()), 5800, 18),
+    "comparison": (solver("comparison", sets.Simplex()), 5850, 18),
     "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3100, 4),
     "few holdings": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 9),
     "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2650, 8),

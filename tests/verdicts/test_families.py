@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from benchmarks import references
-from benchmarks.families import FAMILIES, SIDE, batched, cast, draws, verdicts
-from tests.verdicts.cases import LIKE_A_FAMILY, assert_optimal
+from benchmarks.families import FAMILIES, SIDE, batched, cast, draws, sharpe, verdicts
+from ipbc_jax import problems, sets, solve
+from tests.verdicts.cases import LIKE_A_FAMILY, SIX_ASSETS, assert_optimal
 
 COUNT = 16
 
@@ -29,8 +30,8 @@ def test_no_verdict_is_false_among_many_cases(name, seed, rounding, dtype):
     """Nearly flat rays, degenerate vertices and tiny powers mislead a few cases in a thousand."""
     data, right = draws(name, dtype, 50 * COUNT, seed)
     parts = jax.tree.map(lambda array: array.reshape(-1, COUNT, *array.shape[1:]), data)
-    solve = batched(FAMILIES[name].solve)
-    results = [solve({key: part[i] for key, part in parts.items()}) for i in range(50)]
+    run = batched(FAMILIES[name].solve)
+    results = [run({key: part[i] for key, part in parts.items()}) for i in range(50)]
     values, converged = np.concatenate([(r.value, r.converged) for r in results], axis=1)
     assert converged.mean() > 0.99
     np.testing.assert_allclose(values[converged > 0], right[converged > 0], 2e-3, rounding)
@@ -74,6 +75,21 @@ def test_a_weight_at_a_bound_is_exactly_there(dtype):
         at_the_cap.extend((x - case["most"])[best > caps - references.BINDING])
     assert min(len(at_zero), len(at_the_cap)) > COUNT / 2
     np.testing.assert_array_equal(at_zero + at_the_cap, 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_warm_start_just_outside_a_new_cap_is_not_returned(dtype):
+    @jax.jit
+    def best(market, cap, x0):
+        allowed = sets.Polyhedron(np.arange(6) < 3, cap, np.ones(6), 1.0, lower=0.0)
+        return solve(problems.sum_of_ratios(sharpe, allowed, market), x0)
+
+    market = {key: array.astype(dtype) for key, array in SIX_ASSETS.items()}
+    for cap in np.linspace(0.1, 0.3, 9, dtype=dtype):
+        start = best(market, cap + 2e-5, np.full(6, 1 / 6, dtype)).x
+        result = best(market, cap, start)
+        assert result.converged
+        np.testing.assert_allclose(result.x[:3].sum(), cap, atol=1e-6)
 
 
 def test_an_asset_that_is_not_traded_keeps_exactly_its_weight(dtype):

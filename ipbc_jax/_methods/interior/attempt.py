@@ -63,7 +63,8 @@ class Attempt(NamedTuple):
         negligible = tol**CONSTANTS.last_gap_power * errors.size + model.noise
         is_feasible = errors.violation <= CONSTANTS.rounding * jnp.finfo(tol.dtype).eps
         is_optimal = (errors.residual < tol) & (errors.gain <= negligible)
-        is_beaten = self.best_value - value > (tol + model.resolution) * model.scales.cost
+        slack = (tol + model.noise + model.resolution) * model.scales.cost
+        is_beaten = self.best_value - value > slack
         return self.has_failed & is_feasible & is_optimal & ~is_beaten
 
     def has_succeeded(self, errors: Errors, has_changed: jax.Array, tol: jax.Array) -> jax.Array:

@@ -68,12 +68,12 @@ class Constants:
     finishing_curvature: float = 1e-2  # Newton's method without a line search needs a near start
     finishing_steps: int = 16  # that change the set or do not lower the errors
     most_loss: float = 0.5  # of the cost's scale, before an attempt is given up
-    last_gap_power: float = 1.5  # of tol; below that gap, the barrier's own answer may stand
+    last_gap_power: float = 1.5  # of tol; with less to gain, the barrier's own answer may stand
     refinements: int = 24  # of the linear solve behind derivatives
 
     # The termination test
     rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
-    most_multiplier: float = 100.0  # where rounding in the Hessian hides the whole cost
+    most_multiplier: float = 100.0  # times the share of the cost lost in the Hessian's rounding
     pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
 

@@ -69,7 +69,7 @@ class InteriorPoint(Solver):
             schedule=Schedule.first(zero, given.y, Scales(given.y[0], given.slope, zero), zero),
             attempt=Attempt.none(given),
             floors=Floors.none(program),
-            start=Start(zero, zero, zero > 0),
+            start=Start(zero, zero, zero > 0, zero),
             starts=jnp.int32(0),
             is_first=zero == 0,
             must_restart=zero > 0,
@@ -129,7 +129,8 @@ class InteriorPoint(Solver):
         standing = old._replace(y=where(guess.is_active, old.y, 0.0), is_active=guess.is_active)
         iterate = select(begins, guess, select(stands, standing, moved.iterate))
         iterate = select(ends, attempt.interior, select(is_finishing, on_set.iterate, iterate))
-        start = Start(at.value, at.least_g, (violation <= tol) & jnp.all(at.v == program.start))
+        is_feasible = (violation <= tol) & jnp.all(at.v == program.start)
+        start = Start(at.value, at.least_g, is_feasible, violation)
         new = memory._replace(
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule,
@@ -236,9 +237,10 @@ class InteriorPoint(Solver):
         )
         is_close = ~is_cut_short & (last.residual < self.tol)
         is_feasible = at.is_defined & (is_close | jnp.all((lower <= values) & (values <= upper)))
-        return no_worse(
-            self.problem, first, last, memory.start.is_feasible, is_feasible, memory.slack
-        )
+        # A start just outside a constraint beats the solution, but must not replace it.
+        is_outside = memory.start.violation > CONSTANTS.rounding * jnp.finfo(self.tol.dtype).eps
+        may_return = memory.start.is_feasible & ~(has_converged & is_outside)
+        return no_worse(self.problem, first, last, may_return, is_feasible, memory.slack)
 
     def optimality(self, state: State) -> Conditions:
         memory, eps = state._memory, jnp.finfo(self.tol.dtype).eps

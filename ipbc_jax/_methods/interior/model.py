@@ -141,7 +141,7 @@ class Floors(NamedTuple):
         peaks: The largest size that each variable has had, which a zero is judged against.
         first_magnitude: The objective's first size. Its peak may come from a step that went astray.
         extents: The least size to give each variable.
-        recent: The size that one on a bound keeps in the scales of the cost and the constraints.
+        recent: A floor on the size of a variable at its bound, to scale the cost and constraints.
             Where all their terms vanish, its multiplier would otherwise pass for rounding.
         cost: The most that curvature may add to the cost's scale, if above the cost's own size.
     """
@@ -182,7 +182,6 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     g, J, H = jnp.abs(found.g), jnp.abs(found.J), jnp.abs(found.H)
     magnitude, diagonal = where(at.is_defined, at.magnitude, 0.0), jnp.diagonal(H)
 
-    # Curvature stands in where the slope vanishes.
     is_on_bound = (at.v <= program.lower[:size]) | (at.v >= program.upper[:size])
     recent = jnp.maximum(extents, where(is_free & is_on_bound, known.recent, 0.0))
     slope, recent_slope, curvature, quadratic, at_floors = reduce_together(
@@ -197,6 +196,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     # A cost that tends to zero with x has arrived once both are far below what they were.
     at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.first_magnitude)
     slope += found.smoothing_errors[0]
+    # Curvature stands in where the slope vanishes.
     cost = recent_slope + found.smoothing_errors[0]
     cost += jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     cost = _first_positive(cost, magnitude)

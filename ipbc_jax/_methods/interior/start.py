@@ -18,7 +18,8 @@ class Start(NamedTuple):
 
     value: jax.Array
     least_g: jax.Array
-    is_feasible: jax.Array
+    is_feasible: jax.Array  # to within tol
+    violation: jax.Array
 
 
 def given_iterate(program: Program) -> Iterate:
