@@ -59,7 +59,7 @@ def _for_each_view(value: Any, name: str) -> tuple[Any, Any]:
 def _lists_for_each_view(value: Any) -> tuple[Any, Any]:
     """A pair of lists, of which either may be None. One list is for X."""
     is_pair = isinstance(value, tuple | list) and len(value) == 2
-    is_pair = is_pair and all(each is None or np.ndim(each) for each in value)
+    is_pair = is_pair and any(each is None or np.ndim(each) for each in value)
     return (value[0], value[1]) if is_pair else (value, None)
 
 

@@ -69,8 +69,9 @@ def test_the_other_features_are_the_best_beside_those_kept():
     assert_allclose(ratio(x, *scatter(X, y)), constrained_optimum(*scatter(X, y), K, False, [5]))
 
 
-def test_the_second_view_keeps_its_own_features():
-    cca, X, Y = case("cca", always_select=(None, ["y4"]))
+@pytest.mark.parametrize("pair", [(None, ["y4"]), (None, 4), ([0], "y4")])
+def test_the_second_view_keeps_its_own_features(pair):
+    cca, X, Y = case("cca", always_select=pair)
     cca.fit(X, pd.DataFrame(Y).add_prefix("y"))
     assert cca.y_components_[:, 4].all()
     assert_array_equal(np.count_nonzero(cca.y_components_, axis=1), K)
