@@ -1,4 +1,4 @@
-"""Radio networks in which every user must be served: least rates, and the worst link."""
+"""Radio networks in which every user must be served: minimum rates, and the worst link."""
 
 import functools
 import multiprocessing
@@ -34,7 +34,7 @@ def efficiency(case: dict, as_function: bool, max_steps: int | None = None) -> i
 
 
 def with_slsqp(gains: np.ndarray, p_max: float, floor: np.ndarray, starts: np.ndarray) -> float:
-    """The least rates are given as the linear rows that they multiply out to."""
+    """The minimum rates are given as the linear constraints that they multiply out to."""
     direct, sinr = np.diag(np.diag(gains)), np.expm1(floor)
     rows = (direct - sinr[:, None] * (gains - direct)) / np.diag(gains)[:, None]
     limits = sinr / np.diag(gains)
@@ -50,7 +50,7 @@ def least_rates(count: int, sample: int) -> Report:
     report: Report = []
     for as_function, solver in ((False, "min_rates"), (True, "subject_to")):
         work, solve = (
-            f"{count} networks with least rates, as {solver}",
+            f"{count} networks with minimum rates, as {solver}",
             functools.partial(efficiency, as_function=as_function),
         )
         value = jax.jit(lambda case, solve=solve: solve(case).value)

@@ -1,4 +1,4 @@
-"""The best Sharpe ratio with few holdings, against the optimum that SCIP certifies."""
+"""The best Sharpe ratio with a cardinality constraint, against the optimum that SCIP certifies."""
 
 import statistics
 from collections.abc import Callable, Iterator
@@ -89,7 +89,7 @@ def run(quick: bool = False) -> Report:
         theirs.append(seconds)
         certified += is_certified
     shares = np.minimum(leads, 1)
-    work, reached = f"{len(shares)} portfolios with few holdings", shares > 1 - 1e-5
+    work, reached = f"{len(shares)} cardinality-constrained portfolios", shares > 1 - 1e-5
     note = f"time in all; {certified} certified within {TIME_LIMIT} s each"
     return [
         Row(work, "multistart", sum(times), statistics.median(firsts), reached.sum(), "optima"),

@@ -55,7 +55,7 @@ ROUTES = {
     "drawdown": (solver("drawdown", sets.Simplex()), 3600, 5),
     "comparison": (solver("comparison", sets.Simplex()), 5850, 18),
     "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3100, 4),
-    "few holdings": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 9),
+    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 9),
     "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2650, 8),
     "layer with caps": (as_a_layer(solver("std", CAPS)), 4450, 7),
 }
