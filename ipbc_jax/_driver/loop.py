@@ -16,6 +16,7 @@ from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import Solver
+from ipbc_jax._methods.vanishing_denominator import hides_gain
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
@@ -137,6 +138,14 @@ class Runner:
 
     def result(self, run: Run) -> Result:
         last = run.state
+        if self.plan.tests_denominators:
+            is_refuted = (last.status == Status.CONVERGED) & hides_gain(
+                self._problem, last.x, last.value, self._limits(last.x)[0]
+            )
+            last = last._replace(
+                status=first_of((is_refuted, Status.STALLED), default=last.status),
+                residual=jnp.where(is_refuted, jnp.inf, last.residual),
+            )
         status = first_of(
             (is_error(last.status), last.status),
             (self._options.is_invalid(), Status.INVALID_PARAMETER),

@@ -39,7 +39,7 @@ from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver
 from ipbc_jax._problem.problem import Problem
-from ipbc_jax._problem.structure import analysed
+from ipbc_jax._problem.structure import Structure, analysed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,10 +79,12 @@ class Plan(NamedTuple):
     Attributes:
         projects_start: If not, the first stage finds its own way into the set, and a
             `Restoration` tells whether that is empty.
+        tests_denominators: Whether convergence must also pass the test of `vanishing_denominator`.
     """
 
     stages: list[Stage]
     projects_start: bool = True
+    tests_denominators: bool = False
 
 
 class Reformulation(enum.Enum):
@@ -107,7 +109,12 @@ def alone(method: Method, problem: Problem) -> Plan:
 def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if not isinstance(method, AdaptiveIPBC):
         return alone(method, problem)
-    found, limits = analysed(problem, x), THRESHOLDS
+    found = analysed(problem, x)
+    return _route(method, problem, found)._replace(tests_denominators=found.has_denominators)
+
+
+def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
+    limits = THRESHOLDS
     kind, size, linear = found.smoothness, found.size, found.linear_constraints
     is_few, is_dense = size <= limits.few, size <= limits.most_dense
     is_programme = found.is_programme and is_dense

@@ -33,6 +33,7 @@ from ipbc_jax._status import Status, first_of
 class Constants:
     first_damping: float = 1e-3  # 1 is about a proximal step
     damping_factor: float = 10.0
+    most_over_jacobi: float = 10.0  # beyond it, rho a a' drowns the other variables' curvature
     patience: int = 40  # steps that gain nothing
 
 
@@ -110,6 +111,7 @@ class ActiveSetNewton(Solver):
         jacobi = jnp.minimum(jacobi, upper - lower)
         lengths = jnp.sqrt(magnitude) / learnt.factors
         lengths = jnp.maximum(lengths, where(jacobi < jnp.inf, jacobi / size, 0.0))
+        lengths = jnp.minimum(lengths, CONSTANTS.most_over_jacobi * jnp.sqrt(magnitude) / roots)
         is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))
         g = found.g * lengths / magnitude
         H = found.H * (lengths / magnitude)[None, :] * lengths[:, None]

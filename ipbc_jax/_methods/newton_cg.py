@@ -39,6 +39,7 @@ class Constants:
     products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
     most_if_nonsmooth: int = 60  # there the model only proposes a step
     backtrack: float = 0.25
+    reach: float = 0.1  # the longest proximal step, over the length of x, at a solution
     slope_noise: float = 8.0  # in units of eps; a ratio that ignores the length of x has this much
 
 
@@ -54,7 +55,7 @@ class _Model(NamedTuple):
     decrement: jax.Array  # along the directions that have curvature
     predicted: jax.Array  # twice the gain along all of d
     least: jax.Array  # the gain that counts
-    hides_gain: jax.Array  # whether a direction without curvature has a slope that counts
+    hides_gain: jax.Array  # whether there is a slope that counts, and that the model does not see
 
 
 class _Memory(NamedTuple):
@@ -140,6 +141,8 @@ class NewtonCG(Solver):
             lambda v: s * times(s * v), s * r, radius, where(is_needed, most, 0), least, least_slope
         )
         hides_gain = predicted - decrement > 2 * least_slope
+        # P describes the set where the proximal step ends, which a stale metric puts far from x.
+        hides_gain |= self._is_smooth & (length((moved - x) * by) > CONSTANTS.reach * length(sizes))
         return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least, hides_gain)
 
     def terminate(self, state: State) -> Status:

@@ -6,6 +6,7 @@ import jax
 from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
+from ipbc_jax._jax.dataflow import dataflow
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness, smoothness
 from ipbc_jax.penalties import L0, L1
@@ -25,6 +26,7 @@ class Structure(NamedTuple):
             polyhedron.
         has_polyhedra: A set is a `Polyhedron` with several linear constraints, so its projection
             is a loop.
+        has_denominators: One that depends on x comes from the user, and autodiff applies to all.
         has_exact_steps: The coupling has its own proximal step.
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
@@ -37,6 +39,7 @@ class Structure(NamedTuple):
     worst_of: Smoothness | None
     linear_constraints: int | None
     has_polyhedra: bool
+    has_denominators: bool
     has_exact_steps: bool
     is_programme: bool
     is_programme_on_a_support: bool
@@ -69,6 +72,13 @@ def _smoothness_of_candidates(problem: Problem, x: Any) -> Smoothness:
     )
 
 
+def _has_denominators(problem: Problem, x: Any) -> bool:
+    def denominators(point: Any) -> Any:
+        return problem._map(lambda view, part, _: view.doubtful_terms(part)[1], point)
+
+    return any(each is not None for each in dataflow(jax.make_jaxpr(denominators)(x), ())[1])
+
+
 def analysed(problem: Problem, x: Any) -> Structure:
     blocks = problem._blocks
     sets = [block.constraint for block in blocks]
@@ -87,6 +97,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         has_constraints=bool(problem.subject_to),
         linear_constraints=_linear_constraints(problem, x),
         has_polyhedra=any(map(has_several_constraints, sets)),
+        has_denominators=all(b.gradient is None for b in blocks) and _has_denominators(problem, x),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_written_out and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),

@@ -1,0 +1,111 @@
+"""A last test of convergence, for a gain that a vanishing denominator hides from every slope.
+
+By Dinkelbach's identity, F(z) - F(x) is the gain in f - F(x) g over g(z). A slope that is lost in
+rounding at x can therefore be worth much where g is tiny, as beside an asset with almost no risk.
+
+A ratio that ignores the length of x has the same value at x + d as at s (x + d). This is Charnes
+and Cooper's transformation. The step d is Newton's, in those variables that have little influence
+on f and g. Their own slopes are accurate, however small, and s brings them back within bounds.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from ipbc_jax._linalg.numerics import divide, length, reduce_together, where
+from ipbc_jax._linalg.vectors import clip
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView
+from ipbc_jax.sets import Projection
+from ipbc_jax.sets._base import ConstraintValues
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    influence: float = 1e-2  # over a variable's range; first-order stages see more than this
+    backtracks: tuple[float, ...] = (1.0, 2**-3, 2**-6, 2**-9)  # the curvature is only a guess
+
+
+CONSTANTS = Constants()
+
+
+class _Trials(NamedTuple):
+    """One block's points, stacked on the last axis so that a stack's rows stay first.
+
+    Attributes:
+        points: s (x + alpha d), for each backtrack alpha.
+        ends: Two points of the ray on which only the variables of little influence are not zero.
+        least: The gain that their slopes would explain, plus the one that `tol` allows.
+    """
+
+    points: Any
+    ends: Any
+    least: jax.Array
+
+
+def hides_gain(problem: Problem, x: Any, value: jax.Array, tol: jax.Array) -> jax.Array:
+    """Whether a far better point lies where a denominator all but vanishes."""
+    trials = problem._map(lambda view, part, _: _trials(view, part, tol), x)
+    points, ends, least = zip(*trials, strict=True)
+    values = jax.vmap(problem._objective, -1)(problem._join([*points]))
+    gains = jnp.any(problem._sign * (values - value) > sum(map(jnp.sum, least)))
+    return gains & _meets_constraints(problem, problem._join([*ends]), tol)
+
+
+def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
+    (x, unravel), allowed = ravel_pytree(part), view.block.constraint
+    (f, g), pull_back = jax.vjp(lambda x: view.block._terms(unravel(x)), x)
+    weights, ratios = view.weights(f) / g, f / g
+    magnitude = jnp.sum(jnp.abs(weights * f))
+    of_f = jnp.stack([weights, 0 * weights]) / magnitude
+    ((by_f, by_g),) = jax.vmap(pull_back)((of_f, of_f[::-1] * ratios[None]))
+    w, influence = by_f - by_g, jnp.abs(by_f) + jnp.abs(by_g)
+
+    lower, upper = (ravel_pytree(each)[0] for each in allowed._enclosing_box(part))
+    reach = where(w > 0, upper, -lower)
+    reach = where(reach < jnp.inf, reach, length(x))
+    is_slight = (reach > 0) & (w != 0) & (influence * reach < CONSTANTS.influence)
+    radial, explained, longest = reduce_together(
+        sums=(where(is_slight, 0.0, x * w), where(is_slight, 2 * jnp.abs(w) * reach, 0.0)),
+        maxima=(where(is_slight, jnp.abs(w) / influence / (influence * reach), 0.0),),
+    )
+    applies = (longest > 1) & (jnp.abs(radial) <= tol + explained)
+
+    d = where(is_slight, w / influence / (influence * longest), 0.0)  # as far as the bounds
+    s = 1 / (1 + longest * jnp.asarray(CONSTANTS.backtracks, x.dtype)[:, None])
+    points = s * x[None] + (1 - s) * d[None]
+    ends = jnp.stack([0 * x, where(is_slight, jnp.sign(w) * reach, 0.0)])
+
+    def restored(point: jax.Array, is_trial: bool) -> Any:
+        found = unravel(where(applies, clip(point, lower, upper), x))
+        return allowed.project(found) if is_trial and isinstance(allowed, Projection) else found
+
+    return _Trials(
+        jax.vmap(lambda point: restored(point, True), out_axes=-1)(points),
+        jax.vmap(lambda point: restored(point, False), out_axes=-1)(ends),
+        (tol + where(applies, explained, 0.0)) * magnitude,
+    )
+
+
+def _meets_constraints(problem: Problem, ends: Any, tol: jax.Array) -> jax.Array:
+    """Whether they hold somewhere on the ray, if they are linear along it."""
+
+    def constraints(x: Any) -> ConstraintValues:
+        parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
+        bounds = problem._map(lambda view, part, _: _within_bounds(view, part), x)
+        return ConstraintValues.joined([*parts, *bounds, problem._constraints(x)], tol.dtype)
+
+    (first, last), (lower, _), (upper, _) = jax.vmap(constraints, -1)(ends)
+    slack = tol * (jnp.abs(first) + jnp.abs(last))
+    below, above, change = lower - slack - first, upper + slack - first, last - first
+    if_constant = where((below <= 0) & (above >= 0), 0.0, jnp.inf)
+    earliest = divide(where(change > 0, below, -above), jnp.abs(change), if_constant)
+    latest = divide(where(change > 0, above, -below), jnp.abs(change), jnp.inf)
+    return jnp.max(earliest, initial=0.0) <= jnp.min(latest, initial=jnp.finfo(tol.dtype).max)
+
+
+def _within_bounds(view: BlockView, x: Any) -> ConstraintValues:
+    return ConstraintValues(*(ravel_pytree(a)[0] for a in (x, *view.block.constraint._bounds(x))))
