@@ -288,6 +288,21 @@ def _on_a_ball(data: Data) -> ipbc.Result:
     return _solve(linear_ratio, ipbc.sets.Ball(data["radius"]), data, jnp.zeros_like(data["c"]))
 
 
+def _quotient_in_mixed_units(rng: np.random.Generator, n: int = 15) -> Case:
+    """Fisher's discriminant, of features whose units span four decades."""
+    market, unit = _market(rng, n), 10 ** rng.uniform(-2, 2, n)
+    data = rounded(mean=market["mean"] * unit, cov=market["cov"] * np.outer(unit, unit))
+    mean, cov = data["mean"] / unit, data["cov"] / np.outer(unit, unit)
+    return data, mean @ np.linalg.solve(cov, mean)
+
+
+def _on_a_sphere(data: Data) -> ipbc.Result:
+    def quotient(x, data):
+        return (data["mean"] @ x) ** 2, variance(x, data)
+
+    return _solve(quotient, ipbc.sets.Sphere(), data, jnp.ones_like(data["mean"]))
+
+
 # Fits, whose variables have an open side
 
 
@@ -443,6 +458,7 @@ FAMILIES = {
     "lasso": Family(_penalised_features, _lasso),
     "roots": Family(_utilities, _roots),
     "ball": Family(_ratio_on_a_ball, _on_a_ball),
+    "sphere": Family(_quotient_in_mixed_units, _on_a_sphere),
     "budget_box": Family(_subcarriers, _efficiency),
     "max_min_sinr": Family(_with(_links, n=3), worst_link, 300),
     "max_min_sinr_8": Family(_with(_links, n=8), worst_link, 100),

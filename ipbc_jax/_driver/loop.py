@@ -16,7 +16,7 @@ from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import Solver
-from ipbc_jax._methods.vanishing_denominator import hides_gain
+from ipbc_jax._methods.vanishing_denominator import VanishingDenominator
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
@@ -62,6 +62,8 @@ class Runner:
 
     def is_needed(self, stage: Stage, run: Run) -> jax.Array:
         state = run.state
+        if stage.solver is VanishingDenominator:
+            return self._last_test(run).applies(state)
         if stage.solver is Restoration:
             is_bad_input = (state.status == Status.NONFINITE_INPUT) | (
                 state.status == Status.INVALID_PARAMETER
@@ -74,6 +76,8 @@ class Runner:
 
     def later_stage(self, stage: Stage, run: Run) -> Run:
         """In a batch on a CPU, only the trials that need it pay."""
+        if stage.solver is VanishingDenominator:  # asking whether it is needed would cost as much
+            return run._replace(state=self._last_test(run).tested(run.state))
 
         def compute() -> Run:
             solver = stage.solver(self._problem, run.start, self._limits(run.state.x)[0])
@@ -97,6 +101,9 @@ class Runner:
             run.start,
             run.start_value,
         )
+
+    def _last_test(self, run: Run) -> VanishingDenominator:
+        return VanishingDenominator(self._problem, run.start, self._limits(run.start)[0])
 
     def _iterate(
         self,
@@ -138,14 +145,6 @@ class Runner:
 
     def result(self, run: Run) -> Result:
         last = run.state
-        if self.plan.tests_denominators:
-            is_refuted = (last.status == Status.CONVERGED) & hides_gain(
-                self._problem, last.x, last.value, self._limits(last.x)[0]
-            )
-            last = last._replace(
-                status=first_of((is_refuted, Status.STALLED), default=last.status),
-                residual=jnp.where(is_refuted, jnp.inf, last.residual),
-            )
         status = first_of(
             (is_error(last.status), last.status),
             (self._options.is_invalid(), Status.INVALID_PARAMETER),

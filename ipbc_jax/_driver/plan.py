@@ -7,6 +7,7 @@
 | has constraints, but can have no dense Hessian      | method of multipliers                 |
 | has polyhedra or maxima, in few variables           | interior point                        |
 | is smooth and small, with 0 or 1 linear constraints | proximal steps, active-set Newton     |
+| is smooth and small, on one sphere or ball          | proximal steps, active-set Newton     |
 | has maxima, or only linear constraints and bounds   | proximal steps, interior point        |
 | is a large dense quadratic plus quotient            | proximal steps, trust region          |
 | has a coupling with an exact step                   | proximal steps                        |
@@ -14,8 +15,8 @@
 
 Newton-CG tests proximal or quasi-Newton steps for convergence, where no dense Newton method does.
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
-nonsmooth. Around the stages, a set of subsets is restricted to one support at a time, and a ready
-problem may offer a smaller one.
+nonsmooth. Convergence is then tested for a vanishing denominator. Around the stages, a set of
+subsets is restricted to one support at a time, and a ready problem may offer a smaller one.
 """
 
 import dataclasses
@@ -28,7 +29,7 @@ import jax
 from optax import tree
 
 from ipbc_jax._methods import trust_region
-from ipbc_jax._methods.active_newton import ActiveSetNewton
+from ipbc_jax._methods.active_newton import ActiveSetNewton, RoundNewton
 from ipbc_jax._methods.adaptive import AdaptiveIPBC, ProximalSteps
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
@@ -38,6 +39,7 @@ from ipbc_jax._methods.quasi_newton import QuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver
+from ipbc_jax._methods.vanishing_denominator import VanishingDenominator
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.structure import Structure, analysed
 
@@ -79,12 +81,10 @@ class Plan(NamedTuple):
     Attributes:
         projects_start: If not, the first stage finds its own way into the set, and a
             `Restoration` tells whether that is empty.
-        tests_denominators: Whether convergence must also pass the test of `vanishing_denominator`.
     """
 
     stages: list[Stage]
     projects_start: bool = True
-    tests_denominators: bool = False
 
 
 class Reformulation(enum.Enum):
@@ -110,7 +110,8 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if not isinstance(method, AdaptiveIPBC):
         return alone(method, problem)
     found = analysed(problem, x)
-    return _route(method, problem, found)._replace(tests_denominators=found.has_denominators)
+    plan, last = _route(method, problem, found), Stage(VanishingDenominator)
+    return plan._replace(stages=[*plan.stages, *[last] * found.has_denominators])
 
 
 def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
@@ -148,10 +149,9 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
         return Plan(with_r_algorithm(newton, not found.worst_of.is_within_reach))
     if takes_newton and is_few and (found.has_polyhedra or kind.is_piecewise):
         return Plan(with_r_algorithm(newton, not kind.is_within_reach), not found.has_polyhedra)
-    if takes_newton and is_few and linear in (0, 1) and kind.is_smooth:
-        return Plan(
-            [proximal(limits.before_second_order + size), Stage(ActiveSetNewton, confirms=True)]
-        )
+    if takes_newton and is_few and (linear in (0, 1) or found.is_round) and kind.is_smooth:
+        solver = RoundNewton if found.is_round else ActiveSetNewton
+        return Plan([proximal(limits.before_second_order + size), Stage(solver, confirms=True)])
     if takes_newton and (linear is not None or found.has_polyhedra or kind.is_piecewise):
         budget = (
             limits.before_smoothing + size // 8
@@ -176,7 +176,6 @@ def numbers_a_run(method: Method, problem: Problem, x: Any) -> int:
     """Roughly how many a run holds at once."""
     size = tree.size(x)
     solvers = [stage.solver for stage in planned(method, problem, x).stages]
-    matrices = 20 * (InteriorPoint in solvers or ActiveSetNewton in solvers) + 13 * (
-        RAlgorithm in solvers
-    )
+    matrices = 20 * bool({InteriorPoint, ActiveSetNewton, RoundNewton} & {*solvers})
+    matrices += 13 * (RAlgorithm in solvers)
     return 40 * (size + 2) + matrices * size**2

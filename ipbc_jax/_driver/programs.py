@@ -96,7 +96,8 @@ def _one_stage(
         found = each(functools.partial(runner.later_stage, stages[number]))(runs)
     following = jnp.int32(0)
     for later in reversed(range(number + 1, len(stages))):
-        following = jnp.where(jnp.any(runner.is_needed(stages[later], found)), later, following)
+        is_needed = each(functools.partial(runner.is_needed, stages[later]))(found)
+        following = jnp.where(jnp.any(is_needed), later, following)
     return found, following
 
 

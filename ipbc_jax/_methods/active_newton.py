@@ -115,6 +115,7 @@ class ActiveSetNewton(Solver):
         is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))
         g = found.g * lengths / magnitude
         H = found.H * (lengths / magnitude)[None, :] * lengths[:, None]
+        H = self._with_set_curvature(H, at, found.J, lengths, g, old.is_tight)
         p, residual, shift, is_tight = self._direction(
             at, found, lengths, g, H, is_held, old, damping
         )
@@ -158,7 +159,7 @@ class ActiveSetNewton(Solver):
         memory = _Memory(
             at=at,
             derivatives=found,
-            trial=trial,
+            trial=self._retracted(trial),
             is_held=(is_held & ~(is_wrong & (share == 1))) | is_blocking,
             is_tight=is_tight,
             damping=damping,
@@ -176,6 +177,12 @@ class ActiveSetNewton(Solver):
             status=status,
             _memory=memory,
         )
+
+    def _with_set_curvature(self, H: jax.Array, *_: Any) -> jax.Array:
+        return H
+
+    def _retracted(self, trial: jax.Array) -> jax.Array:
+        return trial
 
     def _direction(
         self,
@@ -238,3 +245,19 @@ class ActiveSetNewton(Solver):
         curvatures = where(state._memory.is_held, 0.0, jnp.diagonal(state._memory.derivatives.H))
         taus = self.problem._map(middle, ravel_pytree(state.x)[1](curvatures), self._learnt.taus)
         return FixedPoint(taus, is_near_stationary(state))
+
+
+class RoundNewton(ActiveSetNewton):
+    """The same on one sphere or ball, by sequential quadratic programming with a projection."""
+
+    def _with_set_curvature(self, H: jax.Array, *point: Any) -> jax.Array:
+        """The Lagrangian's Hessian, by the least-squares multiplier."""
+        (at, J, lengths, g, is_tight), program = point, self._program
+        normal, a = jax.grad(lambda v: program.exactly_at(v).constraints[0]), J[0] * lengths
+        diagonal = jax.jvp(normal, (at.v,), (lengths,))[1] * lengths
+        y = -divide(a @ g, a @ a)
+        binds = (program.lower[-1] == program.upper[-1]) | (is_tight & (y > 0))
+        return H + jnp.diag(where(binds, y, 0.0) * diagonal)
+
+    def _retracted(self, trial: jax.Array) -> jax.Array:
+        return ravel_pytree(self.problem._project(self._program.x_of(trial)))[0]

@@ -17,8 +17,11 @@ from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._linalg.numerics import divide, length, reduce_together, where
 from ipbc_jax._linalg.vectors import clip
+from ipbc_jax._methods.base import State
+from ipbc_jax._methods.solver import Solver
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
+from ipbc_jax._status import Status, first_of
 from ipbc_jax.sets import Projection
 from ipbc_jax.sets._base import ConstraintValues
 
@@ -36,23 +39,45 @@ class _Trials(NamedTuple):
     """One block's points, stacked on the last axis so that a stack's rows stay first.
 
     Attributes:
+        applies: Whether the ratios ignore the length of x, and d leaves the bounds.
         points: s (x + alpha d), for each backtrack alpha.
         ends: Two points of the ray on which only the variables of little influence are not zero.
         least: The gain that their slopes would explain, plus the one that `tol` allows.
     """
 
+    applies: jax.Array
     points: Any
     ends: Any
     least: jax.Array
 
 
-def hides_gain(problem: Problem, x: Any, value: jax.Array, tol: jax.Array) -> jax.Array:
-    """Whether a far better point lies where a denominator all but vanishes."""
-    trials = problem._map(lambda view, part, _: _trials(view, part, tol), x)
-    points, ends, least = zip(*trials, strict=True)
-    values = jax.vmap(problem._objective, -1)(problem._join([*points]))
-    gains = jnp.any(problem._sign * (values - value) > sum(map(jnp.sum, least)))
-    return gains & _meets_constraints(problem, problem._join([*ends]), tol)
+class VanishingDenominator(Solver):
+    """It takes no step. A converged run becomes `STALLED` if one of the points is far better."""
+
+    def applies(self, state: State) -> jax.Array:
+        return self._trials(state).applies & (state.status == Status.CONVERGED)
+
+    def tested(self, state: State) -> State:
+        problem, trials = self.problem, self._trials(state)
+        values = jax.vmap(problem._objective, -1)(trials.points)
+        is_refuted = trials.applies & (state.status == Status.CONVERGED)
+        is_refuted &= jnp.any(problem._sign * (values - state.value) > trials.least)
+        is_refuted &= _meets_constraints(problem, trials.ends, self.tol)
+        return state._replace(
+            status=first_of((is_refuted, Status.STALLED), default=state.status),
+            residual=where(is_refuted, jnp.inf, state.residual),
+        )
+
+    def _trials(self, state: State) -> _Trials:
+        problem = self.problem
+        found = problem._map(lambda view, part, _: _trials(view, part, self.tol), state.x)
+        applies, points, ends, least = map(list, zip(*found, strict=True))
+        return _Trials(
+            jnp.stack([*map(jnp.any, applies)]).any(),
+            problem._join(points),
+            problem._join(ends),
+            jnp.stack([*map(jnp.sum, least)]).sum(),
+        )
 
 
 def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
@@ -84,6 +109,7 @@ def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
         return allowed.project(found) if is_trial and isinstance(allowed, Projection) else found
 
     return _Trials(
+        applies,
         jax.vmap(lambda point: restored(point, True), out_axes=-1)(points),
         jax.vmap(lambda point: restored(point, False), out_axes=-1)(ends),
         (tol + where(applies, explained, 0.0)) * magnitude,

@@ -7,10 +7,11 @@ from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.dataflow import dataflow
+from ipbc_jax._problem.block import Block
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness, smoothness
 from ipbc_jax.penalties import L0, L1
-from ipbc_jax.sets import Box, Polyhedron, Projection
+from ipbc_jax.sets import Ball, Box, Polyhedron, Projection, Sphere
 from ipbc_jax.sets._base import Unconstrained
 from ipbc_jax.sets._polyhedral import PolyhedralSet
 
@@ -26,6 +27,7 @@ class Structure(NamedTuple):
             polyhedron.
         has_polyhedra: A set is a `Polyhedron` with several linear constraints, so its projection
             is a loop.
+        is_round: The one block lies on one sphere or in one ball.
         has_denominators: One that depends on x comes from the user, and autodiff applies to all.
         has_exact_steps: The coupling has its own proximal step.
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
@@ -39,6 +41,7 @@ class Structure(NamedTuple):
     worst_of: Smoothness | None
     linear_constraints: int | None
     has_polyhedra: bool
+    is_round: bool
     has_denominators: bool
     has_exact_steps: bool
     is_programme: bool
@@ -72,6 +75,14 @@ def _smoothness_of_candidates(problem: Problem, x: Any) -> Smoothness:
     )
 
 
+def _is_round(problem: Problem) -> bool:
+    block, *others = problem._groups
+    if others or not isinstance(block, Block):
+        return False
+    allowed = block.constraint
+    return isinstance(allowed, Sphere) or (isinstance(allowed, Ball) and allowed.axis is None)
+
+
 def _has_denominators(problem: Problem, x: Any) -> bool:
     def denominators(point: Any) -> Any:
         return problem._map(lambda view, part, _: view.doubtful_terms(part)[1], point)
@@ -97,6 +108,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         has_constraints=bool(problem.subject_to),
         linear_constraints=_linear_constraints(problem, x),
         has_polyhedra=any(map(has_several_constraints, sets)),
+        is_round=_is_round(problem),
         has_denominators=all(b.gradient is None for b in blocks) and _has_denominators(problem, x),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_written_out and all(each._described == "whole" for each in sets),
