@@ -35,7 +35,7 @@ from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.newton_cg import NewtonCG
-from ipbc_jax._methods.quasi_newton import QuasiNewton
+from ipbc_jax._methods.quasi_newton import QuasiNewton, ThoroughQuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver
@@ -126,7 +126,7 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
     def confirmation(is_followed: bool) -> list[Stage]:
         solver = functools.partial(NewtonCG, kind.is_smooth, is_followed)
         continues = kind.is_smooth and not is_followed
-        return [Stage(solver, limits.to_confirm, continues, True)] * (not found.is_black_box)
+        return [Stage(solver, limits.to_confirm, continues, True)]
 
     def proximal(budget: int | None = None) -> Stage:
         return Stage(functools.partial(ProximalSteps, method), budget)
@@ -167,6 +167,9 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
         return Plan([proximal(limits.before_trust_region), Stage(trust_region.TrustRegion)])
     if found.has_exact_steps:
         return Plan([proximal()])
+    if not found.has_hessian_products:
+        thorough = Stage(functools.partial(ThoroughQuasiNewton, kind.is_smooth), confirms=True)
+        return Plan([proximal(limits.before_second_order), thorough])
     quasi_newton = Stage(functools.partial(QuasiNewton, kind.is_smooth))
     stages = [proximal(limits.before_second_order), quasi_newton, *confirmation(False)]
     return Plan(with_r_algorithm(stages, not kind.is_smooth))

@@ -122,8 +122,8 @@ class ProximalSteps(MethodSolver):
 def kept_denominators(view: BlockView, x: Any, memory: _Memory) -> jax.Array:
     """The least share that the linearised denominators keep on the set, weighted by ratio."""
     at = memory.at
-    if view.block.gradient is not None:
-        return jnp.ones_like(memory.tau)
+    if view.block.gradient is not None:  # the denominators may have no derivative
+        return jnp.zeros_like(memory.tau)
     shares = jnp.abs(view.weights(at.f) * (at.f / at.g)) / at.magnitude / at.g
     downhill = jax.grad(lambda x: -jnp.sum(shares * view.block._terms(x)[1]))(x)
     allowed = view.block.constraint

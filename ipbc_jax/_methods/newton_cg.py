@@ -32,6 +32,7 @@ from ipbc_jax._methods.stationarity import extents, rounding_noise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
+from ipbc_jax.sets import Projection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +74,18 @@ class NewtonCG(Solver):
         super().__init__(problem, start, tol)
         self._is_smooth, self._unravel = is_smooth, ravel_pytree(start)[1]
         self._tests_slopes = is_smooth and is_followed
+        self._has_own_projection = any(
+            isinstance(b.constraint, Projection) for b in problem._blocks
+        )
 
     def init(self, state: State) -> State:
         self._space = FlatProblem(self.problem, state)
         self._learnt = learnt_metric(self.problem, state)
         x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
-        self._least_slope = zero + jnp.inf
+        # The error of finite differences can make a curved direction look flat.
+        self._least_slope = zero + (
+            self.tol if self._is_smooth and self._has_own_projection else jnp.inf
+        )
         if self._tests_slopes:
             kept = self.problem._map(kept_denominators, state.x, state._memory)
             self._least_slope = self.tol * jnp.stack([*map(jnp.min, kept)]).min()
@@ -117,7 +124,15 @@ class NewtonCG(Solver):
     def _model(self, x: jax.Array, at: Evaluation, w_change: Any, is_needed: jax.Array) -> _Model:
         by, space, eps = self._learnt.factors, self._space, jnp.finfo(x.dtype).eps
         prox = functools.partial(space.prox, gamma=jnp.ones_like(at.value))
-        moved, prox_change = jax.linearize(prox, x + at.w / by / by)
+        target, error = x + at.w / by / by, eps
+        if self._has_own_projection:  # its derivative may be missing or wrong, as for bisection
+            moved, error = prox(target), eps**0.5
+
+            def prox_change(v: jax.Array) -> jax.Array:
+                h = divide(error * length(x * by), length(v * by))
+                return divide(prox(target + h * v) - moved, h)
+        else:
+            moved, prox_change = jax.linearize(prox, target)
 
         def P(v: jax.Array) -> jax.Array:
             return prox_change(v / by) * by
@@ -125,11 +140,12 @@ class NewtonCG(Solver):
         def times(v: jax.Array) -> jax.Array:
             along = P(v)
             of_the_set = along - P(along)
-            is_rounding = length(of_the_set) <= 8 * eps * length(v)
+            is_rounding = length(of_the_set) <= 8 * error * length(v)
             return where(is_rounding, 0.0, of_the_set) - P(w_change(along / by) / by)
 
         # Rounding x would swallow a small slope, so the residual is taken from the gradients.
         r = P((at.w - jnp.nan_to_num(jax.grad(space.penalty)(moved))) / by)
+        r = (moved - x) * by if self._has_own_projection else r
         s, sizes = equilibrating(times, r), extents(x, self._learnt.peaks) * by
         # Where the objective tends to zero, rounding x loses as much as is left to gain.
         least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2

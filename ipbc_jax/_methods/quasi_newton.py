@@ -40,6 +40,7 @@ class Constants:
     backtrack: float = 0.3
     shortest: float = 1e-3  # a direction that fails down to this alpha is given up, with its pairs
     expansion: float = 4.0  # of gamma, where the objective does not curve downwards
+    most_slope: float = 10.0  # in units of tol, where nothing will test the model's gain
     patience: int = 30  # steps in which neither the value nor the residual improves
 
 
@@ -178,6 +179,20 @@ class QuasiNewton(Solver):
 
         taus = self.problem._map(stiffest, self._unravel(self._by))
         return FixedPoint(taus, is_near_stationary(state))
+
+
+class ThoroughQuasiNewton(QuasiNewton):
+    """Where no Newton method can test convergence, steps go on for as long as theirs would.
+
+    A few pairs can miss a narrow valley, so the model's gain counts only beside a small slope.
+    """
+
+    def terminate(self, state: State) -> Status:
+        memory = state._memory
+        is_idle = memory.progress.steps_since_lowest >= CONSTANTS.patience
+        is_refined = (memory.best > -jnp.inf) & (is_idle | (state.residual < self.tol**2))
+        is_refined &= memory.progress.residual < CONSTANTS.most_slope * self.tol
+        return first_of((is_refined, super().terminate(state)), default=state.status)
 
 
 def _inverse_times(

@@ -100,13 +100,17 @@ def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
     applies = (longest > 1) & (jnp.abs(radial) <= tol + explained)
 
     d = where(is_slight, w / influence / (influence * longest), 0.0)  # as far as the bounds
+    is_unknown = isinstance(allowed, Projection)
+    if is_unknown:  # only projecting a far point finds its bounds
+        far = 2 * d * divide(jnp.sum(jnp.abs(x)), length(x))
+        d = ravel_pytree(allowed.project(unravel(far)))[0]
     s = 1 / (1 + longest * jnp.asarray(CONSTANTS.backtracks, x.dtype)[:, None])
     points = s * x[None] + (1 - s) * d[None]
     ends = jnp.stack([0 * x, where(is_slight, jnp.sign(w) * reach, 0.0)])
 
     def restored(point: jax.Array, is_trial: bool) -> Any:
         found = unravel(where(applies, clip(point, lower, upper), x))
-        return allowed.project(found) if is_trial and isinstance(allowed, Projection) else found
+        return allowed.project(found) if is_trial and is_unknown else found
 
     return _Trials(
         applies,

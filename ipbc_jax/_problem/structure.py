@@ -10,6 +10,7 @@ from ipbc_jax._jax.dataflow import dataflow
 from ipbc_jax._problem.block import Block
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness, smoothness
+from ipbc_jax._problem.view import BlockView
 from ipbc_jax.penalties import L0, L1
 from ipbc_jax.sets import Ball, Box, Polyhedron, Projection, Sphere
 from ipbc_jax.sets._base import Unconstrained
@@ -33,6 +34,7 @@ class Structure(NamedTuple):
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
         is_black_box: Something is known only by the user's map or gradient, or is not continuous.
+        has_hessian_products: JAX can differentiate the user's own gradients.
     """
 
     size: int
@@ -47,6 +49,7 @@ class Structure(NamedTuple):
     is_programme: bool
     is_programme_on_a_support: bool
     is_black_box: bool
+    has_hessian_products: bool
 
 
 def has_several_constraints(constraint: Any) -> bool:
@@ -90,6 +93,17 @@ def _has_denominators(problem: Problem, x: Any) -> bool:
     return any(each is not None for each in dataflow(jax.make_jaxpr(denominators)(x), ())[1])
 
 
+def _has_hessian_products(problem: Problem, x: Any) -> bool:
+    def evaluate(view: BlockView, part: Any, _: None) -> Any:
+        return None if view.block.gradient is None else view.differentiate(part)
+
+    try:
+        jax.eval_shape(lambda x: jax.jvp(lambda x: problem._map(evaluate, x), (x,), (x,)), x)
+    except (NotImplementedError, TypeError, ValueError):  # as for a callback
+        return False
+    return True
+
+
 def analysed(problem: Problem, x: Any) -> Structure:
     blocks = problem._blocks
     sets = [block.constraint for block in blocks]
@@ -101,6 +115,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         b.gradient is None and (b.penalty is None or (takes_pieces and isinstance(b.penalty, L1)))
         for b in blocks
     )
+    has_autodiff = not kind.is_opaque or all(block.gradient is None for block in blocks)
     return Structure(
         size=tree.size(x),
         smoothness=kind,
@@ -109,7 +124,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         linear_constraints=_linear_constraints(problem, x),
         has_polyhedra=any(map(has_several_constraints, sets)),
         is_round=_is_round(problem),
-        has_denominators=all(b.gradient is None for b in blocks) and _has_denominators(problem, x),
+        has_denominators=has_autodiff and _has_denominators(problem, x),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_written_out and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),
@@ -119,4 +134,5 @@ def analysed(problem: Problem, x: Any) -> Structure:
             or b.gradient is not None
             for b in blocks
         ),
+        has_hessian_products=_has_hessian_products(problem, x),
     )

@@ -47,17 +47,17 @@ def as_a_layer(solve):
 
 # The call, and the most equations and copies that it may hold under jit.
 ROUTES = {
-    "simplex": (solver("std", sets.Simplex()), 1800, 5),
-    "ball": (solver("std", sets.Ball()), 2250, 5),
-    "caps": (solver("std", CAPS), 3400, 5),
-    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3100, 5),
-    "cvar": (solver("cvar", sets.Simplex()), 4400, 10),
-    "drawdown": (solver("drawdown", sets.Simplex()), 3600, 5),
-    "comparison": (solver("comparison", sets.Simplex()), 5850, 18),
-    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3100, 4),
-    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4100, 9),
-    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 2650, 8),
-    "layer with caps": (as_a_layer(solver("std", CAPS)), 4450, 7),
+    "simplex": (solver("std", sets.Simplex()), 2150, 7),
+    "ball": (solver("std", sets.Ball()), 2400, 8),
+    "caps": (solver("std", CAPS), 3750, 7),
+    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3400, 7),
+    "cvar": (solver("cvar", sets.Simplex()), 4650, 12),
+    "drawdown": (solver("drawdown", sets.Simplex()), 4150, 7),
+    "comparison": (solver("comparison", sets.Simplex()), 6200, 20),
+    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3350, 6),
+    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4550, 11),
+    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3000, 10),
+    "layer with caps": (as_a_layer(solver("std", CAPS)), 4750, 9),
 }
 
 

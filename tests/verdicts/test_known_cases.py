@@ -85,6 +85,97 @@ def test_a_nearly_riskless_asset_is_not_overlooked(size, risk, allowed, dtype):
         np.testing.assert_allclose(result.value, long_only(mean, cov), rtol=1e-3, err_msg=seed)
 
 
+def _by_bisection(x, _):
+    """The projection on a simplex, to which autodiff gives a wrong derivative."""
+
+    def halve(_, ends):
+        is_low = jnp.maximum(x - ends.mean(), 0).sum() > 1
+        return ends.at[jnp.where(is_low, 0, 1)].set(ends.mean())
+
+    ends = jax.lax.fori_loop(0, 40, halve, x.max() - jnp.array([1.0, 0.0], x.dtype))
+    return jnp.maximum(x - ends[0], 0)
+
+
+def _slope(w, market):
+    return jax.grad(lambda w: jnp.divide(*families.sharpe(w, market)))(w)
+
+
+def _slope_on_the_host(w, market):
+    return jax.pure_callback(np.asarray, w, _slope(w, market), vmap_method="expand_dims")
+
+
+WITHOUT_A_HESSIAN = {
+    "projection": {"constraint": ipbc.sets.Projection(_by_bisection)},
+    "gradient": {"constraint": ipbc.sets.Simplex(), "gradient": _slope},
+    "callback": {"constraint": ipbc.sets.Simplex(), "gradient": _slope_on_the_host},
+    "l0": {"constraint": ipbc.sets.Box(0, 1), "penalty": ipbc.penalties.L0(1e-9)},
+}
+
+
+def _best_sharpe_ratios(**block):
+    def best(market):
+        problem = ipbc.Problem(ipbc.Block(families.sharpe, args=market, **block))
+        return ipbc.solve(problem, jnp.ones_like(market["mean"]) / market["mean"].size)
+
+    return jax.jit(jax.vmap(best))
+
+
+def _in_float32(means, covs):
+    return {"mean": np.float32(means), "cov": np.float32(covs)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITHOUT_A_HESSIAN)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_narrow_valley_gives_no_false_verdict_without_a_hessian(name, dtype):
+    best, (markets, right) = (
+        _best_sharpe_ratios(**WITHOUT_A_HESSIAN[name]),
+        families.draws("sharpe_simplex", dtype, 32),
+    )
+    result = best({key: markets[key] for key in ("mean", "cov")})
+    np.testing.assert_allclose(result.value[result.converged], right[result.converged], rtol=2e-3)
+
+    means, covs = markets["mean"], markets["cov"] + 0.01 * np.eye(15)
+    result = best(_in_float32(means, covs))
+    assert result.converged.all()
+    np.testing.assert_allclose(result.value, [*map(long_only, means, covs)], rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_gain_that_rounding_hides_is_not_called_converged(dtype):
+    """Under a cap the riskless asset cannot matter, and three need a metric that suits all."""
+    rng, count, size = np.random.default_rng(0), 32, 15
+    factors = rng.normal(0.05, 0.08, (count, size, 3))
+    covs = factors @ factors.mT + np.eye(size) * rng.uniform(0.05, 0.3, (count, 1, size)) ** 2
+    means = rng.uniform(0.02, 0.15, (count, size)) * np.r_[3, np.ones(size - 1)]
+    right = np.array([*map(long_only, means, covs)])
+
+    @jax.jit
+    def best(markets, cap):
+        upper = jnp.ones(size, dtype).at[0].set(cap)
+        allowed = ipbc.sets.Polyhedron(A_eq=np.ones(size), b_eq=1.0, lower=0.0, upper=upper)
+        return _best_sharpe_ratios(constraint=allowed)(markets)
+
+    def solved(riskless, decades, cap=1.0):
+        risks = np.ones((count, size))
+        risks[:, :riskless] = 10 ** rng.uniform(*decades, (count, riskless))
+        return best(_in_float32(means * risks, covs * risks[:, None] * risks[..., None]), cap)
+
+    hidden = solved(1, (-8, -6))
+    is_right = np.isclose(hidden.value, right, rtol=2e-3)
+    assert not is_right.all()
+    assert np.all(hidden.status.name[~is_right] == "STALLED")
+
+    capped, others = solved(1, (-8, -6), 0.5), [*map(long_only, means[:, 1:], covs[:, 1:, 1:])]
+    assert capped.converged.all()
+    np.testing.assert_allclose(capped.value, others, rtol=1e-3)
+
+    several = solved(3, (-6, -3))
+    assert several.converged.mean() > 0.9
+    np.testing.assert_allclose(several.value[several.converged], right[several.converged], 2e-3)
+
+
 def log_det_rate(V, H):
     return jnp.linalg.slogdet(jnp.eye(2) + H @ V @ V.T @ H.T)[1], 1.0
 
