@@ -33,9 +33,9 @@ def enumerated(
 
 
 def _share(work: str, found: list[float], optima: list[float]) -> Report:
-    shares = np.array(found) / optima
+    shares, rounding = np.array(found) / optima, 1e-7 if jax.config.jax_enable_x64 else 1e-5
     reached, note = (
-        np.mean(shares > 1 - 1e-7),
+        np.mean(shares > 1 - rounding),
         f"{len(found)} cases; least share {shares.min():.4f}",
     )
     return [

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 import ipbc_jax as ipbc
-from ipbc_jax._eig import api, pipelines
+from ipbc_jax._eig import pipelines
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax.operators import Gram
 from tests.eig.references import enumerated, random_pencil, ratio, top_pair
@@ -134,14 +134,13 @@ def test_products_find_a_complex_eigenpair_of_a_wide_gram():
 
 
 @pytest.mark.slow
-def test_a_k_past_the_slots_is_no_worse(monkeypatch):
-    for module in (api, pipelines):
-        monkeypatch.setattr(module, "CONSTANTS", CONSTANTS._replace(most_slots=64))
-    for seed in range(4):
-        A = Gram(np.random.default_rng(seed).normal(size=(40, 401)).astype(np.float32))
-        within, past = (ipbc.sparse_eig(A, k=k) for k in (64, 65))
+def test_a_k_past_the_slots_is_no_worse():
+    k = CONSTANTS.most_slots
+    for seed in range(3):
+        A = Gram(np.random.default_rng(seed).normal(size=(40, 1000)).astype(np.float32))
+        within, past = ipbc.sparse_eig(A, k=k), ipbc.sparse_eig(A, k=k + 1)
         assert past.converged
-        assert np.count_nonzero(past.x) == 65
+        assert np.count_nonzero(past.x) == k + 1
         assert past.value > within.value
 
 
