@@ -41,6 +41,7 @@ from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver
 from ipbc_jax._methods.vanishing_denominator import VanishingDenominator
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.reducible import Reducible
 from ipbc_jax._problem.structure import Structure, analysed
 
 
@@ -94,16 +95,19 @@ class Reformulation(enum.Enum):
 
 
 def reformulation(method: Method, problem: Problem) -> Reformulation:
-    if isinstance(method, AdaptiveIPBC) and problem._has_restrictions:
+    if not isinstance(method, AdaptiveIPBC):
+        return Reformulation.NONE
+    if problem._has_restrictions:
         return Reformulation.RESTRICTION
-    if isinstance(method, AdaptiveIPBC) and problem._has_reduction:
+    if isinstance(problem, Reducible) and not problem.subject_to:
         return Reformulation.REDUCTION
     return Reformulation.NONE
 
 
 def alone(method: Method, problem: Problem) -> Plan:
     """Just the method's own steps."""
-    return Plan([Stage(functools.partial(MethodSolver, method._stepper(problem)))])
+    method._refuse_constraints(problem)
+    return Plan([Stage(functools.partial(MethodSolver, method))])
 
 
 def planned(method: Method, problem: Problem, x: Any) -> Plan:

@@ -27,7 +27,7 @@ from ipbc_jax._methods.base import Method, in_working_precision
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 
-_RUNS = {
+_RUNS: dict[Reformulation, Callable[..., Any]] = {
     Reformulation.NONE: run_plan,
     Reformulation.RESTRICTION: run_restricted,
     Reformulation.REDUCTION: run_reduced,

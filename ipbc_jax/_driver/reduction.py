@@ -14,13 +14,14 @@ from ipbc_jax._linalg.numerics import divide, inner, length, select
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._problem.checks import input_status
-from ipbc_jax._problem.problem import Problem, Reduction
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.reducible import Reducible, Reduction
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 
 
 def run_reduced(
-    method: Method, problem: Problem, x0: Any, options: Options
+    method: Method, problem: Reducible, x0: Any, options: Options
 ) -> tuple[Result, Evidence]:
     """`run`, on the problem's `Reduction`."""
     start = problem._project(x0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,16 +32,6 @@ def _is_group(node: Any) -> bool:
 
 def _size(tree: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
-
-
-class Reduction(NamedTuple):
-    """A smaller problem with the same stationary points and values, and starts in it."""
-
-    problem: "Problem"
-    starts: list[Any]
-    restore: Callable[[Any], Any]  # from its point to x
-    curvature: jax.Array  # the larger problem's greatest curvature, in units of F and of x
-    stride: int  # its steps between an accelerator's tests of whether to go on
 
 
 class Problem(PyTree):
@@ -265,14 +255,6 @@ class Problem(PyTree):
             return group._replace(block=replaced(group.block, new), varying=varying)
 
         return self._replace(blocks=self._join([*map(replaced, self._groups, sets)]))
-
-    @property
-    def _has_reduction(self) -> bool:
-        return False
-
-    def _reduction(self, x: Any) -> Reduction:
-        """The smaller problem, started from the feasible point x."""
-        raise NotImplementedError
 
     def _smoothness(self, x: Any) -> Smoothness:
         def terms(point: Any) -> Any:

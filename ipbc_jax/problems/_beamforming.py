@@ -16,7 +16,8 @@ from ipbc_jax._jax.pytree import PyTree, static
 from ipbc_jax._linalg.cholesky import product
 from ipbc_jax._linalg.numerics import divide, irregular, squared
 from ipbc_jax._problem.block import SmoothBlock
-from ipbc_jax._problem.problem import Problem, Reduction
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.reducible import Reducible, Reduction
 from ipbc_jax.problems._scheduling import scheduled, widened
 from ipbc_jax.problems._uplink import Uplink, signal_and_rest
 from ipbc_jax.sets import Ball, Box, UnitModulus
@@ -216,7 +217,7 @@ def _beams(ratios: Any, cell: _Cell) -> _Beams:
     return _Beams(ratios, Ball(radius, axis=1 if cell.per_antenna else None))._replace(args=cell)
 
 
-class _Downlink(Problem):
+class _Downlink(Reducible):
     """The default method solves it in the uplink's powers, and the angles of any phases."""
 
     def __repr__(self) -> str:
@@ -229,10 +230,6 @@ class _Downlink(Problem):
         }
         shown |= {"per_antenna": cell.per_antenna or None, "subject_to": self.subject_to or None}
         return described("sum_rate" if cell.surface is None else "surface_sum_rate", shown)
-
-    @property
-    def _has_reduction(self) -> bool:
-        return not self.subject_to
 
     def _reduction(self, x: Any) -> Reduction:
         cell, x = self._blocks[0].args, joined(x)
