@@ -59,7 +59,9 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         order, undominated = ranking(starts, layout, widths, by_size, is_indefinite)
         has_x0 = starts.supports.used[-1] > 0 if layout.required is None else jnp.any(plan.x0 != 0)
         first = -(is_first & has_x0).astype(np.int32)
-        count = where(is_first, jnp.maximum(undominated, widths.fewest_elite), widths.elite)
+        count = jnp.maximum(undominated, widths.fewest_elite)
+        count = where(is_indefinite, count, jnp.minimum(count, widths.most_if_definite))
+        count = where(is_first, count, widths.elite)
         end = jnp.maximum(jnp.minimum(jnp.minimum(count, widths.elite), allowed - done), first + 1)
 
         def finish_some(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:

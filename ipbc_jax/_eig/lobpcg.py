@@ -20,6 +20,7 @@ from ipbc_jax.operators._pencil import Pencil
 _STEPS_PER_HOST_TEST = 16
 _PERTURBATION = 0.5  # of the start, as a share of its length
 _ROUNDING = 4  # of a product, in units of eps times the matrix's norm
+_PROOF = 1e-8  # a residual below this leaves little chance that a larger eigenvalue was missed
 
 
 class _Iterate(NamedTuple):
@@ -29,12 +30,14 @@ class _Iterate(NamedTuple):
     record: jax.Array  # the ratio when it last rose by more than tol
     record_step: jax.Array
     is_stalled: jax.Array
+    last_short: jax.Array  # the last step whose residual was not below tol
 
 
 def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -> Result:
     """From near x, for a balanced pencil. The status says why it fell short of tol, if it did.
 
-    Every eigenvector has a zero residual, so the start is given a share of all of them.
+    Every eigenvector has a zero residual, so the start is given a share of all of them. The top
+    one's share may still be below tol by chance, so as many steps again may follow, to reveal it.
     """
     span, eps = Support(jnp.arange(3, dtype=np.int32), jnp.int32(3)), jnp.finfo(x.dtype).eps
 
@@ -64,11 +67,14 @@ def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -
         is_noise = excess < _ROUNDING * eps * jnp.abs(rho) * jnp.max(norm(BV))
         is_stalled = is_noise & (steps > 2 * record_step)
         result = Result(V @ y, fit.rho, fit.status, steps, residual)
-        return _Iterate(result, r, V[:, 1:] @ y[1:], record, record_step, is_stalled)
+        last_short = where(residual >= tol, steps, now.last_short)
+        return _Iterate(result, r, V[:, 1:] @ y[1:], record, record_step, is_stalled, last_short)
 
     def keep_going(now: _Iterate) -> jax.Array:
         is_sound = ~is_error(now.result.status) & ~is_error(pencil.status)
-        is_unfinished = (now.result.residual >= tol) & (now.result.num_steps < max_steps)
+        residual, steps = now.result.residual, now.result.num_steps
+        is_in_doubt = (residual >= jnp.maximum(tol**2, _PROOF)) & (steps <= 2 * now.last_short + 2)
+        is_unfinished = ((residual >= tol) | is_in_doubt) & (steps < max_steps)
         return (is_sound & is_unfinished & ~now.is_stalled) | (now.result.num_steps == 0)
 
     far = jnp.full((), jnp.inf, pencil.real_dtype)
@@ -76,7 +82,7 @@ def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -
     x = where(pencil.is_usable, unit(x) + _PERTURBATION * unit(offset), 0.0)
     r, p = (where(pencil.is_usable, each, 0.0) for each in (r, p))
     zero = jnp.int32(0)
-    first = _Iterate(Result(x, -far, first_of(), zero, far), r, p, -far, zero, jnp.asarray(False))
+    first = _Iterate(Result(x, -far, first_of(), zero, far), r, p, -far, zero, zero > 0, zero)
     last = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST)
     found, is_short = last.result, last.result.residual >= tol
     status = first_of(

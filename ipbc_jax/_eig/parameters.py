@@ -8,7 +8,7 @@ from ipbc_jax._jax import fast_paths
 class _Constants(NamedTuple):
     # Routes.
     most_slots: int = 512  # proximal steps carry on to a larger k
-    penalised_slots: int = 128  # for a penalty, whose support has no known size
+    penalised_slots: int = 128  # for a penalty on many variables; its support has no known size
     largest_exact: int = 192  # variables that are solved for exactly, whatever holds the matrices
     largest_formed: int = 4096  # the same, once products have failed to converge
     fixed_support_ratio: int = 10  # variables for each non-zero, from which such steps pay
@@ -61,6 +61,7 @@ class Widths(NamedTuple):
     lag: float  # the share of the best ratio by which a start may trail and still catch up
     fewest_elite: int
     elite: int
+    most_if_definite: int  # of the first elite set, if no ratio is known to be negative
 
     @property
     def at_once(self) -> int:
@@ -80,6 +81,11 @@ def slots_for(size: int, k: int) -> int:
     if k <= 16 and not 512 < size <= 8192:
         return min(size, 16)
     return min(size, max(64, 1 << (k - 1).bit_length()))
+
+
+def penalised_slots_for(size: int) -> int:
+    """They fall gradually from all the variables, so that one more changes little."""
+    return min(size, max(CONSTANTS.largest_exact**2 // size, CONSTANTS.penalised_slots))
 
 
 def is_small(size: int, k: int, has_b: bool) -> bool:
@@ -105,20 +111,20 @@ def working_size(size: int, slots: int) -> int:
 
 def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     """With B = I and no penalty, steps tell much about a start. Otherwise swaps must."""
+    cost = max(min(size, 4 * slots) ** 2, slots * size // 8)  # the tableau, or the rows read
+    fewest = min(max(CONSTANTS.tableau_entries // cost, 1), 32)
     if is_plain:
         columns = min(max(CONSTANTS.screened_entries // size, 15), size)
         most = min(max(CONSTANTS.finished_variables // size, 2), 4)
-        return Widths(columns, 15, 2, 0, steps=2, lag=0.1, fewest_elite=1, elite=most)
-    cost = max(min(size, 4 * slots) ** 2, slots * size // 8)  # the tableau, or the rows read
-    fewest = min(max(CONSTANTS.tableau_entries // cost, 1), 32)
+        elite = min(max(fewest, most), 15)
+        return Widths(
+            columns, 15, 2, 0, steps=2, lag=0.1, fewest_elite=1, elite=elite, most_if_definite=most
+        )
     elite = max(fewest, 4)
     starts = 2 * elite - 1
-    # Reading a part of a larger matrix would seldom find its one large off-diagonal entry.
-    columns = (
-        size
-        if size**2 <= CONSTANTS.screened_entries
-        else max(CONSTANTS.screened_entries // (4 * size), starts)
-    )
+    # Reading a part of a larger matrix seldom finds its one large entry, so the budget tapers.
+    share = max(CONSTANTS.screened_entries / size**2, 1 / 4)
+    columns = min(size, max(int(share * CONSTANTS.screened_entries / size), starts))
     return Widths(
         columns,
         starts,
@@ -128,6 +134,7 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
         lag=0.9,
         fewest_elite=fewest,
         elite=elite,
+        most_if_definite=elite,
     )
 
 

@@ -12,7 +12,7 @@ from ipbc_jax._eig.exchange import best_support
 from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
 from ipbc_jax._eig.lobpcg import lobpcg
-from ipbc_jax._eig.parameters import CONSTANTS, is_small
+from ipbc_jax._eig.parameters import CONSTANTS, is_small, penalised_slots_for
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
 from ipbc_jax._eig.starts import single_start
@@ -95,7 +95,7 @@ def _with_status(found: Result, options: Options) -> Result:
 
 
 def _slots(size: int, sparsity: Sparsity) -> int:
-    return sparsity.k or (size if size <= CONSTANTS.largest_exact else CONSTANTS.penalised_slots)
+    return sparsity.k or penalised_slots_for(size)
 
 
 def _rules(plan: Plan, number: jax.Array, limit: Any, l0: Any = 0.0) -> Rules:
@@ -160,7 +160,7 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
     if slots == (sparsity.k or size):
         return result
 
-    # Proximal steps carry on where the slots run out, so more room never gives a worse answer.
+    # Proximal steps carry on from the search's answer where the slots run out.
     x0 = plan.x0 if penalty is not None else on_largest(lambda x: x, plan.x0, sparsity.k or size)
     start = select(_value(pencil, sparsity, x0) > result.value, x0, result.x)
 

@@ -40,7 +40,8 @@ class Pencil(Checked):
         ),
         "UNBOUNDED": (
             "The objective is unbounded: B is singular on a feasible support, so the denominator "
-            "x'Bx falls to zero. Add a ridge (B + ridge * I)."
+            "x'Bx falls to zero. Add a ridge (B + ridge * I). In float32, a condition number "
+            "from about 1e5 can count as singular; then use float64."
         ),
     }
 

@@ -157,3 +157,49 @@ def test_rounding_in_b_does_not_pass_for_convergence(may_form, monkeypatch):
         r = ipbc.sparse_eig(Gram(X.astype(np.float32)), Gram(Y.astype(np.float32), 3e-3))
         assert r.status.name == ("CONVERGED" if may_form else "STALLED")
         assert r.value == pytest.approx(optimum, rel=2e-3 if may_form else 5e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_plateau_of_eigenvalues_does_not_hide_the_one_above_it(dtype):
+    size = CONSTANTS.largest_exact + 1
+    spectrum = np.r_[1.03, np.ones(size // 2), np.zeros(size // 2)]
+    for seed in range(20):
+        Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))[0]
+        r = ipbc.sparse_eig(((Q * spectrum) @ Q.T).astype(dtype))
+        assert r.converged
+        assert r.value == pytest.approx(1.03, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_strong_pair_is_found_just_past_the_size_that_is_read_whole(dtype):
+    size = round(CONSTANTS.screened_entries**0.5) + 1
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(0, 0.01, (size, size)) + np.eye(size) / 2
+        A[tuple(rng.choice(size, 2, replace=False))] = 0.9
+        assert ipbc.sparse_eig((A + A.T).astype(dtype), np.eye(size, dtype=dtype), k=5).value > 1.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_useless_variable_past_the_exact_size_costs_a_penalised_search_nothing(dtype):
+    for seed in range(3):
+        samples = np.random.default_rng(seed).normal(size=(2, 300, CONSTANTS.largest_exact))
+        A, B = samples.mT @ samples / 300
+        wider = scipy.linalg.block_diag(A, 0), scipy.linalg.block_diag(B, 1)
+        within, past = (ipbc.sparse_eig(*np.asarray(p, dtype), l0=0.02) for p in ((A, B), wider))
+        assert np.count_nonzero(within.x) > CONSTANTS.penalised_slots
+        assert past.value >= within.value * (1 - 5e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.slow
+def test_a_negative_matrix_just_past_the_small_sizes_matches_enumeration(dtype):
+    size, shortfalls = CONSTANTS.largest_exchanged_without_b + 1, []
+    for seed in range(60):
+        X = np.random.default_rng(seed).normal(size=(2 * size, size))
+        best = enumerated(-X.T @ X, np.eye(size), 2)
+        shortfalls.append(ipbc.sparse_eig((-X.T @ X).astype(dtype), k=2).value / best - 1)
+    assert max(shortfalls) < 0.02
