@@ -288,6 +288,28 @@ def _on_a_ball(data: Data) -> ipbc.Result:
     return _solve(linear_ratio, ipbc.sets.Ball(data["radius"]), data, jnp.zeros_like(data["c"]))
 
 
+def _flat_quadratic(rng: np.random.Generator, radius: float = 100.0) -> Case:
+    """Two variables have no curvature, and slopes of unlike sizes, so the ball binds."""
+    data = rounded(
+        curvatures=np.r_[0, 0, 10 ** rng.uniform(0, 4), 1],
+        slopes=rng.normal(size=4) * np.r_[1, 10 ** rng.uniform(-4, 0), 1, 1],
+        radius=radius,
+    )
+
+    def x(log_multiplier: float) -> np.ndarray:
+        return data["slopes"] / (data["curvatures"] + np.exp(log_multiplier))
+
+    best = x(optimize.brentq(lambda t: np.linalg.norm(x(t)) - radius, -40, 40))
+    return data, data["slopes"] @ best - data["curvatures"] @ best**2 / 2
+
+
+def _quadratic_on_a_ball(data: Data) -> ipbc.Result:
+    def quadratic(x, data):
+        return data["slopes"] @ x - data["curvatures"] @ x**2 / 2, 1.0
+
+    return _solve(quadratic, ipbc.sets.Ball(data["radius"]), data, jnp.zeros_like(data["slopes"]))
+
+
 def _quotient_in_mixed_units(rng: np.random.Generator, n: int = 15) -> Case:
     """Fisher's discriminant, of features whose units span four decades."""
     market, unit = _market(rng, n), 10 ** rng.uniform(-2, 2, n)
@@ -458,6 +480,7 @@ FAMILIES = {
     "lasso": Family(_penalised_features, _lasso),
     "roots": Family(_utilities, _roots),
     "ball": Family(_ratio_on_a_ball, _on_a_ball),
+    "flat_in_a_ball": Family(_flat_quadratic, _quadratic_on_a_ball),
     "sphere": Family(_quotient_in_mixed_units, _on_a_sphere),
     "budget_box": Family(_subcarriers, _efficiency),
     "max_min_sinr": Family(_with(_links, n=3), worst_link, 300),

@@ -11,6 +11,7 @@
 | has maxima, or only linear constraints and bounds   | proximal steps, interior point        |
 | is a large dense quadratic plus quotient            | proximal steps, trust region          |
 | has a coupling with an exact step                   | proximal steps                        |
+| has maps that JAX cannot differentiate or batch     | proximal steps, longer quasi-Newton   |
 | is anything else                                    | proximal steps, quasi-Newton          |
 
 Newton-CG tests proximal or quasi-Newton steps for convergence, where no dense Newton method does.

@@ -34,6 +34,7 @@ class Constants:
     first_damping: float = 1e-3  # 1 is about a proximal step
     damping_factor: float = 10.0
     most_over_jacobi: float = 10.0  # beyond it, rho a a' drowns the other variables' curvature
+    rounding: float = 16.0  # of the constraint's value, in units of eps
     patience: int = 40  # steps that gain nothing
 
 
@@ -115,10 +116,7 @@ class ActiveSetNewton(Solver):
         is_held = old.is_held & ((at.v <= lower) | (at.v >= upper))
         g = found.g * lengths / magnitude
         H = found.H * (lengths / magnitude)[None, :] * lengths[:, None]
-        H = self._with_set_curvature(H, at, found.J, lengths, g, old.is_tight)
-        p, residual, shift, is_tight = self._direction(
-            at, found, lengths, g, H, is_held, old, damping
-        )
+        p, residual, shift, y = self._direction(at, found, lengths, g, H, is_held, old, damping)
 
         u, move = jnp.abs(at.v) / lengths, p * lengths
         rounding = eps / 2 * (jnp.abs(g) + jnp.abs(H) @ u)  # of the gradient, by that of x
@@ -138,6 +136,10 @@ class ActiveSetNewton(Solver):
 
         is_on_face = (share == 1) & ~any_wrong
         gain = where(is_on_face, jnp.abs(curvature) + hidden, jnp.inf)
+        if at.constraints.size:  # what reaching the constraint gains needs no curvature
+            gain += where(
+                (y > 0) & (program.lower[-1] < program.upper[-1]), y * self._slack(at), 0.0
+            )
         noise = 2 * eps * (4 + slope + jnp.sqrt(squares))
         has_gained = at.cost < old.best - noise * magnitude
         # Steps go on until the gain is below any use, or both it and the cost stop falling.
@@ -161,7 +163,7 @@ class ActiveSetNewton(Solver):
             derivatives=found,
             trial=self._retracted(trial),
             is_held=(is_held & ~(is_wrong & (share == 1))) | is_blocking,
-            is_tight=is_tight,
+            is_tight=y > 0,
             damping=damping,
             noise=noise * magnitude,
             gain=gain,
@@ -178,8 +180,11 @@ class ActiveSetNewton(Solver):
             _memory=memory,
         )
 
-    def _with_set_curvature(self, H: jax.Array, *_: Any) -> jax.Array:
-        return H
+    def _slack(self, at: Point) -> jax.Array:
+        """How far the constraint is from its bound, beyond rounding."""
+        value, upper = at.constraints[0], self._program.upper[-1]
+        rounding = CONSTANTS.rounding * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        return where(upper - value > rounding, upper - value, 0.0)
 
     def _retracted(self, trial: jax.Array) -> jax.Array:
         return trial
@@ -194,8 +199,8 @@ class ActiveSetNewton(Solver):
         is_held: jax.Array,
         old: _Memory,
         damping: jax.Array,
-    ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
-        """p, the Lagrangian's gradient after it, the diagonal's shift, and if a'x = b binds."""
+    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """p, the Lagrangian's gradient after it, the diagonal's shift, and the multiplier."""
         program, eps = self._program, float(jnp.finfo(g.dtype).eps)
         is_free, shift = ~is_held, damping + 2 * eps * jnp.abs(jnp.diagonal(H))
 
@@ -206,7 +211,7 @@ class ActiveSetNewton(Solver):
 
         if not at.constraints.size:
             p = -solver(H)(g)
-            return p, g + H @ p, shift, old.is_tight
+            return p, g + H @ p, shift, jnp.zeros_like(damping)
         a = found.J[0] * lengths
         free = where(is_free, a, 0.0)
         squares, diagonal, along = reduce_together(
@@ -226,7 +231,7 @@ class ActiveSetNewton(Solver):
         )
         change = where(is_equality, change, jnp.maximum(change, -y))
         p -= change * q
-        return p, g + H @ p + (y + change + rho * (a @ p)) * a, shift, y + change > 0
+        return p, g + H @ p + (y + change + rho * (a @ p)) * a, shift, y + change
 
     def terminate(self, state: State) -> Status:
         return state.status
@@ -250,14 +255,14 @@ class ActiveSetNewton(Solver):
 class RoundNewton(ActiveSetNewton):
     """The same on one sphere or ball, by sequential quadratic programming with a projection."""
 
-    def _with_set_curvature(self, H: jax.Array, *point: Any) -> jax.Array:
-        """The Lagrangian's Hessian, by the least-squares multiplier."""
-        (at, J, lengths, g, is_tight), program = point, self._program
-        normal, a = jax.grad(lambda v: program.exactly_at(v).constraints[0]), J[0] * lengths
-        diagonal = jax.jvp(normal, (at.v,), (lengths,))[1] * lengths
-        y = -divide(a @ g, a @ a)
-        binds = (program.lower[-1] == program.upper[-1]) | (is_tight & (y > 0))
-        return H + jnp.diag(where(binds, y, 0.0) * diagonal)
+    def _differentiate(self, v: jax.Array) -> tuple[Point, Derivatives]:
+        """With the Lagrangian's Hessian, by the least-squares multiplier."""
+        (at, found), program = super()._differentiate(v), self._program
+        normal = jax.grad(lambda v: program.exactly_at(v).constraints[0])
+        diagonal = jax.jvp(normal, (v,), (jnp.ones_like(v),))[1]
+        y = -divide(found.J[0] @ found.g, found.J[0] @ found.J[0])
+        binds = (program.lower[-1] == program.upper[-1]) | ((self._slack(at) == 0) & (y > 0))
+        return at, found._replace(H=found.H + jnp.diag(where(binds, y, 0.0) * diagonal))
 
     def _retracted(self, trial: jax.Array) -> jax.Array:
         return ravel_pytree(self.problem._project(self._program.x_of(trial)))[0]

@@ -32,6 +32,7 @@ from ipbc_jax._methods.stationarity import extents, rounding_noise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
+from ipbc_jax.penalties import L0
 from ipbc_jax.sets import Projection
 
 
@@ -74,6 +75,10 @@ class NewtonCG(Solver):
         super().__init__(problem, start, tol)
         self._is_smooth, self._unravel = is_smooth, ravel_pytree(start)[1]
         self._tests_slopes = is_smooth and is_followed
+        # The proximal map of a sparse set, or of `L0`, may jump however near x is to a solution.
+        self._is_continuous = is_smooth and not any(
+            b.constraint._described == "piece" or isinstance(b.penalty, L0) for b in problem._blocks
+        )
         self._has_own_projection = any(
             isinstance(b.constraint, Projection) for b in problem._blocks
         )
@@ -158,7 +163,8 @@ class NewtonCG(Solver):
         )
         hides_gain = predicted - decrement > 2 * least_slope
         # P describes the set where the proximal step ends, which a stale metric puts far from x.
-        hides_gain |= self._is_smooth & (length((moved - x) * by) > CONSTANTS.reach * length(sizes))
+        longest = jnp.maximum(CONSTANTS.reach * length(sizes), jnp.sqrt(2 * least))
+        hides_gain |= self._is_continuous & (length((moved - x) * by) > longest)
         return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least, hides_gain)
 
     def terminate(self, state: State) -> Status:

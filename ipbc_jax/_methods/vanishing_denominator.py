@@ -9,6 +9,8 @@ on f and g. Their own slopes are accurate, however small, and s brings them back
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +61,11 @@ class VanishingDenominator(Solver):
 
     def tested(self, state: State) -> State:
         problem, trials = self.problem, self._trials(state)
-        values = jax.vmap(problem._objective, -1)(trials.points)
+
+        def value_at(z: Any) -> jax.Array:
+            return problem._objective(problem._join(problem._map(_in_own_set, z)))
+
+        values = _in_turn(value_at, trials.points)
         is_refuted = trials.applies & (state.status == Status.CONVERGED)
         is_refuted &= jnp.any(problem._sign * (values - state.value) > trials.least)
         is_refuted &= _meets_constraints(problem, trials.ends, self.tol)
@@ -85,8 +91,8 @@ def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
     (f, g), pull_back = jax.vjp(lambda x: view.block._terms(unravel(x)), x)
     weights, ratios = view.weights(f) / g, f / g
     magnitude = jnp.sum(jnp.abs(weights * f))
-    of_f = jnp.stack([weights, 0 * weights]) / magnitude
-    ((by_f, by_g),) = jax.vmap(pull_back)((of_f, of_f[::-1] * ratios[None]))
+    (by_f,) = pull_back((weights / magnitude, jnp.zeros_like(g)))
+    (by_g,) = pull_back((jnp.zeros_like(f), weights / magnitude * ratios))
     w, influence = by_f - by_g, jnp.abs(by_f) + jnp.abs(by_g)
 
     lower, upper = (ravel_pytree(each)[0] for each in allowed._enclosing_box(part))
@@ -100,24 +106,34 @@ def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
     applies = (longest > 1) & (jnp.abs(radial) <= tol + explained)
 
     d = where(is_slight, w / influence / (influence * longest), 0.0)  # as far as the bounds
-    is_unknown = isinstance(allowed, Projection)
-    if is_unknown:  # only projecting a far point finds its bounds
+    if isinstance(allowed, Projection):  # only projecting a far point finds its bounds
         far = 2 * d * divide(jnp.sum(jnp.abs(x)), length(x))
         d = ravel_pytree(allowed.project(unravel(far)))[0]
     s = 1 / (1 + longest * jnp.asarray(CONSTANTS.backtracks, x.dtype)[:, None])
     points = s * x[None] + (1 - s) * d[None]
     ends = jnp.stack([0 * x, where(is_slight, jnp.sign(w) * reach, 0.0)])
 
-    def restored(point: jax.Array, is_trial: bool) -> Any:
-        found = unravel(where(applies, clip(point, lower, upper), x))
-        return allowed.project(found) if is_trial and is_unknown else found
+    @functools.partial(jax.vmap, out_axes=-1)
+    def restored(point: jax.Array) -> Any:
+        return unravel(where(applies, clip(point, lower, upper), x))
 
     return _Trials(
         applies,
-        jax.vmap(lambda point: restored(point, True), out_axes=-1)(points),
-        jax.vmap(lambda point: restored(point, False), out_axes=-1)(ends),
+        restored(points),
+        restored(ends),
         (tol + where(applies, explained, 0.0)) * magnitude,
     )
+
+
+def _in_turn(function: Callable[[Any], Any], points: Any) -> Any:
+    """Not by `vmap`, which a user's callback need not support."""
+    return jax.lax.map(function, jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), points))
+
+
+def _in_own_set(view: BlockView, x: Any, _: None) -> Any:
+    """A set that has no `_constraints` to check must project instead."""
+    allowed = view.block.constraint
+    return allowed.project(x) if isinstance(allowed, Projection) else x
 
 
 def _meets_constraints(problem: Problem, ends: Any, tol: jax.Array) -> jax.Array:
@@ -128,7 +144,7 @@ def _meets_constraints(problem: Problem, ends: Any, tol: jax.Array) -> jax.Array
         bounds = problem._map(lambda view, part, _: _within_bounds(view, part), x)
         return ConstraintValues.joined([*parts, *bounds, problem._constraints(x)], tol.dtype)
 
-    (first, last), (lower, _), (upper, _) = jax.vmap(constraints, -1)(ends)
+    (first, last), (lower, _), (upper, _) = _in_turn(constraints, ends)
     slack = tol * (jnp.abs(first) + jnp.abs(last))
     below, above, change = lower - slack - first, upper + slack - first, last - first
     if_constant = where((below <= 0) & (above >= 0), 0.0, jnp.inf)

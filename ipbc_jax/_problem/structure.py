@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+from jax import lax
 from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
@@ -34,7 +35,7 @@ class Structure(NamedTuple):
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
         is_black_box: Something is known only by the user's map or gradient, or is not continuous.
-        has_hessian_products: JAX can differentiate the user's own gradients.
+        has_hessian_products: JAX can differentiate a black box's gradient, and batch its maps.
     """
 
     size: int
@@ -95,10 +96,13 @@ def _has_denominators(problem: Problem, x: Any) -> bool:
 
 def _has_hessian_products(problem: Problem, x: Any) -> bool:
     def evaluate(view: BlockView, part: Any, _: None) -> Any:
-        return None if view.block.gradient is None else view.differentiate(part)
+        return view.differentiate(part), view.block.constraint.project(lax.stop_gradient(part))
+
+    def product(x: Any) -> Any:
+        return jax.jvp(lambda x: (problem._map(evaluate, x), jax.grad(problem._h)(x)), (x,), (x,))
 
     try:
-        jax.eval_shape(lambda x: jax.jvp(lambda x: problem._map(evaluate, x), (x,), (x,)), x)
+        jax.eval_shape(lambda x: jax.vmap(product)(jax.tree.map(lambda a: a[None], x)), x)
     except (NotImplementedError, TypeError, ValueError):  # as for a callback
         return False
     return True
@@ -116,6 +120,10 @@ def analysed(problem: Problem, x: Any) -> Structure:
         for b in blocks
     )
     has_autodiff = not kind.is_opaque or all(block.gradient is None for block in blocks)
+    is_black_box = any(
+        isinstance(b.penalty, L0) or isinstance(b.constraint, Projection) or b.gradient is not None
+        for b in blocks
+    )
     return Structure(
         size=tree.size(x),
         smoothness=kind,
@@ -128,11 +136,6 @@ def analysed(problem: Problem, x: Any) -> Structure:
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_written_out and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),
-        is_black_box=any(
-            isinstance(b.penalty, L0)
-            or isinstance(b.constraint, Projection)
-            or b.gradient is not None
-            for b in blocks
-        ),
-        has_hessian_products=_has_hessian_products(problem, x),
+        is_black_box=is_black_box,
+        has_hessian_products=not is_black_box or _has_hessian_products(problem, x),
     )

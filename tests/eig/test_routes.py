@@ -200,6 +200,6 @@ def test_a_negative_matrix_just_past_the_small_sizes_matches_enumeration(dtype):
     size, shortfalls = CONSTANTS.largest_exchanged_without_b + 1, []
     for seed in range(60):
         X = np.random.default_rng(seed).normal(size=(2 * size, size))
-        best = enumerated(-X.T @ X, np.eye(size), 2)
-        shortfalls.append(ipbc.sparse_eig((-X.T @ X).astype(dtype), k=2).value / best - 1)
+        best = enumerated(-X.T @ X, None, 5)
+        shortfalls.append(ipbc.sparse_eig((-X.T @ X).astype(dtype), k=5).value / best - 1)
     assert max(shortfalls) < 0.02

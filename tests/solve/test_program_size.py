@@ -52,7 +52,7 @@ ROUTES = {
     "caps": (solver("std", CAPS), 3750, 7),
     "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3400, 7),
     "cvar": (solver("cvar", sets.Simplex()), 4650, 12),
-    "drawdown": (solver("drawdown", sets.Simplex()), 4150, 7),
+    "drawdown": (solver("drawdown", sets.Simplex()), 4200, 7),
     "comparison": (solver("comparison", sets.Simplex()), 6200, 20),
     "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3350, 6),
     "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4550, 11),

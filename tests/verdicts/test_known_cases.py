@@ -176,6 +176,28 @@ def test_a_gain_that_rounding_hides_is_not_called_converged(dtype):
     np.testing.assert_allclose(several.value[several.converged], right[several.converged], 2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("on_the_host", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_an_optimum_at_the_origin_converges_under_an_own_projection(on_the_host, dtype):
+    def clip(x, _):
+        if on_the_host:  # with no rule for `vmap`
+            return jax.pure_callback(lambda x: np.clip(x, -1, 1), x, x)
+        return jnp.clip(x, -1, 1)
+
+    @jax.jit
+    def best(A, x0):
+        allowed = ipbc.sets.Projection(clip)
+        hill = ipbc.problems.sum_of_ratios(lambda x, A: (1.0, 1 + x @ A @ x), allowed, A)
+        return ipbc.solve(hill, x0)
+
+    for seed in range(12):
+        samples = np.random.default_rng(seed).normal(size=(12, 6)).astype(dtype)
+        result = best(samples.T @ samples, samples[0])
+        assert result.converged, seed
+        assert result.value == pytest.approx(1, abs=1e-5)
+
+
 def log_det_rate(V, H):
     return jnp.linalg.slogdet(jnp.eye(2) + H @ V @ V.T @ H.T)[1], 1.0
 
