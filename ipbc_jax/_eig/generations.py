@@ -41,8 +41,15 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
     layout, rows = plan.layout, plan.layout.rows
     is_plain = isinstance(pencil.B, Identity) and not by_size and layout.is_plain
     widths = widths_for(size, slots, is_plain)
-    allowed = jnp.minimum(jnp.round(plan.effort * widths.elite), 2**30).astype(np.int32)
-    is_indefinite = jnp.any(pencil.a_diagonal < 0)
+    # A zero on the diagonal, in a row that is not zero, shows it too.
+    is_zero = (pencil.a_diagonal == 0) & (pencil.screening_scores > 0)
+    is_indefinite = jnp.any((pencil.a_diagonal < 0) | is_zero)
+    is_wide = is_indefinite if is_plain else jnp.asarray(True)
+    if widths.widest_k is not None and not by_size:
+        is_wide &= plan.limit <= widths.widest_k
+    elite = where(is_wide, np.int32(widths.elite), np.int32(widths.lesser_elite))
+    fewest = where(is_wide, np.int32(widths.fewest_elite), np.int32(1))
+    allowed = jnp.minimum(jnp.round(plan.effort * elite.astype(dtype)), 2**30).astype(np.int32)
 
     def is_sound(best: Result) -> jax.Array:
         return ~is_error(best.status) & ~is_error(pencil.status)
@@ -59,10 +66,8 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         order, undominated = ranking(starts, layout, widths, by_size, is_indefinite)
         has_x0 = starts.supports.used[-1] > 0 if layout.required is None else jnp.any(plan.x0 != 0)
         first = -(is_first & has_x0).astype(np.int32)
-        count = jnp.maximum(undominated, widths.fewest_elite)
-        count = where(is_indefinite, count, jnp.minimum(count, widths.most_if_definite))
-        count = where(is_first, count, widths.elite)
-        end = jnp.maximum(jnp.minimum(jnp.minimum(count, widths.elite), allowed - done), first + 1)
+        count = where(is_first, jnp.maximum(undominated, fewest), elite)
+        end = jnp.maximum(jnp.minimum(jnp.minimum(count, elite), allowed - done), first + 1)
 
         def finish_some(carry: tuple[Result, jax.Array]) -> tuple[Result, jax.Array]:
             best, place = carry
@@ -77,7 +82,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
         best, _ = while_loop(
             lambda now: is_sound(now[0]) & (now[1] < end), finish_some, (best, first)
         )
-        return best, done + widths.elite
+        return best, done + elite
 
     def keep_going(carry: tuple[Result, jax.Array]) -> jax.Array:
         return is_sound(carry[0]) & (carry[1] < jnp.maximum(allowed, 1))

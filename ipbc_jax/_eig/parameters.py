@@ -13,6 +13,8 @@ class _Constants(NamedTuple):
     largest_formed: int = 4096  # the same, once products have failed to converge
     fixed_support_ratio: int = 10  # variables for each non-zero, from which such steps pay
     largest_padded_groups: int = 128  # variables; beyond it, padding costs more than compiling
+    fewest_slots: int = 16
+    padded_sizes: tuple[int, int] = (512, 8192)  # between these, a small k gets 64 slots
     # Small pencils.
     largest_exchanged: int = 32  # variables
     largest_exchanged_without_b: int = 20  # since power steps then find most optima
@@ -61,7 +63,8 @@ class Widths(NamedTuple):
     lag: float  # the share of the best ratio by which a start may trail and still catch up
     fewest_elite: int
     elite: int
-    most_if_definite: int  # of the first elite set, if no ratio is known to be negative
+    lesser_elite: int  # where steps rank the starts well, or k is past `widest_k`
+    widest_k: int | None = None  # for a larger k, neither `elite` nor `fewest_elite` holds
 
     @property
     def at_once(self) -> int:
@@ -78,8 +81,9 @@ def slots_for(size: int, k: int) -> int:
     Padding a small k to 64 costs milliseconds and spares a compilation, which costs a second.
     Only problems that are tiny or huge would notice those milliseconds.
     """
-    if k <= 16 and not 512 < size <= 8192:
-        return min(size, 16)
+    above, up_to = CONSTANTS.padded_sizes
+    if k <= CONSTANTS.fewest_slots and not above < size <= up_to:
+        return min(size, CONSTANTS.fewest_slots)
     return min(size, max(64, 1 << (k - 1).bit_length()))
 
 
@@ -109,24 +113,39 @@ def working_size(size: int, slots: int) -> int:
     return min(size, slots + min(3 * slots, max(slots, 48), 128))
 
 
+def _affordable_elite(size: int, slots: int) -> int:
+    cost = max(min(size, 4 * slots) ** 2, slots * size // 8)  # the tableau, or the rows read
+    return min(max(CONSTANTS.tableau_entries // cost, 1), 32)
+
+
 def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     """With B = I and no penalty, steps tell much about a start. Otherwise swaps must."""
-    cost = max(min(size, 4 * slots) ** 2, slots * size // 8)  # the tableau, or the rows read
-    fewest = min(max(CONSTANTS.tableau_entries // cost, 1), 32)
+    fewest, widest_k, above = _affordable_elite(size, slots), None, CONSTANTS.padded_sizes[0]
+    # A small k loses its larger elite set gradually, and not at the size where it is padded.
+    kept = _affordable_elite(above, CONSTANTS.fewest_slots) * above**2 // size**2
+    if size > above and slots == slots_for(size, 1) and kept > fewest:
+        fewest, widest_k = kept, CONSTANTS.fewest_slots
     if is_plain:
         columns = min(max(CONSTANTS.screened_entries // size, 15), size)
-        most = min(max(CONSTANTS.finished_variables // size, 2), 4)
-        elite = min(max(fewest, most), 15)
+        lesser = min(max(CONSTANTS.finished_variables // size, 2), 4)
         return Widths(
-            columns, 15, 2, 0, steps=2, lag=0.1, fewest_elite=1, elite=elite, most_if_definite=most
+            columns,
+            15,
+            2,
+            random=0,
+            steps=2,
+            lag=0.1,
+            fewest_elite=1,
+            elite=min(max(fewest, lesser), 15),
+            lesser_elite=lesser,
+            widest_k=widest_k,
         )
     elite = max(fewest, 4)
     starts = 2 * elite - 1
     # Reading a part of a larger matrix seldom finds its one large entry, so the budget tapers.
     share = max(CONSTANTS.screened_entries / size**2, 1 / 4)
-    columns = min(size, max(int(share * CONSTANTS.screened_entries / size), starts))
     return Widths(
-        columns,
+        min(size, max(int(share * CONSTANTS.screened_entries / size), starts)),
         starts,
         4,
         random=(elite - 4) * 3 // 4,
@@ -134,7 +153,8 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
         lag=0.9,
         fewest_elite=fewest,
         elite=elite,
-        most_if_definite=elite,
+        lesser_elite=4,
+        widest_k=widest_k,
     )
 
 

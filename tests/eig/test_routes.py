@@ -203,3 +203,15 @@ def test_a_negative_matrix_just_past_the_small_sizes_matches_enumeration(dtype):
         best = enumerated(-X.T @ X, None, 5)
         shortfalls.append(ipbc.sparse_eig((-X.T @ X).astype(dtype), k=5).value / best - 1)
     assert max(shortfalls) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_effort_multiplies_the_work_on_a_covariance(dtype):
+    tables = np.random.default_rng(0).normal(size=(5, 120, 60)).astype(dtype)
+    half, once, thrice = (
+        sum(int(ipbc.sparse_eig(X.T @ X, k=3, effort=effort).num_steps) for X in tables)
+        for effort in (0.5, 1, 3)
+    )
+    assert 1.5 < once / half < 2.7
+    assert 2 < thrice / once < 4.5
