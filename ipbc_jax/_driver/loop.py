@@ -14,9 +14,7 @@ from ipbc_jax._jax.loops import run_if, strided_loop
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import Solver
-from ipbc_jax._methods.vanishing_denominator import VanishingDenominator
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
@@ -47,7 +45,7 @@ class Runner:
         run = self.first_stage(x0)
         for stage in self.plan.stages[1:]:
             run = self.later_stage(stage, run)
-        return self.result(run), run.evidence
+        return self.result(self.tested(run)), run.evidence
 
     def first_stage(self, x0: Any) -> Run:
         method, problem, stage = self._method, self._problem, self.plan.stages[0]
@@ -62,9 +60,7 @@ class Runner:
 
     def is_needed(self, stage: Stage, run: Run) -> jax.Array:
         state = run.state
-        if stage.solver is VanishingDenominator:
-            return self._last_test(run).applies(state)
-        if stage.solver is Restoration:
+        if stage.restores:
             is_bad_input = (state.status == Status.NONFINITE_INPUT) | (
                 state.status == Status.INVALID_PARAMETER
             )
@@ -76,8 +72,6 @@ class Runner:
 
     def later_stage(self, stage: Stage, run: Run) -> Run:
         """In a batch on a CPU, only the trials that need it pay."""
-        if stage.solver is VanishingDenominator:  # asking whether it is needed would cost as much
-            return run._replace(state=self._last_test(run).tested(run.state))
 
         def compute() -> Run:
             solver = stage.solver(self._problem, run.start, self._limits(run.state.x)[0])
@@ -102,8 +96,13 @@ class Runner:
             run.start_value,
         )
 
-    def _last_test(self, run: Run) -> VanishingDenominator:
-        return VanishingDenominator(self._problem, run.start, self._limits(run.start)[0])
+    def needs_last_test(self, run: Run) -> jax.Array:
+        test, tol = self.plan.last_test, self._limits(run.state.x)[0]
+        return jnp.asarray(False) if test is None else test.applies(run.state, tol)
+
+    def tested(self, run: Run) -> Run:
+        test, tol = self.plan.last_test, self._limits(run.state.x)[0]
+        return run if test is None else run._replace(state=test.tested(run.state, tol))
 
     def _iterate(
         self,

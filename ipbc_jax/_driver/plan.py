@@ -30,13 +30,13 @@ import jax
 from optax import tree
 
 from ipbc_jax._methods import trust_region
-from ipbc_jax._methods.active_newton import ActiveSetNewton, RoundNewton
+from ipbc_jax._methods.active_newton import ActiveSetNewton, SphericalSQP
 from ipbc_jax._methods.adaptive import AdaptiveIPBC, ProximalSteps
 from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.newton_cg import NewtonCG
-from ipbc_jax._methods.quasi_newton import QuasiNewton, ThoroughQuasiNewton
+from ipbc_jax._methods.quasi_newton import QuasiNewton, FinalQuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver
@@ -69,12 +69,16 @@ class Stage(NamedTuple):
     Attributes:
         continues: Whether it takes over a run that has not converged.
         confirms: Whether it takes over one that has, by a test of first order that is not certain.
+        restores: Whether it takes over, even with no steps left, one that ended outside its set.
+        matrices: How many dense matrices it holds at once.
     """
 
     solver: Callable[[Problem, Any, jax.Array], Solver]
     budget: int | None = None
     continues: bool = True
     confirms: bool = False
+    restores: bool = False
+    matrices: int = 0
 
 
 class Plan(NamedTuple):
@@ -83,10 +87,12 @@ class Plan(NamedTuple):
     Attributes:
         projects_start: If not, the first stage finds its own way into the set, and a
             `Restoration` tells whether that is empty.
+        last_test: It may withdraw the claim of convergence.
     """
 
     stages: list[Stage]
     projects_start: bool = True
+    last_test: VanishingDenominator | None = None
 
 
 class Reformulation(enum.Enum):
@@ -107,16 +113,15 @@ def reformulation(method: Method, problem: Problem) -> Reformulation:
 
 def alone(method: Method, problem: Problem) -> Plan:
     """Just the method's own steps."""
-    method._refuse_constraints(problem)
-    return Plan([Stage(functools.partial(MethodSolver, method))])
+    return Plan([Stage(functools.partial(MethodSolver, method._stepper(problem)))])
 
 
 def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if not isinstance(method, AdaptiveIPBC):
         return alone(method, problem)
     found = analysed(problem, x)
-    plan, last = _route(method, problem, found), Stage(VanishingDenominator)
-    return plan._replace(stages=[*plan.stages, *[last] * found.has_denominators])
+    test = VanishingDenominator(problem, found.has_autodiff) if found.has_denominators else None
+    return _route(method, problem, found)._replace(last_test=test)
 
 
 def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
@@ -126,10 +131,11 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
     is_programme = found.is_programme and is_dense
     # A coupling's exact step already handles what is hard about it.
     takes_newton = is_programme and not found.has_exact_steps
-    newton = [Stage(InteriorPoint), *[Stage(Restoration, 0)] * (linear != 0)]
+    newton = [Stage(InteriorPoint, matrices=20)]
+    newton += [Stage(Restoration, 0, continues=False, restores=True)] * (linear != 0)
 
     def confirmation(is_followed: bool) -> list[Stage]:
-        solver = functools.partial(NewtonCG, kind.is_smooth, is_followed)
+        solver = functools.partial(NewtonCG, found, is_followed)
         continues = kind.is_smooth and not is_followed
         return [Stage(solver, limits.to_confirm, continues, True)]
 
@@ -141,7 +147,7 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
             return stages
         most = limits.before_r_algorithm
         stages = [each._replace(budget=most) if each.budget is None else each for each in stages]
-        return [*stages, Stage(RAlgorithm)]
+        return [*stages, Stage(RAlgorithm, matrices=13)]
 
     if found.has_constraints and is_programme:
         return Plan(newton)
@@ -155,8 +161,9 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
     if takes_newton and is_few and (found.has_polyhedra or kind.is_piecewise):
         return Plan(with_r_algorithm(newton, not kind.is_within_reach), not found.has_polyhedra)
     if takes_newton and is_few and (linear in (0, 1) or found.is_round) and kind.is_smooth:
-        solver = RoundNewton if found.is_round else ActiveSetNewton
-        return Plan([proximal(limits.before_second_order + size), Stage(solver, confirms=True)])
+        solver = SphericalSQP if found.is_round else ActiveSetNewton
+        dense = Stage(solver, confirms=True, matrices=20)
+        return Plan([proximal(limits.before_second_order + size), dense])
     if takes_newton and (linear is not None or found.has_polyhedra or kind.is_piecewise):
         budget = (
             limits.before_smoothing + size // 8
@@ -173,8 +180,8 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
     if found.has_exact_steps:
         return Plan([proximal()])
     if not found.has_hessian_products:
-        thorough = Stage(functools.partial(ThoroughQuasiNewton, kind.is_smooth), confirms=True)
-        return Plan([proximal(limits.before_second_order), thorough])
+        final = Stage(functools.partial(FinalQuasiNewton, kind.is_smooth), confirms=True)
+        return Plan([proximal(limits.before_second_order), final])
     quasi_newton = Stage(functools.partial(QuasiNewton, kind.is_smooth))
     stages = [proximal(limits.before_second_order), quasi_newton, *confirmation(False)]
     return Plan(with_r_algorithm(stages, not kind.is_smooth))
@@ -183,7 +190,5 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
 def numbers_a_run(method: Method, problem: Problem, x: Any) -> int:
     """Roughly how many a run holds at once."""
     size = tree.size(x)
-    solvers = [stage.solver for stage in planned(method, problem, x).stages]
-    matrices = 20 * bool({InteriorPoint, ActiveSetNewton, RoundNewton} & {*solvers})
-    matrices += 13 * (RAlgorithm in solvers)
+    matrices = sum(stage.matrices for stage in planned(method, problem, x).stages)
     return 40 * (size + 2) + matrices * size**2

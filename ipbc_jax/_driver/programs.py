@@ -89,12 +89,15 @@ def next_program(
 def _one_stage(
     runner: Runner, each: Callable[[Any], Any], number: int, starts: Any, runs: Run | None
 ) -> tuple[Run, jax.Array]:
+    """The last test has the number after the last stage's."""
     stages = runner.plan.stages
+    if number == len(stages):
+        return each(runner.tested)(runs), jnp.int32(0)
     if number == 0:
         found = each(runner.first_stage)(starts)
     else:
         found = each(functools.partial(runner.later_stage, stages[number]))(runs)
-    following = jnp.int32(0)
+    following = jnp.int32(len(stages)) * jnp.any(each(runner.needs_last_test)(found))
     for later in reversed(range(number + 1, len(stages))):
         is_needed = each(functools.partial(runner.is_needed, stages[later]))(found)
         following = jnp.where(jnp.any(is_needed), later, following)

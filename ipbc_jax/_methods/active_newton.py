@@ -252,7 +252,7 @@ class ActiveSetNewton(Solver):
         return FixedPoint(taus, is_near_stationary(state))
 
 
-class RoundNewton(ActiveSetNewton):
+class SphericalSQP(ActiveSetNewton):
     """The same on one sphere or ball, by sequential quadratic programming with a projection."""
 
     def _differentiate(self, v: jax.Array) -> tuple[Point, Derivatives]:

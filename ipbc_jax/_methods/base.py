@@ -113,16 +113,13 @@ class Method(PyTree):
             )
 
     def _stepper(self, problem: Problem) -> "Method":
-        """The method whose steps serve this problem in a user's own loop, which has no plan."""
-        self._refuse_constraints(problem)
-        return self
-
-    def _refuse_constraints(self, problem: Problem) -> None:
+        """The method whose steps serve this problem alone, as in a user's own loop."""
         if problem.subject_to:
             raise ValueError(
                 f"{type(self).__name__} cannot handle subject_to: it needs a set that it can "
                 "project on. Use the default method, or state the Constraint as a set."
             )
+        return self
 
     def _blank_state(self, problem: Problem, x0: Any, projects: bool = True) -> State:
         """The state at x0, in the working precision, before anything is evaluated."""

@@ -30,10 +30,9 @@ from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver
 from ipbc_jax._methods.stationarity import extents, rounding_noise
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.structure import Structure
 from ipbc_jax._problem.view import Evaluation
 from ipbc_jax._status import Status, first_of
-from ipbc_jax.penalties import L0
-from ipbc_jax.sets import Projection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,18 +69,13 @@ class NewtonCG(Solver):
     """Its residual is the one it was given. If refuted, it is the decrement, or else infinite."""
 
     def __init__(
-        self, is_smooth: bool, is_followed: bool, problem: Problem, start: Any, tol: jax.Array
+        self, found: Structure, is_followed: bool, problem: Problem, start: Any, tol: jax.Array
     ) -> None:
         super().__init__(problem, start, tol)
-        self._is_smooth, self._unravel = is_smooth, ravel_pytree(start)[1]
-        self._tests_slopes = is_smooth and is_followed
-        # The proximal map of a sparse set, or of `L0`, may jump however near x is to a solution.
-        self._is_continuous = is_smooth and not any(
-            b.constraint._described == "piece" or isinstance(b.penalty, L0) for b in problem._blocks
-        )
-        self._has_own_projection = any(
-            isinstance(b.constraint, Projection) for b in problem._blocks
-        )
+        self._is_smooth, self._unravel = found.smoothness.is_smooth, ravel_pytree(start)[1]
+        self._tests_slopes = self._is_smooth and is_followed
+        self._is_continuous = self._is_smooth and not found.has_sparsity
+        self._has_own_projection = found.has_own_projection
 
     def init(self, state: State) -> State:
         self._space = FlatProblem(self.problem, state)
@@ -150,7 +144,8 @@ class NewtonCG(Solver):
 
         # Rounding x would swallow a small slope, so the residual is taken from the gradients.
         r = P((at.w - jnp.nan_to_num(jax.grad(space.penalty)(moved))) / by)
-        r = (moved - x) * by if self._has_own_projection else r
+        if self._has_own_projection:
+            r = (moved - x) * by + P(at.w / by - (target - x) * by)
         s, sizes = equilibrating(times, r), extents(x, self._learnt.peaks) * by
         # Where the objective tends to zero, rounding x loses as much as is left to gain.
         least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2
@@ -165,6 +160,7 @@ class NewtonCG(Solver):
         # P describes the set where the proximal step ends, which a stale metric puts far from x.
         longest = jnp.maximum(CONSTANTS.reach * length(sizes), jnp.sqrt(2 * least))
         hides_gain |= self._is_continuous & (length((moved - x) * by) > longest)
+        predicted = jnp.maximum(predicted, at.w @ (moved - x))
         return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least, hides_gain)
 
     def terminate(self, state: State) -> Status:

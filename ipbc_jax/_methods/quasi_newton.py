@@ -40,7 +40,7 @@ class Constants:
     backtrack: float = 0.3
     shortest: float = 1e-3  # a direction that fails down to this alpha is given up, with its pairs
     expansion: float = 4.0  # of gamma, where the objective does not curve downwards
-    most_slope: float = 10.0  # in units of tol, where nothing will test the model's gain
+    most_slope: float = 10.0  # in units of tol, for `FinalQuasiNewton`
     patience: int = 30  # steps in which neither the value nor the residual improves
 
 
@@ -181,7 +181,7 @@ class QuasiNewton(Solver):
         return FixedPoint(taus, is_near_stationary(state))
 
 
-class ThoroughQuasiNewton(QuasiNewton):
+class FinalQuasiNewton(QuasiNewton):
     """Where no Newton method can test convergence, steps go on for as long as theirs would.
 
     A few pairs can miss a narrow valley, so the model's gain counts only beside a small slope.

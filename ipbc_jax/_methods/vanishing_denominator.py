@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
+from optax import tree
 
-from ipbc_jax._linalg.numerics import divide, length, reduce_together, where
+from ipbc_jax._linalg.numerics import divide, irregular, length, reduce_together, select, where
 from ipbc_jax._linalg.vectors import clip
 from ipbc_jax._methods.base import State
-from ipbc_jax._methods.solver import Solver
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Status, first_of
@@ -31,10 +32,20 @@ from ipbc_jax.sets._base import ConstraintValues
 @dataclasses.dataclass(frozen=True)
 class Constants:
     influence: float = 1e-2  # over a variable's range; first-order stages see more than this
-    backtracks: tuple[float, ...] = (1.0, 2**-3, 2**-6, 2**-9)  # the curvature is only a guess
+    backtrack: float = 1 / 8  # the curvature is only a guess
+    trials: int = 4
+    trials_after_probing: int = 7
+    probes: int = 3  # at one alone, a slope may be small by chance
+    rounding: float = 8.0  # of a user's projection, in units of eps
 
 
 CONSTANTS = Constants()
+
+
+class _Slopes(NamedTuple):
+    w: jax.Array  # over the magnitude
+    influence: jax.Array  # w, if the slopes of f and g did not cancel
+    magnitude: jax.Array
 
 
 class _Trials(NamedTuple):
@@ -53,65 +64,92 @@ class _Trials(NamedTuple):
     least: jax.Array
 
 
-class VanishingDenominator(Solver):
-    """It takes no step. A converged run becomes `STALLED` if one of the points is far better."""
+class VanishingDenominator:
+    """A converged run becomes `STALLED` if one of the points is far better."""
 
-    def applies(self, state: State) -> jax.Array:
-        return self._trials(state).applies & (state.status == Status.CONVERGED)
+    def __init__(self, problem: Problem, has_autodiff: bool) -> None:
+        self._problem, self._slopes = problem, _by_autodiff if has_autodiff else _by_probing
+        self._count = CONSTANTS.trials if has_autodiff else CONSTANTS.trials_after_probing
 
-    def tested(self, state: State) -> State:
-        problem, trials = self.problem, self._trials(state)
+    def applies(self, state: State, tol: jax.Array) -> jax.Array:
+        return self._trials(state, tol).applies
+
+    def tested(self, state: State, tol: jax.Array) -> State:
+        problem, trials = self._problem, self._trials(state, tol)
 
         def value_at(z: Any) -> jax.Array:
             return problem._objective(problem._join(problem._map(_in_own_set, z)))
 
-        values = _in_turn(value_at, trials.points)
-        is_refuted = trials.applies & (state.status == Status.CONVERGED)
-        is_refuted &= jnp.any(problem._sign * (values - state.value) > trials.least)
-        is_refuted &= _meets_constraints(problem, trials.ends, self.tol)
+        gains = problem._sign * (_in_turn(value_at, trials.points) - state.value)
+        is_refuted = trials.applies & jnp.any(gains > trials.least)
+        is_refuted &= _meets_constraints(problem, trials.ends, tol)
         return state._replace(
             status=first_of((is_refuted, Status.STALLED), default=state.status),
             residual=where(is_refuted, jnp.inf, state.residual),
         )
 
-    def _trials(self, state: State) -> _Trials:
-        problem = self.problem
-        found = problem._map(lambda view, part, _: _trials(view, part, self.tol), state.x)
-        applies, points, ends, least = map(list, zip(*found, strict=True))
+    def _trials(self, state: State, tol: jax.Array) -> _Trials:
+        def visit(view: BlockView, part: Any, _: None) -> _Trials:
+            return _trials(view, part, tol, self._slopes(view, part), self._count)
+
+        problem = self._problem
+        applies, points, ends, least = map(list, zip(*problem._map(visit, state.x), strict=True))
         return _Trials(
-            jnp.stack([*map(jnp.any, applies)]).any(),
+            jnp.stack([*map(jnp.any, applies)]).any() & (state.status == Status.CONVERGED),
             problem._join(points),
             problem._join(ends),
             jnp.stack([*map(jnp.sum, least)]).sum(),
         )
 
 
-def _trials(view: BlockView, part: Any, tol: jax.Array) -> _Trials:
-    (x, unravel), allowed = ravel_pytree(part), view.block.constraint
+def _by_autodiff(view: BlockView, part: Any) -> _Slopes:
+    x, unravel = ravel_pytree(part)
     (f, g), pull_back = jax.vjp(lambda x: view.block._terms(unravel(x)), x)
     weights, ratios = view.weights(f) / g, f / g
     magnitude = jnp.sum(jnp.abs(weights * f))
     (by_f,) = pull_back((weights / magnitude, jnp.zeros_like(g)))
     (by_g,) = pull_back((jnp.zeros_like(f), weights / magnitude * ratios))
-    w, influence = by_f - by_g, jnp.abs(by_f) + jnp.abs(by_g)
+    return _Slopes(by_f - by_g, jnp.abs(by_f) + jnp.abs(by_g), magnitude)
 
+
+def _by_probing(view: BlockView, part: Any) -> _Slopes:
+    """From a user's gradient. Away from x, the slopes of f and g no longer cancel."""
+    x, unravel = ravel_pytree(part)
+    shifts = irregular(CONSTANTS.probes * x.size, x.dtype).reshape(-1, x.size)
+    shifts = jnp.concatenate([0 * x[None], shifts * length(x) / x.size**0.5])
+
+    def slopes(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+        probe = select(jnp.any(shift != 0), view.block.constraint.project(unravel(x + shift)), part)
+        at = view._replace(h=None, tilt=None).differentiate(probe)
+        return ravel_pytree(at.w)[0], jnp.sum(jnp.abs(view.weights(at.f) * (at.f / at.g)))
+
+    w, (magnitude, *_) = jax.lax.map(slopes, shifts)
+    return _Slopes(w[0] / magnitude, jnp.nanmax(jnp.abs(w), axis=0) / magnitude, magnitude)
+
+
+def _trials(view: BlockView, part: Any, tol: jax.Array, slopes: _Slopes, count: int) -> _Trials:
+    (x, unravel), allowed = ravel_pytree(part), view.block.constraint
+    w, influence, magnitude = slopes
     lower, upper = (ravel_pytree(each)[0] for each in allowed._enclosing_box(part))
     reach = where(w > 0, upper, -lower)
+    if isinstance(allowed, Projection):  # only projecting a far point finds its bounds
+        lowest = ravel_pytree(allowed.project(unravel(jnp.full_like(x, -length(x)))))[0]
+        reach = where((w > 0) | (lowest < 0), reach, 0.0)
     reach = where(reach < jnp.inf, reach, length(x))
-    is_slight = (reach > 0) & (w != 0) & (influence * reach < CONSTANTS.influence)
+    is_weak = (reach > 0) & (w != 0) & (influence * reach < CONSTANTS.influence)
     radial, explained, longest = reduce_together(
-        sums=(where(is_slight, 0.0, x * w), where(is_slight, 2 * jnp.abs(w) * reach, 0.0)),
-        maxima=(where(is_slight, jnp.abs(w) / influence / (influence * reach), 0.0),),
+        sums=(where(is_weak, 0.0, x * w), where(is_weak, 2 * jnp.abs(w) * reach, 0.0)),
+        maxima=(where(is_weak, jnp.abs(w) / influence / (influence * reach), 0.0),),
     )
     applies = (longest > 1) & (jnp.abs(radial) <= tol + explained)
 
-    d = where(is_slight, w / influence / (influence * longest), 0.0)  # as far as the bounds
-    if isinstance(allowed, Projection):  # only projecting a far point finds its bounds
+    d = where(is_weak, w / influence / (influence * longest), 0.0)  # as far as the bounds
+    if isinstance(allowed, Projection):
         far = 2 * d * divide(jnp.sum(jnp.abs(x)), length(x))
         d = ravel_pytree(allowed.project(unravel(far)))[0]
-    s = 1 / (1 + longest * jnp.asarray(CONSTANTS.backtracks, x.dtype)[:, None])
+    s = 1 / (1 + longest * jnp.asarray(CONSTANTS.backtrack ** np.arange(count), x.dtype)[:, None])
     points = s * x[None] + (1 - s) * d[None]
-    ends = jnp.stack([0 * x, where(is_slight, jnp.sign(w) * reach, 0.0)])
+    ends = jnp.stack([0 * x, where(is_weak, jnp.sign(w) * reach, 0.0)])
 
     @functools.partial(jax.vmap, out_axes=-1)
     def restored(point: jax.Array) -> Any:
@@ -132,8 +170,12 @@ def _in_turn(function: Callable[[Any], Any], points: Any) -> Any:
 
 def _in_own_set(view: BlockView, x: Any, _: None) -> Any:
     """A set that has no `_constraints` to check must project instead."""
-    allowed = view.block.constraint
-    return allowed.project(x) if isinstance(allowed, Projection) else x
+    if not isinstance(view.block.constraint, Projection):
+        return x
+    moved, size = view.block.constraint.project(x), length(x)
+    # Its rounding would wipe out the tiny entries on which the gain rests.
+    is_inside = length(tree.sub(moved, x)) <= CONSTANTS.rounding * jnp.finfo(size.dtype).eps * size
+    return select(is_inside, x, moved)
 
 
 def _meets_constraints(problem: Problem, ends: Any, tol: jax.Array) -> jax.Array:
