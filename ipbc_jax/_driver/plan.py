@@ -36,7 +36,7 @@ from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.newton_cg import NewtonCG
-from ipbc_jax._methods.quasi_newton import QuasiNewton, FinalQuasiNewton
+from ipbc_jax._methods.quasi_newton import FinalQuasiNewton, QuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
 from ipbc_jax._methods.solver import MethodSolver, Solver

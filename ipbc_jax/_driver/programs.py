@@ -97,7 +97,7 @@ def _one_stage(
         found = each(runner.first_stage)(starts)
     else:
         found = each(functools.partial(runner.later_stage, stages[number]))(runs)
-    following = jnp.int32(len(stages)) * jnp.any(each(runner.needs_last_test)(found))
+    following = jnp.where(jnp.any(each(runner.needs_last_test)(found)), jnp.int32(len(stages)), 0)
     for later in reversed(range(number + 1, len(stages))):
         is_needed = each(functools.partial(runner.is_needed, stages[later]))(found)
         following = jnp.where(jnp.any(is_needed), later, following)

@@ -1,5 +1,7 @@
 """All the blocks as one vector, in the metric that the proximal steps have learnt."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,8 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
+from ipbc_jax._linalg.numerics import divide, irregular, length, where
 from ipbc_jax._methods.base import State
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.structure import Structure
 from ipbc_jax._problem.view import BlockView, Evaluation
 
 
@@ -31,6 +35,34 @@ class FlatProblem:
             return view.block.constraint._project_scaled(shrunk, scaling.factor)
 
         return self._flat(self.problem._map(visit, self._unravel(point), self._metrics))
+
+    def linearized_prox(
+        self, found: Structure, point: jax.Array, sizes: jax.Array, metric: jax.Array
+    ) -> tuple[jax.Array, Callable[[jax.Array], jax.Array], Any]:
+        """`prox` for gamma = 1, its derivative, and that derivative's relative error."""
+        prox = functools.partial(self.prox, gamma=jnp.ones((), point.dtype))
+        eps = jnp.finfo(point.dtype).eps
+        if not found.has_own_projection:
+            return *jax.linearize(prox, point), eps
+        moved, root = prox(point), jnp.sqrt(eps)
+
+        def by_differences(v: jax.Array) -> jax.Array:
+            h = divide(root * length(sizes * metric), length(v * metric))
+            return divide(prox(point + h * v) - moved, h)
+
+        if not found.has_projection_jvp:
+            return moved, by_differences, root
+        # Autodiff is wrong for some projections, such as one by bisection.
+        by_autodiff, probe = (
+            jax.linearize(prox, point)[1],
+            irregular(point.size, point.dtype) * sizes,
+        )
+        is_right = length(by_autodiff(probe) - by_differences(probe)) <= 32 * root * length(probe)
+
+        def derivative(v: jax.Array) -> jax.Array:
+            return where(is_right, by_autodiff(v), by_differences(v))
+
+        return moved, derivative, where(is_right, eps, root)
 
     def evaluate(self, flat: jax.Array) -> Evaluation:
         problem, x = self.problem, self._unravel(flat)

@@ -13,7 +13,6 @@ Along a direction of zero curvature a denominator may shrink, which magnifies th
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -40,7 +39,8 @@ class Constants:
     products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
     most_if_nonsmooth: int = 60  # there the model only proposes a step
     backtrack: float = 0.25
-    reach: float = 0.1  # the longest proximal step, over the length of x, at a solution
+    longest_step: float = 0.1  # of the proximal map at a solution, over the length of x
+    most_slope: float = 30.0  # in units of the least gain; a false stop on a simplex had 60
     slope_noise: float = 8.0  # in units of eps; a ratio that ignores the length of x has this much
 
 
@@ -48,10 +48,11 @@ CONSTANTS = Constants()
 
 
 class _Model(NamedTuple):
-    """Newton's step from x, in the learnt metric."""
+    """Newton's step from x."""
 
     x: jax.Array
     value: jax.Array  # signed for maximising
+    w: jax.Array
     d: jax.Array  # with the part of the gradient that the proximal map takes back
     decrement: jax.Array  # along the directions that have curvature
     predicted: jax.Array  # twice the gain along all of d
@@ -73,9 +74,7 @@ class NewtonCG(Solver):
     ) -> None:
         super().__init__(problem, start, tol)
         self._is_smooth, self._unravel = found.smoothness.is_smooth, ravel_pytree(start)[1]
-        self._tests_slopes = self._is_smooth and is_followed
-        self._is_continuous = self._is_smooth and not found.has_sparsity
-        self._has_own_projection = found.has_own_projection
+        self._found, self._tests_slopes = found, self._is_smooth and is_followed
 
     def init(self, state: State) -> State:
         self._space = FlatProblem(self.problem, state)
@@ -83,32 +82,33 @@ class NewtonCG(Solver):
         x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
         # The error of finite differences can make a curved direction look flat.
         self._least_slope = zero + (
-            self.tol if self._is_smooth and self._has_own_projection else jnp.inf
+            self.tol if self._is_smooth and self._found.has_own_projection else jnp.inf
         )
         if self._tests_slopes:
             kept = self.problem._map(kept_denominators, state.x, state._memory)
             self._least_slope = self.tol * jnp.stack([*map(jnp.min, kept)]).min()
             self._least_slope += CONSTANTS.slope_noise * jnp.finfo(x.dtype).eps
         # The first step evaluates x itself, so that the functions are compiled once.
-        model = _Model(x, zero - jnp.inf, jnp.zeros_like(x), zero, zero, zero, zero > 0)
+        model = _Model(x, zero - jnp.inf, 0 * x, 0 * x, zero, zero, zero, zero > 0)
         memory = _Memory(model, zero + 1, state.status != Status.CONVERGED)
         return state._replace(status=first_of(), _memory=memory)
 
     def step(self, state: State) -> State:
-        (old, alpha, is_refuted), by = state._memory, self._learnt.factors
+        old, alpha, is_refuted = state._memory
         is_first = old.value == -jnp.inf
-        trial = where(is_first, old.x, self._space.prox(old.x + alpha * old.d / by, alpha))
+        trial = where(is_first, old.x, self._space.prox(old.x + alpha * old.d, alpha))
         at, change = jax.linearize(self._space.evaluate, trial)
         gains = is_first | ((at.value > old.value + old.least) & all_finite((at.value, at.w)))
         model = select(gains, self._model(trial, at, lambda v: change(v).w, gains), old)
         alpha = where(gains, 1.0, alpha * CONSTANTS.backtrack)
         is_refuted |= gains & ~is_first
 
-        is_short = alpha < jnp.finfo(alpha.dtype).eps
-        has_ended = is_short | ~(alpha * model.predicted > 2 * model.least)
+        # The projection may have cut the step short, so a shorter one can promise as much.
+        predicted = jnp.fmax(alpha * model.predicted, where(gains, 0.0, old.w @ (trial - old.x)))
+        has_ended = (alpha < jnp.finfo(alpha.dtype).eps ** 2) | ~(predicted > 2 * model.least)
         # At a nonsmooth point the model means nothing, and only a real gain refutes convergence.
-        holds = ~(model.decrement > 2 * model.least) | (~is_refuted & (not self._is_smooth))
-        holds &= ~model.hides_gain
+        holds = ~(model.decrement > 2 * model.least) & ~model.hides_gain
+        holds |= ~is_refuted & (not self._is_smooth)
         residual = where(model.hides_gain, jnp.inf, self.tol * model.decrement / (2 * model.least))
         return state._replace(
             x=self._unravel(model.x),
@@ -121,17 +121,10 @@ class NewtonCG(Solver):
         )
 
     def _model(self, x: jax.Array, at: Evaluation, w_change: Any, is_needed: jax.Array) -> _Model:
-        by, space, eps = self._learnt.factors, self._space, jnp.finfo(x.dtype).eps
-        prox = functools.partial(space.prox, gamma=jnp.ones_like(at.value))
-        target, error = x + at.w / by / by, eps
-        if self._has_own_projection:  # its derivative may be missing or wrong, as for bisection
-            moved, error = prox(target), eps**0.5
-
-            def prox_change(v: jax.Array) -> jax.Array:
-                h = divide(error * length(x * by), length(v * by))
-                return divide(prox(target + h * v) - moved, h)
-        else:
-            moved, prox_change = jax.linearize(prox, target)
+        by, found, eps = self._learnt.factors, self._found, jnp.finfo(x.dtype).eps
+        target, extent = x + at.w / by / by, extents(x, self._learnt.peaks)
+        moved, prox_change, error = self._space.linearized_prox(found, target, extent, by)
+        step, sizes = (moved - x) * by, extent * by
 
         def P(v: jax.Array) -> jax.Array:
             return prox_change(v / by) * by
@@ -142,11 +135,12 @@ class NewtonCG(Solver):
             is_rounding = length(of_the_set) <= 8 * error * length(v)
             return where(is_rounding, 0.0, of_the_set) - P(w_change(along / by) / by)
 
-        # Rounding x would swallow a small slope, so the residual is taken from the gradients.
-        r = P((at.w - jnp.nan_to_num(jax.grad(space.penalty)(moved))) / by)
-        if self._has_own_projection:
-            r = (moved - x) * by + P(at.w / by - (target - x) * by)
-        s, sizes = equilibrating(times, r), extents(x, self._learnt.peaks) * by
+        # Rounding x swallows a small slope, so that part of the residual comes from the gradient.
+        if found.has_own_projection:
+            r = step + P(at.w / by - (target - x) * by)
+        else:
+            r = P((at.w - jnp.nan_to_num(jax.grad(self._space.penalty)(moved))) / by)
+        s = equilibrating(times, r)
         # Where the objective tends to zero, rounding x loses as much as is left to gain.
         least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2
         # A truncated solve understates the decrement, so it cannot show convergence.
@@ -156,12 +150,18 @@ class NewtonCG(Solver):
         d, decrement, predicted = _steihaug(
             lambda v: s * times(s * v), s * r, radius, where(is_needed, most, 0), least, least_slope
         )
+
         hides_gain = predicted - decrement > 2 * least_slope
+        if found.has_sparsity:  # the map may jump to another support however near a solution x is
+            step = where(x != 0, jnp.minimum(jnp.abs(step), jnp.abs(at.w / by)), 0.0)
         # P describes the set where the proximal step ends, which a stale metric puts far from x.
-        longest = jnp.maximum(CONSTANTS.reach * length(sizes), jnp.sqrt(2 * least))
-        hides_gain |= self._is_continuous & (length((moved - x) * by) > longest)
-        predicted = jnp.maximum(predicted, at.w @ (moved - x))
-        return _Model(x, at.value, s * d + (at.w / by - r), decrement, predicted, least, hides_gain)
+        longest = jnp.maximum(CONSTANTS.longest_step * length(sizes), jnp.sqrt(2 * least))
+        hides_gain |= length(step) > longest
+        if self._is_smooth and found.has_own_projection:
+            # The error of finite differences can pass for curvature, so the slope must be small.
+            hides_gain |= (error > eps) & (jnp.abs(r) @ sizes > CONSTANTS.most_slope * least)
+        d, predicted = (s * d + (at.w / by - r)) / by, jnp.fmax(predicted, at.w @ (moved - x))
+        return _Model(x, at.value, at.w, d, decrement, predicted, least, hides_gain)
 
     def terminate(self, state: State) -> Status:
         return state.status

@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from optax import tree
 
 from ipbc_jax._linalg.numerics import divide, irregular, length, reduce_together, select, where
 from ipbc_jax._linalg.vectors import clip
@@ -36,7 +35,6 @@ class Constants:
     trials: int = 4
     trials_after_probing: int = 7
     probes: int = 3  # at one alone, a slope may be small by chance
-    rounding: float = 8.0  # of a user's projection, in units of eps
 
 
 CONSTANTS = Constants()
@@ -77,10 +75,7 @@ class VanishingDenominator:
     def tested(self, state: State, tol: jax.Array) -> State:
         problem, trials = self._problem, self._trials(state, tol)
 
-        def value_at(z: Any) -> jax.Array:
-            return problem._objective(problem._join(problem._map(_in_own_set, z)))
-
-        gains = problem._sign * (_in_turn(value_at, trials.points) - state.value)
+        gains = problem._sign * (_in_turn(problem._objective, trials.points) - state.value)
         is_refuted = trials.applies & jnp.any(gains > trials.least)
         is_refuted &= _meets_constraints(problem, trials.ends, tol)
         return state._replace(
@@ -132,21 +127,22 @@ def _trials(view: BlockView, part: Any, tol: jax.Array, slopes: _Slopes, count: 
     w, influence, magnitude = slopes
     lower, upper = (ravel_pytree(each)[0] for each in allowed._enclosing_box(part))
     reach = where(w > 0, upper, -lower)
-    if isinstance(allowed, Projection):  # only projecting a far point finds its bounds
-        lowest = ravel_pytree(allowed.project(unravel(jnp.full_like(x, -length(x)))))[0]
-        reach = where((w > 0) | (lowest < 0), reach, 0.0)
     reach = where(reach < jnp.inf, reach, length(x))
     is_weak = (reach > 0) & (w != 0) & (influence * reach < CONSTANTS.influence)
+    is_moved = is_weak
+    if isinstance(allowed, Projection):  # only projecting a far point finds its bounds
+        far = where(is_weak, 2 * jnp.sign(w) * jnp.sum(jnp.abs(x)), 0.0)
+        end = ravel_pytree(allowed.project(unravel(far)))[0]
+        is_moved &= (end * jnp.sign(w) > 0) & (
+            length(where(is_weak, 0.0, end)) <= tol * length(end)
+        )
     radial, explained, longest = reduce_together(
         sums=(where(is_weak, 0.0, x * w), where(is_weak, 2 * jnp.abs(w) * reach, 0.0)),
-        maxima=(where(is_weak, jnp.abs(w) / influence / (influence * reach), 0.0),),
+        maxima=(where(is_moved, jnp.abs(w) / influence / (influence * reach), 0.0),),
     )
     applies = (longest > 1) & (jnp.abs(radial) <= tol + explained)
 
-    d = where(is_weak, w / influence / (influence * longest), 0.0)  # as far as the bounds
-    if isinstance(allowed, Projection):
-        far = 2 * d * divide(jnp.sum(jnp.abs(x)), length(x))
-        d = ravel_pytree(allowed.project(unravel(far)))[0]
+    d = where(is_moved, w / influence / (influence * longest), 0.0)  # as far as the bounds
     s = 1 / (1 + longest * jnp.asarray(CONSTANTS.backtrack ** np.arange(count), x.dtype)[:, None])
     points = s * x[None] + (1 - s) * d[None]
     ends = jnp.stack([0 * x, where(is_weak, jnp.sign(w) * reach, 0.0)])
@@ -166,16 +162,6 @@ def _trials(view: BlockView, part: Any, tol: jax.Array, slopes: _Slopes, count: 
 def _in_turn(function: Callable[[Any], Any], points: Any) -> Any:
     """Not by `vmap`, which a user's callback need not support."""
     return jax.lax.map(function, jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), points))
-
-
-def _in_own_set(view: BlockView, x: Any, _: None) -> Any:
-    """A set that has no `_constraints` to check must project instead."""
-    if not isinstance(view.block.constraint, Projection):
-        return x
-    moved, size = view.block.constraint.project(x), length(x)
-    # Its rounding would wipe out the tiny entries on which the gain rests.
-    is_inside = length(tree.sub(moved, x)) <= CONSTANTS.rounding * jnp.finfo(size.dtype).eps * size
-    return select(is_inside, x, moved)
 
 
 def _meets_constraints(problem: Problem, ends: Any, tol: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """What a problem's shapes and operations show. No value is read."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,7 @@ class Structure(NamedTuple):
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
         has_own_projection: A set is a `Projection`.
+        has_projection_jvp: Autodiff gives the projections a derivative, right or wrong.
         has_sparsity: A set or penalty counts non-zeros, so its proximal map may jump.
         is_black_box: Something is known only by the user's map or gradient, or is not continuous.
         has_hessian_products: JAX can differentiate a black box's gradient, and batch its maps.
@@ -54,6 +56,7 @@ class Structure(NamedTuple):
     is_programme: bool
     is_programme_on_a_support: bool
     has_own_projection: bool
+    has_projection_jvp: bool
     has_sparsity: bool
     is_black_box: bool
     has_hessian_products: bool
@@ -104,11 +107,13 @@ def _has_hessian_products(problem: Problem, x: Any) -> bool:
     def evaluate(view: BlockView, part: Any, _: None) -> Any:
         return view.differentiate(part), view.block.constraint.project(lax.stop_gradient(part))
 
-    def product(x: Any) -> Any:
-        return jax.jvp(lambda x: (problem._map(evaluate, x), jax.grad(problem._h)(x)), (x,), (x,))
+    return _has_batched_jvp(lambda x: (problem._map(evaluate, x), jax.grad(problem._h)(x)), x)
 
+
+def _has_batched_jvp(function: Callable[[Any], Any], x: Any) -> bool:
+    product = jax.vmap(lambda x: jax.jvp(function, (x,), (x,)))
     try:
-        jax.eval_shape(lambda x: jax.vmap(product)(jax.tree.map(lambda a: a[None], x)), x)
+        jax.eval_shape(lambda x: product(jax.tree.map(lambda a: a[None], x)), x)
     except (NotImplementedError, TypeError, ValueError):  # as for a callback
         return False
     return True
@@ -145,6 +150,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         is_programme=is_written_out and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),
         has_own_projection=has_own_projection,
+        has_projection_jvp=not has_own_projection or _has_batched_jvp(problem._project, x),
         has_sparsity=has_l0 or any(each._described == "piece" for each in sets),
         is_black_box=is_black_box,
         has_hessian_products=has_hessian_products,

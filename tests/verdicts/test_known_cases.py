@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import ipbc_jax as ipbc
 from benchmarks import families, references
@@ -104,17 +105,27 @@ def _slope_on_the_host(w, market):
     return jax.pure_callback(np.asarray, w, _slope(w, market), vmap_method="expand_dims")
 
 
-WITHOUT_A_HESSIAN = {
+def _sharpe_on_the_host(w, market):
+    terms = jnp.stack(families.sharpe(w, market))
+    return tuple(jax.pure_callback(np.asarray, terms, terms, vmap_method="expand_dims"))
+
+
+BLACK_BOXES = {
     "projection": {"constraint": ipbc.sets.Projection(_by_bisection)},
     "gradient": {"constraint": ipbc.sets.Simplex(), "gradient": _slope},
+    "opaque": {
+        "constraint": ipbc.sets.Simplex(),
+        "gradient": _slope,
+        "ratios": _sharpe_on_the_host,
+    },
     "callback": {"constraint": ipbc.sets.Simplex(), "gradient": _slope_on_the_host},
     "l0": {"constraint": ipbc.sets.Box(0, 1), "penalty": ipbc.penalties.L0(1e-9)},
 }
 
 
-def _best_sharpe_ratios(**block):
+def _best_sharpe_ratios(ratios=families.sharpe, **block):
     def best(market):
-        problem = ipbc.Problem(ipbc.Block(families.sharpe, args=market, **block))
+        problem = ipbc.Problem(ipbc.Block(ratios, args=market, **block))
         return ipbc.solve(problem, jnp.ones_like(market["mean"]) / market["mean"].size)
 
     return jax.jit(jax.vmap(best))
@@ -124,12 +135,27 @@ def _in_float32(means, covs):
     return {"mean": np.float32(means), "cov": np.float32(covs)}
 
 
+def _ordinary_markets(rng, count=32, size=15):
+    """The means, the covariances and the optima. The first asset has a high Sharpe ratio."""
+    factors = rng.normal(0.05, 0.08, (count, size, 3))
+    covs = factors @ factors.mT + np.eye(size) * rng.uniform(0.05, 0.3, (count, 1, size)) ** 2
+    means = rng.uniform(0.02, 0.15, (count, size)) * np.r_[3, np.ones(size - 1)]
+    return means, covs, np.array([*map(long_only, means, covs)])
+
+
+def _with_less_risk(rng, means, covs, assets, decades):
+    """Scaling the first assets' returns leaves the best Sharpe ratio as it was."""
+    risks = np.ones_like(means)
+    risks[:, :assets] = 10 ** rng.uniform(*decades, (len(means), assets))
+    return _in_float32(means * risks, covs * risks[:, None] * risks[..., None])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WITHOUT_A_HESSIAN)
+@pytest.mark.parametrize("name", BLACK_BOXES)
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
-def test_a_narrow_valley_gives_no_false_verdict_without_a_hessian(name, dtype):
+def test_a_black_box_gives_no_false_verdict(name, dtype):
     best, (markets, right) = (
-        _best_sharpe_ratios(**WITHOUT_A_HESSIAN[name]),
+        _best_sharpe_ratios(**BLACK_BOXES[name]),
         families.draws("sharpe_simplex", dtype, 32),
     )
     result = best({key: markets[key] for key in ("mean", "cov")})
@@ -140,16 +166,42 @@ def test_a_narrow_valley_gives_no_false_verdict_without_a_hessian(name, dtype):
     assert result.converged.all()
     np.testing.assert_allclose(result.value, [*map(long_only, means, covs)], rtol=1e-3)
 
+    rng = np.random.default_rng(0)
+    means, covs, right = _ordinary_markets(rng)
+    for assets, decades in (1, (-8, -3)), (3, (-6, -3)), (15, (-4, 0)):
+        result = best(_with_less_risk(rng, means, covs, assets, decades))
+        assert not np.any(result.status.name == "UNBOUNDED")
+        np.testing.assert_allclose(result.value[result.converged], right[result.converged], 2e-3)
+    assert name != "gradient" or result.converged.all()  # it has Newton steps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_an_own_projection_copes_with_mixed_units(dtype):
+    def fit(data):
+        problem = ipbc.problems.sum_of_ratios(
+            lambda b, data: (jnp.sum((data["X"] @ b - data["y"]) ** 2), 1.0),
+            ipbc.sets.Projection(lambda b, _: jnp.where(b > 0, b, 0)),
+            data,
+            minimize=True,
+        )
+        return ipbc.solve(problem, jnp.ones(10, dtype))
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(32, 20, 10))
+    y = X @ rng.uniform(-0.3, 1, 10) + rng.normal(size=(32, 20))
+    right = np.array([scipy.optimize.nnls(*each)[1] ** 2 for each in zip(X, y, strict=True)])
+    result = jax.jit(jax.vmap(fit))({"X": dtype(X * 10 ** rng.uniform(-3, 3, 10)), "y": dtype(y)})
+    assert result.converged.mean() > 0.8
+    np.testing.assert_allclose(result.value[result.converged], right[result.converged], 2e-3)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_a_gain_that_rounding_hides_is_not_called_converged(dtype):
     """Under a cap the riskless asset cannot matter, and three need a metric that suits all."""
-    rng, count, size = np.random.default_rng(0), 32, 15
-    factors = rng.normal(0.05, 0.08, (count, size, 3))
-    covs = factors @ factors.mT + np.eye(size) * rng.uniform(0.05, 0.3, (count, 1, size)) ** 2
-    means = rng.uniform(0.02, 0.15, (count, size)) * np.r_[3, np.ones(size - 1)]
-    right = np.array([*map(long_only, means, covs)])
+    rng, size = np.random.default_rng(0), 15
+    means, covs, right = _ordinary_markets(rng)
 
     @jax.jit
     def best(markets, cap):
@@ -158,9 +210,7 @@ def test_a_gain_that_rounding_hides_is_not_called_converged(dtype):
         return _best_sharpe_ratios(constraint=allowed)(markets)
 
     def solved(riskless, decades, cap=1.0):
-        risks = np.ones((count, size))
-        risks[:, :riskless] = 10 ** rng.uniform(*decades, (count, riskless))
-        return best(_in_float32(means * risks, covs * risks[:, None] * risks[..., None]), cap)
+        return best(_with_less_risk(rng, means, covs, riskless, decades), cap)
 
     hidden = solved(1, (-8, -6))
     is_right = np.isclose(hidden.value, right, rtol=2e-3)
