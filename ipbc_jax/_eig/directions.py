@@ -17,23 +17,23 @@ from ipbc_jax.operators._pencil import Pencil
 
 
 def _spectrum(pencil: Pencil, support: Support, A: jax.Array, B: jax.Array) -> tuple[Any, ...]:
-    """The eigenvalues in falling order, a row for each eigenvector, and `whitened`'s others."""
-    matrix, whiten, is_definite = whitened(pencil, support.active, support.used, A, B)
+    """The eigenvalues in falling order, a row for each eigenvector, and the `Whitening`."""
+    matrix, whitening = whitened(pencil, support.active, support.used, A, B)
     active = support.active
-    matrix = where(active[:, None] & active[None, :] & is_definite, matrix, 0.0)
+    matrix = where(active[:, None] & active[None, :] & whitening.is_definite, matrix, 0.0)
     matrix -= jnp.diag(where(active, 0.0, 1 + 2 * jnp.sqrt(jnp.sum(squared(matrix)))))
     values, vectors = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))
     rows = where(active[None, :], vectors.T[::-1], 0.0)
-    return values[::-1], rows if whiten is None else rows @ conj(whiten), whiten, is_definite
+    return values[::-1], whitening.undone(rows), whitening
 
 
 def fit_directions(pencil: Pencil, support: Support, count: int) -> Fit:
     """`fit_support` for the leading `count` eigenpairs, along a leading axis."""
     A, B, scale = blocks_on(pencil, support)
-    values, rows, whiten, is_definite = _spectrum(pencil, support, A, B)
-    fits = jax.vmap(lambda x: as_fit(support, A, B, scale, x, whiten, is_definite))(rows[:count])
+    values, rows, whitening = _spectrum(pencil, support, A, B)
+    fits = jax.vmap(lambda x: as_fit(support, A, B, scale, x, whitening))(rows[:count])
     # A support may repeat a column, and so hold too few directions. It is poor, but no fault.
-    is_deficient = (values[:count] < -1) & is_error(fits.status) & is_definite
+    is_deficient = (values[:count] < -1) & is_error(fits.status) & whitening.is_definite
     rho = where(is_deficient, values[:count] * scale, fits.rho)
     gamma = jnp.maximum(jnp.abs(rho), CONSTANTS.least_ratio * jnp.maximum(jnp.abs(rho[0]), scale))
     return fits._replace(
@@ -71,7 +71,7 @@ def differentiable_directions(
     by = 1.0 if small.scale is None else small.scale
     whole = support._replace(indices=jnp.arange(indices.size, dtype=jnp.int32))
     A, B, scale = blocks_on(small.balanced(), whole)
-    values, rows, *_ = _spectrum(small, whole, *lax.stop_gradient((A, B)))
+    values, rows, _ = _spectrum(small, whole, *lax.stop_gradient((A, B)))
     tie = jnp.finfo(values.dtype).eps ** 0.5 * jnp.max(jnp.abs(values[: len(x)]))
 
     def ratio(z: jax.Array) -> jax.Array:

@@ -10,14 +10,25 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._jax import fast_paths
+from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.leading import leading_eigenvector
-from ipbc_jax._linalg.numerics import conj, real_product, reduce_together, squared, where
+from ipbc_jax._linalg.numerics import (
+    conj,
+    irregular,
+    real_product,
+    reduce_together,
+    select,
+    squared,
+    where,
+)
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
 
 _SMALLEST_THREADED_SOLVE = 1024  # entries of the right-hand side
 _SMALLEST_THREADED_CHOLESKY = 128  # rows
+_ROUNDING = 8  # of x'Ax for one unit x, in eps times A's largest entry
+_NEARLY_SINGULAR = 0.25  # the share of x'Bx that rounding could explain
 
 
 class Support(NamedTuple):
@@ -47,6 +58,26 @@ class Fit(NamedTuple):
         return self.rho * self.per_gamma
 
 
+class Whitening(NamedTuple):
+    """A change of coordinates that makes B the identity, and how far it can be trusted."""
+
+    matrix: Any  # the inverse of B's Cholesky factor; None for the identity
+    is_definite: jax.Array
+    ridge: jax.Array  # zero unless B is numerically singular
+    error: jax.Array  # relative, of the ratio along the eigenvector of B's least eigenvalue
+
+    def undone(self, rows: jax.Array) -> jax.Array:
+        """Vectors in the coordinates from before the change."""
+        return rows if self.matrix is None else rows @ conj(self.matrix)
+
+
+class _Attempt(NamedTuple):
+    ridge: jax.Array
+    whiten: jax.Array
+    weakest: jax.Array  # about the eigenvector of B's least eigenvalue
+    inverse_norm: jax.Array  # about the inverse of that eigenvalue, with the ridge
+
+
 def noise_floor(count: Any, dtype: Any) -> jax.Array:
     """What rounding can add to an eigenvalue of a matrix with a unit diagonal."""
     return jnp.finfo(dtype).eps * (4 + jnp.asarray(count, dtype) / 4)
@@ -55,11 +86,17 @@ def noise_floor(count: Any, dtype: Any) -> jax.Array:
 def fit_support(pencil: Pencil, support: Support) -> Fit:
     """The top eigenpair of a balanced pencil on a support."""
     A, B, unit = blocks_on(pencil, support)
-    matrix, whiten, is_definite = whitened(pencil, support.active, support.used, A, B)
-    x = leading_eigenvector(matrix, support.active)
-    return as_fit(
-        support, A, B, unit, x if whiten is None else x @ conj(whiten), whiten, is_definite
-    )
+    matrix, whitening = whitened(pencil, support.active, support.used, A, B)
+    x = whitening.undone(leading_eigenvector(matrix, support.active))
+    return as_fit(support, A, B, unit, x, whitening)
+
+
+def is_upper_bound(pencil: Pencil, ratio: jax.Array) -> jax.Array:
+    """Whether every eigenvalue is less: by Sylvester's law of inertia, ratio B - A is definite."""
+    everything, dtype = jnp.arange(pencil.size, dtype=jnp.int32), pencil.vector_dtype
+    A, B = (M._block(everything, dtype).astype(dtype) for M in (pencil.A, pencil.B))
+    gap = ratio * B - A + jnp.diag((~pencil.is_usable).astype(dtype))
+    return jnp.isfinite(lax.linalg.cholesky(gap, symmetrize_input=False)[-1, -1])
 
 
 def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -76,17 +113,46 @@ def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, j
 
 def whitened(
     pencil: Pencil, active: jax.Array, count: jax.Array, A: jax.Array, B: jax.Array
-) -> tuple[Any, ...]:
-    """A in coordinates that make B the identity, the change to them, and whether there is one."""
+) -> tuple[jax.Array, Whitening]:
+    """A in coordinates that make B the identity, and the change to them.
+
+    A ridge lowers the ratio most where B is small, so B gets one only if it is numerically
+    singular (Nocedal and Wright, Algorithm 3.3). A's ridge then gives the ratio -2, below the top,
+    to directions that both matrices ignore, such as the differences of duplicates.
+    """
+    zero, floor = jnp.zeros((), pencil.real_dtype), noise_floor(count, pencil.real_dtype)
     if isinstance(pencil.B, Identity):
-        return A, None, jnp.asarray(True)
-    # The ridges give the ratio -2, below the top, to directions that both matrices ignore:
-    # empty columns and the differences of duplicates.
-    eye, ridge = jnp.eye(len(A), dtype=A.dtype), noise_floor(count, pencil.real_dtype)
-    padding = where(active[None, :], ridge, 1.0) * eye
-    factor = lax.linalg.cholesky(B + padding, symmetrize_input=False)
-    whiten = _inverse_of_lower(factor)
-    return whiten @ (A - 2 * padding) @ conj(whiten).T, whiten, jnp.isfinite(factor[-1, -1])
+        return A, Whitening(None, jnp.asarray(True), zero, zero)
+    eye, eps = jnp.eye(len(A), dtype=A.dtype), jnp.finfo(A.dtype).eps
+    probe = where(active, irregular(len(A), A.dtype), 0.0)
+
+    def padding(ridge: jax.Array) -> jax.Array:
+        return where(active[None, :], ridge, 1.0) * eye
+
+    def factorise(ridge: jax.Array) -> _Attempt:
+        whiten = _inverse_of_lower(lax.linalg.cholesky(B + padding(ridge), symmetrize_input=False))
+        weakest = probe
+        for _ in range(2):  # inverse iteration, scaled so as not to overflow
+            weakest = floor * ((whiten @ weakest) @ conj(whiten))
+        inverse, squares = reduce_together((squared(whiten @ weakest), squared(weakest)))
+        return _Attempt(ridge, whiten, weakest * lax.rsqrt(squares), inverse / squares)
+
+    def needs_more(last: _Attempt) -> jax.Array:
+        return (last.ridge < floor) & ~(floor * last.inverse_norm < _NEARLY_SINGULAR)
+
+    if fast_paths.is_cpu():
+        before = _Attempt(-floor, B, probe, zero + jnp.inf)
+        last = while_loop(needs_more, lambda last: factorise(last.ridge + floor), before)
+    else:  # a batch of two costs less than asking the host
+        both = jax.vmap(factorise)(jnp.stack([zero, floor]))
+        plain, ridged = (_Attempt(*(part[i] for part in both)) for i in range(2))
+        last = select(needs_more(plain), ridged, plain)
+    whiten, ridge = last.whiten, last.ridge
+    # Where B is weakest, its error can hide a better x, unless A vanishes there.
+    (a,) = reduce_together((real_product(last.weakest, A @ last.weakest),))
+    error = where(a > _ROUNDING * eps, (eps + ridge) * last.inverse_norm, 0.0)
+    matrix = whiten @ (A - 2 * padding(ridge)) @ conj(whiten).T
+    return matrix, Whitening(whiten, jnp.isfinite(whiten[-1, -1]), ridge, error)
 
 
 def _inverse_of_lower(factor: jax.Array) -> jax.Array:
@@ -108,19 +174,28 @@ def as_fit(
     B: jax.Array,
     unit: jax.Array,
     x: jax.Array,
-    whiten: Any,
-    is_definite: jax.Array,
+    whitening: Whitening,
 ) -> Fit:
-    """The `Fit` of an eigenvector of the blocks."""
+    """The `Fit` of an eigenvector of the blocks.
+
+    A small residual does not show that x is good where B is ill-conditioned. A relative error e in
+    x'Bx can cost x about e^2 of its ratio, so the residual is at least that.
+    """
+    whiten, ridge, eps = whitening.matrix, whitening.ridge, jnp.finfo(x.dtype).eps
     Ax, Bx = A @ x, x if whiten is None else B @ x
     terms = real_product(x, Ax), real_product(x, Bx), squared(x), jnp.abs(x)
     f, g, squares, l1_norm = reduce_together(terms)
     rho = f / g
     (error,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
     status = first_of(
-        (~is_definite, Status.NONPOSITIVE_DENOMINATOR),
-        (noise_floor(support.used, g.dtype) * squares > 0.25 * g, Status.UNBOUNDED),
+        (~whitening.is_definite, Status.NONPOSITIVE_DENOMINATOR),
+        (noise_floor(support.used, g.dtype) * squares > _NEARLY_SINGULAR * g, Status.UNBOUNDED),
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
     gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
+    if whiten is not None:
+        # The ridge shrinks x's part in B's null space, which would gain this if B were eps there.
+        (null_squares,) = reduce_together((ridge * squared(whiten @ x),))
+        uncertainty = (eps * squares + ridge**2 / eps * null_squares) / g
+        residual = jnp.maximum(residual, jnp.maximum(uncertainty, whitening.error) ** 2)
     return Fit(x * lax.rsqrt(g), rho * unit, 1 / (gamma * unit), whiten, residual, status)

@@ -340,16 +340,18 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
     def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
         return product(power, power) * (trace(power) ** -2)[None, None], None
 
-    def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         row = row_of(table, i)
-        row *= lax.rsqrt(jnp.maximum(real(row_of(row, i)), ridge))[None]
-        return table - conj(row[:slots, None]) * row[None], row[slots:]
+        pivot, least = real(row_of(row, i)), ridge * jnp.maximum(_total(squared(row[slots:])), 1.0)
+        row *= lax.rsqrt(jnp.maximum(pivot, least))[None]
+        return table - conj(row[:slots, None]) * row[None], (row[slots:], pivot < least)
 
-    # As in `whitened`: L^-1 for B = LL', and the ratio -2 for a direction that both ignore.
-    table = jnp.concatenate([_blocks(B, held) + ridge * eye, eye], axis=1)
-    whiten = scan(eliminate, table, lax.iota(np.int32, slots))[1]
-    M = product(whiten, _blocks(A, held) - 2 * ridge * eye)
-    M = product(whiten, conj(M).swapaxes(0, 1))
+    # L^-1 for B = LL', by a modified Cholesky factorisation that raises only the pivots lost to
+    # rounding. As in `whitened`, a direction that both matrices ignore gets the ratio -2.
+    table = jnp.concatenate([_blocks(B, held), eye], axis=1)
+    whiten, is_raised = scan(eliminate, table, lax.iota(np.int32, slots))[1]
+    M = product(whiten, conj(product(whiten, _blocks(A, held))).swapaxes(0, 1))
+    M -= where(is_raised[None], 2 * eye, 0.0)
     shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
     projector = scan(square, M + shift[None, None] * eye, length=CONSTANTS.ranking_squarings)[0]
     rho = trace(product(projector, M)) / trace(projector)

@@ -12,7 +12,7 @@ from jax import lax
 from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.parameters import Widths, widths_for
 from ipbc_jax._eig.search import Found, Layout
-from ipbc_jax._eig.starts import advance, first_points, ranking
+from ipbc_jax._eig.starts import advance, first_points, is_skewed_upwards, ranking
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import noise, select, where
 from ipbc_jax._linalg.rows import spread, take
@@ -41,13 +41,15 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
     layout, rows = plan.layout, plan.layout.rows
     is_plain = isinstance(pencil.B, Identity) and not by_size and layout.is_plain
     widths = widths_for(size, slots, is_plain)
-    # A zero on the diagonal, in a row that is not zero, shows it too.
+    # A semidefinite matrix has no negative diagonal entry, and a zero one only in a row of zeros.
     is_zero = (pencil.a_diagonal == 0) & (pencil.screening_scores > 0)
-    is_indefinite = jnp.any((pencil.a_diagonal < 0) | is_zero)
-    is_wide = is_indefinite if is_plain else jnp.asarray(True)
-    if widths.widest_k is not None and not by_size:
-        is_wide &= plan.limit <= widths.widest_k
-    elite = where(is_wide, np.int32(widths.elite), np.int32(widths.lesser_elite))
+    is_unlike_covariance = jnp.any((pencil.a_diagonal < 0) | is_zero)
+    if is_plain and widths.elite > widths.narrow_elite:
+        is_unlike_covariance |= ~is_skewed_upwards(pencil)
+    is_wide = is_unlike_covariance if is_plain else jnp.asarray(True)
+    if widths.largest_wide_k is not None and not by_size:
+        is_wide &= plan.limit <= widths.largest_wide_k
+    elite = where(is_wide, np.int32(widths.elite), np.int32(widths.narrow_elite))
     fewest = where(is_wide, np.int32(widths.fewest_elite), np.int32(1))
     allowed = jnp.minimum(jnp.round(plan.effort * elite.astype(dtype)), 2**30).astype(np.int32)
 
@@ -63,7 +65,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
             _sizes(slots, widths, seed, is_first) if by_size else jnp.full(len(points), plan.limit)
         )
         starts = advance(pencil, layout, points, limits, slots, widths)
-        order, undominated = ranking(starts, layout, widths, by_size, is_indefinite)
+        order, undominated = ranking(starts, layout, widths, by_size, is_unlike_covariance)
         has_x0 = starts.supports.used[-1] > 0 if layout.required is None else jnp.any(plan.x0 != 0)
         first = -(is_first & has_x0).astype(np.int32)
         count = where(is_first, jnp.maximum(undominated, fewest), elite)

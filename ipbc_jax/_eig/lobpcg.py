@@ -1,6 +1,7 @@
-"""The top eigenpair from products alone, by LOBPCG with one vector (Knyazev, 2001).
+"""The top eigenpair from products alone, by LOBPCG (Knyazev, 2001).
 
-Each step solves the pencil exactly on the span of x, its residual and the step before.
+Each step solves the pencil exactly on the span of a block of vectors, their residuals and the step
+before.
 """
 
 from typing import NamedTuple
@@ -11,78 +12,78 @@ import numpy as np
 
 from ipbc_jax._eig.exact import Support, as_fit, whitened
 from ipbc_jax._jax.loops import strided_loop
-from ipbc_jax._linalg.numerics import conj, divide, irregular, squared, where
+from ipbc_jax._linalg.numerics import conj, divide, noise, real_product, squared, where
 from ipbc_jax._linalg.vectors import scale_of, unit
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._pencil import Pencil
 
+_BLOCK = 3  # vectors; the chance that all of them miss the top eigenvector falls with each
 _STEPS_PER_HOST_TEST = 16
 _PERTURBATION = 0.5  # of the start, as a share of its length
 _ROUNDING = 4  # of a product, in units of eps times the matrix's norm
-_PROOF = 1e-8  # a residual below this leaves little chance that a larger eigenvalue was missed
 
 
 class _Iterate(NamedTuple):
     result: Result
-    r: jax.Array
-    p: jax.Array
-    record: jax.Array  # the ratio when it last rose by more than tol
+    basis: jax.Array  # the Ritz vectors, their residuals and their last steps, as columns
+    record: jax.Array  # the ratio when it last rose
     record_step: jax.Array
     is_stalled: jax.Array
-    last_short: jax.Array  # the last step whose residual was not below tol
 
 
 def lobpcg(pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array) -> Result:
     """From near x, for a balanced pencil. The status says why it fell short of tol, if it did.
 
     Every eigenvector has a zero residual, so the start is given a share of all of them. The top
-    one's share may still be below tol by chance, so as many steps again may follow, to reveal it.
+    one adds to the residual its lead over the ratio times its share, which is seldom below 1 / d.
+    So the steps go on to a residual of tol / d, for as long as the ratio rises.
     """
-    span, eps = Support(jnp.arange(3, dtype=np.int32), jnp.int32(3)), jnp.finfo(x.dtype).eps
+    width, eps = 3 * _BLOCK, jnp.finfo(x.dtype).eps
+    span = Support(jnp.arange(width, dtype=np.int32), jnp.int32(width))
 
     def norm(vectors: jax.Array) -> jax.Array:
         return jnp.sqrt(jnp.sum(squared(vectors), axis=0))
 
     def step(now: _Iterate) -> _Iterate:
-        V = jnp.linalg.qr(jnp.stack([now.result.x, now.r, now.p], axis=1))[0]
+        V = jnp.linalg.qr(now.basis)[0]
         AV, BV = pencil.A._times_each(V), pencil.B._times_each(V)
         size = scale_of(AV)
         AV = AV / size
         A, B = conj(V).T @ AV, conj(V).T @ BV
-        matrix, whiten, is_definite = whitened(pencil, span.active, span.used, A, B)
-        y = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))[1][:, -1]
-        y = unit(y if whiten is None else y @ conj(whiten))
-        fit = as_fit(span, A, B, size, y, whiten, is_definite)
-        Ax, Bx, rho = AV @ y, BV @ y, fit.rho / size
-        r = Ax - rho * Bx
+        matrix, whitening = whitened(pencil, span.active, span.used, A, B)
+        vectors = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))[1]
+        Y = jax.vmap(unit)(whitening.undone(vectors.T[::-1][:_BLOCK])).T
+        fit = as_fit(span, A, B, size, Y[:, 0], whitening)
+        X, AX, BX = V @ Y, AV @ Y, BV @ Y
+        ratios = divide(*(jnp.sum(real_product(Y, M @ Y), axis=0) for M in (A, B)))
+        R, rho = AX - ratios[None, :] * BX, ratios[0]
         # Against the terms and not the matrices, or an ill-conditioned B would pass too soon.
-        excess = jnp.maximum(norm(r) - _ROUNDING * eps * jnp.max(norm(AV)), 0.0)
-        residual = divide(excess, norm(Ax) + jnp.abs(rho) * norm(Bx))
-        steps = now.result.num_steps + 1
-        has_risen = fit.rho - tol * jnp.abs(fit.rho) > now.record
+        excess = jnp.maximum(norm(R[:, 0]) - _ROUNDING * eps * jnp.max(norm(AV)), 0.0)
+        residual = divide(excess, norm(AX[:, 0]) + jnp.abs(rho) * norm(BX[:, 0]))
+        steps, is_within_tol = now.result.num_steps + 1, residual < tol
+        has_risen = fit.rho - where(is_within_tol, 0.0, tol * jnp.abs(fit.rho)) > now.record
         record = where(has_risen, fit.rho, now.record)
         record_step = where(has_risen, steps, now.record_step)
         # B's rounding can hide a far better x, so a residual within it is no proof of convergence.
         is_noise = excess < _ROUNDING * eps * jnp.abs(rho) * jnp.max(norm(BV))
-        is_stalled = is_noise & (steps > 2 * record_step)
-        result = Result(V @ y, fit.rho, fit.status, steps, residual)
-        last_short = where(residual >= tol, steps, now.last_short)
-        return _Iterate(result, r, V[:, 1:] @ y[1:], record, record_step, is_stalled, last_short)
+        is_stalled = (is_noise | is_within_tol) & (steps > 2 * record_step)
+        result = Result(X[:, 0], fit.rho, fit.status, steps, residual)
+        basis = jnp.concatenate([X, R, V[:, _BLOCK:] @ Y[_BLOCK:]], axis=1)
+        return _Iterate(result, basis, record, record_step, is_stalled)
 
     def keep_going(now: _Iterate) -> jax.Array:
         is_sound = ~is_error(now.result.status) & ~is_error(pencil.status)
         residual, steps = now.result.residual, now.result.num_steps
-        is_in_doubt = (residual >= jnp.maximum(tol**2, _PROOF)) & (steps <= 2 * now.last_short + 2)
-        is_unfinished = ((residual >= tol) | is_in_doubt) & (steps < max_steps)
-        return (is_sound & is_unfinished & ~now.is_stalled) | (now.result.num_steps == 0)
+        is_unfinished = (residual >= tol / x.size) & (steps < max_steps)
+        return (is_sound & is_unfinished & ~now.is_stalled) | (steps == 0)
 
-    far = jnp.full((), jnp.inf, pencil.real_dtype)
-    offset, r, p = (irregular(x.size, pencil.real_dtype, i).astype(x.dtype) for i in (1, 2, 3))
-    x = where(pencil.is_usable, unit(x) + _PERTURBATION * unit(offset), 0.0)
-    r, p = (where(pencil.is_usable, each, 0.0) for each in (r, p))
-    zero = jnp.int32(0)
-    first = _Iterate(Result(x, -far, first_of(), zero, far), r, p, -far, zero, zero > 0, zero)
+    far, zero = jnp.full((), jnp.inf, pencil.real_dtype), jnp.int32(0)
+    counters = jnp.arange(x.size * width, dtype=np.uint32).reshape(-1, width)
+    basis = (noise(jnp.uint32(0), counters, pencil.real_dtype) - 0.5).astype(x.dtype)
+    basis = basis.at[:, 0].set(unit(x) + _PERTURBATION * unit(basis[:, 0]))
+    basis = where(pencil.is_usable[:, None], basis, 0.0)
+    first = _Iterate(Result(x, -far, first_of(), zero, far), basis, -far, zero, zero > 0)
     last = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST)
     found, is_short = last.result, last.result.residual >= tol
     status = first_of(

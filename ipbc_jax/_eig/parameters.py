@@ -23,11 +23,12 @@ class _Constants(NamedTuple):
     exchange_tenure: int = 3  # the most swaps for which a coordinate that left may not return
     power_steps: int = 12  # that make a start where there is no B
     power_shift: float = 1.5  # in largest entries of the centred A; it weakens low eigenvalues
-    least_skewness: float = 0.3  # of A's eigenvalues, for such starts; a Wigner matrix has 0
     swaps_after_power: int = 2
     ranking_squarings: int = 22  # enough to rank supports; the best is then solved exactly
     # Starts.
     screened_entries: int = 2**20  # of A, read to choose the starts
+    least_skewness: float = 0.3  # of A's eigenvalues, to trust power steps; Wigner's law has 0
+    skewness_rows: int = 16  # of A, read to estimate it to about 0.1
     inertia: float = 0.3  # nu in the paper's Algorithm 3.3
     same_basin: float = 0.9  # the cosine, in A's inner product, above which two starts are alike
     tableau_entries: int = 2**16  # elite starts are all refined while their tableaus total less
@@ -61,10 +62,11 @@ class Widths(NamedTuple):
     random: int  # the last starts, which are random and take no step
     steps: int
     lag: float  # the share of the best ratio by which a start may trail and still catch up
-    fewest_elite: int
-    elite: int
-    lesser_elite: int  # where steps rank the starts well, or k is past `widest_k`
-    widest_k: int | None = None  # for a larger k, neither `elite` nor `fewest_elite` holds
+    # The elite are the starts that are finished. A search is wide or narrow.
+    fewest_elite: int  # in a wide search; a narrow one may finish a single start
+    elite: int  # the most in a wide search
+    narrow_elite: int  # the most in a narrow search
+    largest_wide_k: int | None = None  # a larger k in the same slots cannot afford a wide search
 
     @property
     def at_once(self) -> int:
@@ -120,14 +122,14 @@ def _affordable_elite(size: int, slots: int) -> int:
 
 def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
     """With B = I and no penalty, steps tell much about a start. Otherwise swaps must."""
-    fewest, widest_k, above = _affordable_elite(size, slots), None, CONSTANTS.padded_sizes[0]
+    fewest, largest_wide_k, above = _affordable_elite(size, slots), None, CONSTANTS.padded_sizes[0]
     # A small k loses its larger elite set gradually, and not at the size where it is padded.
     kept = _affordable_elite(above, CONSTANTS.fewest_slots) * above**2 // size**2
     if size > above and slots == slots_for(size, 1) and kept > fewest:
-        fewest, widest_k = kept, CONSTANTS.fewest_slots
+        fewest, largest_wide_k = kept, CONSTANTS.fewest_slots
     if is_plain:
         columns = min(max(CONSTANTS.screened_entries // size, 15), size)
-        lesser = min(max(CONSTANTS.finished_variables // size, 2), 4)
+        narrow = min(max(CONSTANTS.finished_variables // size, 2), 4)
         return Widths(
             columns,
             15,
@@ -136,9 +138,9 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
             steps=2,
             lag=0.1,
             fewest_elite=1,
-            elite=min(max(fewest, lesser), 15),
-            lesser_elite=lesser,
-            widest_k=widest_k,
+            elite=min(max(fewest, narrow), 15),
+            narrow_elite=narrow,
+            largest_wide_k=largest_wide_k,
         )
     elite = max(fewest, 4)
     starts = 2 * elite - 1
@@ -153,8 +155,8 @@ def widths_for(size: int, slots: int, is_plain: bool) -> Widths:
         lag=0.9,
         fewest_elite=fewest,
         elite=elite,
-        lesser_elite=4,
-        widest_k=widest_k,
+        narrow_elite=4,
+        largest_wide_k=largest_wide_k,
     )
 
 

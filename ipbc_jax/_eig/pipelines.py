@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
-from ipbc_jax._eig.exact import Support
+from ipbc_jax._eig.exact import Support, is_upper_bound
 from ipbc_jax._eig.exchange import best_support
 from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
@@ -121,8 +121,13 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))
     result = select(is_cut & (given.value > result.value), given, result)
     if may_form:
-        has_steps_left = result.num_steps < max_steps
-        result = run_if(is_cut & has_steps_left, exactly, result)
+        is_in_doubt = is_cut & (result.num_steps < max_steps)
+        if not isinstance(
+            pencil.B, Identity
+        ):  # a residual hardly shows directions where B is small
+            bound = result.value + tol * jnp.abs(result.value)
+            is_in_doubt |= ~is_cut & ~is_error(result.status) & ~is_upper_bound(pencil, bound)
+        result = run_if(is_in_doubt, exactly, result)
     return _with_status(result, options)
 
 
@@ -141,7 +146,10 @@ def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Resu
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
     size, penalty = pencil.size, sparsity.penalty
     slots = _slots(size, sparsity)
-    if plan.layout.is_plain and not plan.layout.is_constrained and slots > CONSTANTS.most_slots:
+    # With a B, proximal steps are too slow to replace the exact solves that can be afforded.
+    needs_solves = not isinstance(pencil.B, Identity) and slots <= CONSTANTS.largest_formed
+    may_step = plan.layout.is_plain and not plan.layout.is_constrained and not needs_solves
+    if may_step and slots > CONSTANTS.most_slots:
         slots = CONSTANTS.most_slots
         plan = plan._replace(limit=jnp.int32(slots))
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)

@@ -50,6 +50,25 @@ def _columns(pencil: Pencil, origins: jax.Array, rows: jax.Array) -> jax.Array:
     return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
 
 
+def is_skewed_upwards(pencil: Pencil) -> jax.Array:
+    """Whether A's eigenvalues are skewed like a covariance's, so that steps rank the starts well.
+
+    No multiple of the identity changes that. With C the centred A, the moments are the traces of
+    C^2 and C^3, which the rows with the best scores estimate.
+    """
+    size, count = pencil.size, min(pencil.size, CONSTANTS.skewness_rows)
+    origins = top_k(pencil.screening_scores.astype(np.float32), count)[1]
+    is_diagonal = lax.iota(np.int32, size)[None, :] == origins[:, None]
+    rows = pencil.A._rows(origins, pencil.real_dtype)
+    rows -= where(is_diagonal, jnp.mean(pencil.a_diagonal), 0.0)
+    rows = divide(rows, reduce_together(maxima=(jnp.abs(rows),))[0])
+    square, eye = rows @ conj(rows).T, np.eye(count, dtype=pencil.real_dtype)
+    weights = eye + (1 - eye) * (size - 1) / max(count - 1, 1)
+    terms = weights * real_product(take(rows, (slice(None), origins)), square)
+    cubes, squares = reduce_together((terms, eye * real(square)))
+    return cubes * count**0.5 > CONSTANTS.least_skewness * squares**1.5
+
+
 def first_points(
     pencil: Pencil, layout: Layout, widths: Widths, seed: jax.Array, best: jax.Array
 ) -> jax.Array:
@@ -154,12 +173,12 @@ def advance(
 
 
 def ranking(
-    starts: Starts, layout: Layout, widths: Widths, by_size: bool, is_indefinite: jax.Array
+    starts: Starts, layout: Layout, widths: Widths, by_size: bool, is_unlike_covariance: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The starts other than x0 in the order to finish them, and how many are worth it.
 
     The best in each basin come first, unless they trail far. Or `by_size`, the best of each size.
-    A share of the best ratio tells what is far only if no ratio is negative.
+    A share of the best ratio tells what is far only if A is like a covariance.
     """
     lanes, rho = lax.iota(np.int32, widths.starts), starts.rho[:-1]
     rho = where(jnp.isnan(rho), -jnp.inf, rho)
@@ -173,7 +192,7 @@ def ranking(
         overlaps = starts.overlaps[:-1, :-1]
         overlaps = overlaps if layout.positive else jnp.abs(overlaps)
         is_alike = overlaps > CONSTANTS.same_basin * lengths[:, None] * lengths[None, :]
-        is_alike |= (own < other - widths.lag * jnp.abs(other)) & ~is_indefinite
+        is_alike |= (own < other - widths.lag * jnp.abs(other)) & ~is_unlike_covariance
         is_alike &= ~widths.is_random(lanes)[:, None]
     rank, is_dominated = reduce_together((is_ahead.astype(np.int32),), (is_ahead & is_alike,), (1,))
     place = where(is_dominated, rho.size + rank, size_classes if by_size else rank)

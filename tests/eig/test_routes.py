@@ -105,12 +105,15 @@ def test_products_find_the_top_eigenpair_at_any_condition(dtype):
 
 
 @pytest.mark.slow
-def test_a_negative_definite_matrix_is_searched_as_widely_past_the_exchanges():
+@pytest.mark.parametrize("shift", [0, 1, 3])
+def test_a_negative_definite_matrix_is_searched_as_widely_past_the_exchanges(shift):
     size = CONSTANTS.largest_exchanged_without_b + 1
     factors = np.random.default_rng(0).normal(size=(20, size, size)).astype(np.float32)
     cases = [-X.T @ X for X in factors]
     optima = [enumerated(A.astype(float), np.eye(size), 4) for A in cases]
-    assert np.isclose([ipbc.sparse_eig(A, k=4).value for A in cases], optima, 1e-3).sum() >= 18
+    multiple = shift * 4 * size * np.eye(size, dtype=np.float32)  # from 1, A is about definite
+    reached = [ratio(A, None, ipbc.sparse_eig(A + multiple, k=4).x) for A in cases]
+    assert np.isclose(reached, optima, 1e-3).sum() >= 18
 
 
 def test_products_do_not_stop_at_a_lower_eigenvector():
@@ -163,12 +166,12 @@ def test_rounding_in_b_does_not_pass_for_convergence(may_form, monkeypatch):
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_a_plateau_of_eigenvalues_does_not_hide_the_one_above_it(dtype):
     size = CONSTANTS.largest_exact + 1
-    spectrum = np.r_[1.03, np.ones(size // 2), np.zeros(size // 2)]
-    for seed in range(20):
+    spectrum = np.r_[1.0003, np.ones(size // 2), np.linspace(0, 0.9, size // 2)]
+    for seed in range(40):
         Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))[0]
         r = ipbc.sparse_eig(((Q * spectrum) @ Q.T).astype(dtype))
         assert r.converged
-        assert r.value == pytest.approx(1.03, rel=1e-4)
+        assert r.value == pytest.approx(1.0003, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -215,3 +218,28 @@ def test_effort_multiplies_the_work_on_a_covariance(dtype):
     )
     assert 1.5 < once / half < 2.7
     assert 2 < thrice / once < 4.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_k_past_the_slots_converges_with_an_ill_conditioned_b(dtype):
+    size, rng = CONSTANTS.most_slots + 2, np.random.default_rng(0)
+    a, Y = rng.normal(size=size), rng.normal(size=(size + 40, size))
+    inverse = np.linalg.inv(Y.T @ Y)
+    weights = inverse @ a  # as in regression, dropping a variable has a closed form
+    optimum = a @ weights - np.min(weights**2 / np.diag(inverse))
+    r = ipbc.sparse_eig(np.outer(a, a).astype(dtype), (Y.T @ Y).astype(dtype), k=size - 1)
+    assert r.converged
+    assert r.value == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_useless_variable_past_the_size_that_is_padded_costs_nothing(dtype):
+    size, shares = CONSTANTS.padded_sizes[0], []
+    for seed in range(6):
+        X = np.random.default_rng(seed).normal(size=(2 * size, size)).astype(dtype)
+        A = -X.T @ X
+        wider = scipy.linalg.block_diag(A, 2 * A.min()).astype(dtype)
+        shares.append(ipbc.sparse_eig(wider, k=8).value / ipbc.sparse_eig(A, k=8).value)
+    assert np.mean(shares) < 1.01
