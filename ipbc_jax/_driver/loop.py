@@ -14,6 +14,7 @@ from ipbc_jax._jax.loops import run_if, strided_loop
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Method, State
+from ipbc_jax._methods.optimality import FixedPoint
 from ipbc_jax._methods.solver import Solver
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import History, Result
@@ -45,7 +46,8 @@ class Runner:
         run = self.first_stage(x0)
         for stage in self.plan.stages[1:]:
             run = self.later_stage(stage, run)
-        return self.result(self.tested(run)), run.evidence
+        run = self.tested(run)
+        return self.result(run), run.evidence
 
     def first_stage(self, x0: Any) -> Run:
         method, problem, stage = self._method, self._problem, self.plan.stages[0]
@@ -102,7 +104,12 @@ class Runner:
 
     def tested(self, run: Run) -> Run:
         test, tol = self.plan.last_test, self._limits(run.state.x)[0]
-        return run if test is None else run._replace(state=test.tested(run.state, tol))
+        if test is None:
+            return run
+        state = test.tested(run.state, tol)
+        stands = state.status == run.state.status
+        evidence = [(is_used & stands, optimality) for is_used, optimality in run.evidence]
+        return run._replace(state=state, evidence=evidence)
 
     def _iterate(
         self,
@@ -171,9 +178,11 @@ def _followed_by(earlier: Evidence, later: Evidence, took_over: jax.Array) -> Ev
     if not later:
         return earlier
     ((_, new),) = later
+    is_used, old = earlier[-1]
+    if isinstance(old, FixedPoint) and isinstance(new, FixedPoint) and old.scaling is None:
+        old = old._replace(scaling=jax.tree.map(jnp.ones_like, new.scaling))
     structure: Any = jax.tree.structure(new)
-    if structure == jax.tree.structure(earlier[-1][1]):
-        is_used, old = earlier[-1]
+    if structure == jax.tree.structure(old):
         return [*earlier[:-1], (is_used, select(took_over, new, old))]
     return [*((is_used & ~took_over, old) for is_used, old in earlier), (took_over, new)]
 

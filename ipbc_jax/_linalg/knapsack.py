@@ -95,10 +95,10 @@ def _solve(
     high = where(is_bracketed, high, low)
     outside, inside = point_at(low), point_at(high)
 
-    # Interpolating from the feasible end avoids x - multiplier * a, which cancels for large x.
-    decrease = jnp.sum(a * (outside - inside))
-    slack = where(decrease > 0, b - jnp.sum(a * inside), 0.0)
-    y = inside + slack * divide(outside - inside, decrease)
+    # Interpolating from the nearer end avoids the cancellation in x - multiplier * a.
+    excess, slack = jnp.sum(a * outside) - b, b - jnp.sum(a * inside)
+    share = divide(where(excess < slack, -excess, slack), excess + slack)
+    y = where(excess < slack, outside, inside) + share * (outside - inside)
 
     # Past the last breakpoint, only entries with no bound ahead of them still move.
     is_unbounded = ~is_bracketed & ~is_zero & jnp.isinf(last)

@@ -242,14 +242,20 @@ class ActiveSetNewton(Solver):
     def optimality(self, state: State) -> FixedPoint:
         """Each tau is the geometric mean of the curvatures, so that rounding hides none of them."""
 
-        def middle(_: Any, own: Any, learnt: jax.Array) -> jax.Array:
-            flat = jnp.abs(ravel_pytree(own)[0])
-            mean = jnp.exp(jnp.mean(jnp.log(flat), where=flat > 0)) / 2
-            return where(mean < jnp.inf, mean, learnt)
+        def middle(_: Any, own: Any, learnt: jax.Array) -> tuple[jax.Array, Any]:
+            flat, unravel = ravel_pytree(own)
+            mean = jnp.exp(jnp.mean(jnp.log(flat), where=flat > 0))
+            tau = where(mean < jnp.inf, mean, learnt)
+            return tau, unravel(where(flat > 0, flat / tau, 1.0))
 
-        curvatures = where(state._memory.is_held, 0.0, jnp.diagonal(state._memory.derivatives.H))
-        taus = self.problem._map(middle, ravel_pytree(state.x)[1](curvatures), self._learnt.taus)
-        return FixedPoint(taus, is_near_stationary(state))
+        (v, unravel), program = ravel_pytree(state.x), self._program
+        halves = jnp.abs(jnp.diagonal(state._memory.derivatives.H)) / 2
+        # With the largest weight, no variable leaves its bound to absorb the others' errors.
+        is_inside = (program.lower[: v.size] < v) & (v < program.upper[: v.size])
+        halves = unravel(where(is_inside, halves, jnp.max(halves)))
+        taus, parts = zip(*self.problem._map(middle, halves, self._learnt.taus), strict=True)
+        scaling = ravel_pytree(self.problem._join([*parts]))[0]
+        return FixedPoint([*taus], is_near_stationary(state), scaling=scaling)
 
 
 class SphericalSQP(ActiveSetNewton):

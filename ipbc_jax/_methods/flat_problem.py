@@ -64,16 +64,17 @@ class FlatProblem:
 
         return moved, derivative, where(is_right, eps, root)
 
-    def evaluate(self, flat: jax.Array) -> Evaluation:
+    def evaluate(self, flat: jax.Array) -> tuple[Evaluation, jax.Array]:
+        """With w along the sets' equalities; and the whole gradient."""
         problem, x = self.problem, self._unravel(flat)
         own = problem._map(lambda view, part, _: view.evaluate(part), x)
         h, slope = jax.value_and_grad(problem._h)(x)
-        w = tree.add([each.w for each in own], problem._split(slope))
-        w = self._flat(problem._map(lambda view, part, w: view.tangent(part, w), x, w))
+        whole = tree.add([each.w for each in own], problem._split(slope))
+        w = self._flat(problem._map(lambda view, part, w: view.tangent(part, w), x, whole))
         g = jnp.stack([jnp.min(each.g) for each in own]).min()
         magnitude = sum((jnp.sum(each.magnitude) for each in own), jnp.abs(h))
         total = sum((jnp.sum(each.own) for each in own), jnp.zeros_like(h))
-        return Evaluation(g, g, total, h, magnitude, w)
+        return Evaluation(g, g, total, h, magnitude, w), self._flat(whole)
 
     def penalty(self, flat: jax.Array) -> jax.Array:
         own = self.problem._map(lambda view, part, _: view.penalty(part), self._unravel(flat))

@@ -97,7 +97,7 @@ class NewtonCG(Solver):
         old, alpha, is_refuted = state._memory
         is_first = old.value == -jnp.inf
         trial = where(is_first, old.x, self._space.prox(old.x + alpha * old.d, alpha))
-        at, change = jax.linearize(self._space.evaluate, trial)
+        at, change = jax.linearize(lambda x: self._space.evaluate(x)[0], trial)
         gains = is_first | ((at.value > old.value + old.least) & all_finite((at.value, at.w)))
         model = select(gains, self._model(trial, at, lambda v: change(v).w, gains), old)
         alpha = where(gains, 1.0, alpha * CONSTANTS.backtrack)

@@ -87,9 +87,12 @@ def fixed_point_tangents(
 
     push, value = change.of(lambda problem: flat_step(problem, flat, flat), exists)
     # Added to the center's change first, a slight curvature would be lost to rounding.
-    projected = jax.linearize(lambda v: v - flat_step(change.problem, v, flat)[0], flat)[1]
-    curved = jax.linearize(lambda v: flat_step(change.problem, flat, v)[0], flat)[1]
-    return unravel(solve_linear(lambda v: projected(v) - curved(v), push, flat)), value
+    linear = jax.linearize(lambda *both: flat_step(change.problem, *both)[0], flat, flat)[1]
+
+    def apply(v: jax.Array) -> jax.Array:
+        return (v - linear(v, jnp.zeros_like(v))) - linear(jnp.zeros_like(v), v)
+
+    return unravel(solve_linear(apply, push, flat)), value
 
 
 class FixedPoint(NamedTuple):
@@ -98,13 +101,15 @@ class FixedPoint(NamedTuple):
     taus: list[jax.Array]
     holds: jax.Array
     is_approximate: Any = False  # whether x may be as far as tol from a nonsmooth point
+    scaling: Any = None  # each variable's tau over its block's, flat
 
     @property
     def unknowns(self) -> None:
         return None
 
     def _step(self, problem: Problem, center: Any, x: Any) -> tuple[Any, jax.Array]:
-        moved = proximal_map(problem, center, x, self.taus)
+        scaling = ravel_pytree(x)[1](self.scaling) if self.scaling is not None else None
+        moved = proximal_map(problem, center, x, self.taus, scaling)
         # The slope is read at x: a step too long for the curvature would magnify its error.
         at_x = tree.add(lax.stop_gradient(x), tree.sub(moved, lax.stop_gradient(moved)))
         return moved, problem._objective(at_x)

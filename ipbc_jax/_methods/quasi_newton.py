@@ -49,6 +49,7 @@ CONSTANTS = Constants()
 
 class _Memory(NamedTuple):
     at: Evaluation  # with w flat
+    gradient: jax.Array
     r: jax.Array
     d: jax.Array  # H r
     steps: jax.Array  # the pairs, newest first
@@ -79,7 +80,7 @@ class QuasiNewton(Solver):
         progress = Progress.start(x * self._by, at)._replace(peak=learnt.peaks)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
         one = zero + 1
-        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
+        memory = _Memory(at, at.w, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
         return state._replace(status=first_of(), _memory=memory)
 
     def step(self, state: State) -> State:
@@ -88,7 +89,7 @@ class QuasiNewton(Solver):
         push = old.gamma * (old.at.w / by - old.r)
         trial = self._space.prox(x + old.alpha * (old.d + push) / by, old.alpha * old.gamma)
         trial = where(is_first, x, trial)
-        there = self._space.evaluate(trial)
+        there, gradient = self._space.evaluate(trial)
 
         # A step far longer than x would end on the set's edge, and its residual say nothing.
         longest = divide(old.progress.size, largest_magnitude(old.at.w / by), jnp.inf)
@@ -119,6 +120,7 @@ class QuasiNewton(Solver):
         )
         scale = jnp.minimum(scale, longest / eps**0.5)
         x, at, r = select(is_accepted, (trial, there, r_there), (x, old.at, r))
+        gradient = where(is_accepted, gradient, old.gradient)
         d = _inverse_times(r, steps, changes, scale)
 
         progress = old.progress.scaled_to(x, by, at.magnitude)
@@ -136,7 +138,8 @@ class QuasiNewton(Solver):
         )
         remaining = predicted / progress.magnitude_floor(at.magnitude, 0.5 / gamma)
         # Beside the pole of a root, the rounding of its square is this share of the value.
-        condition = condition_number(x, at)
+        whole = at._replace(w=gradient)  # in w, a steep variable on its bound tilts all the others
+        condition = condition_number(x, whole)
         noise = eps * condition**2
         at_pole = (
             self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, condition > 0.5)
@@ -144,7 +147,7 @@ class QuasiNewton(Solver):
         # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(
-            unless_running(progress.fault(x, at, there, state.num_steps)),
+            unless_running(progress.fault(x, whole, there, state.num_steps)),
             (at_pole, Status.UNBOUNDED),
             (
                 progress.steps_since_lowest >= (3 if self._is_smooth else 1) * CONSTANTS.patience,
@@ -163,7 +166,7 @@ class QuasiNewton(Solver):
             num_steps=state.num_steps + 1,
             status=status,
             _memory=_Memory(
-                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
+                at, gradient, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
             ),
         )
 

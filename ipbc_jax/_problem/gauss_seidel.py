@@ -16,6 +16,7 @@ from ipbc_jax._problem.block import Block, shaped_like
 from ipbc_jax._problem.problem import Problem, Visit
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax.couplings._base import Place
+from ipbc_jax.sets._polyhedral import PolyhedralSet
 
 
 def gauss_seidel(
@@ -85,19 +86,32 @@ def slopes(problem: Problem, x: Any) -> list[Any]:
     return tree.add(own, problem._split(jax.grad(problem._h)(x)))
 
 
-def proximal_map(problem: Problem, center: Any, x: Any, taus: list[jax.Array]) -> Any:
+def proximal_map(
+    problem: Problem, center: Any, x: Any, taus: list[jax.Array], scaling: Any = None
+) -> Any:
     """A differentiable step of all blocks from `center`, along their gradients at x.
 
-    With x as its center too, its fixed points are the stationary points.
+    With x as its center too, its fixed points are the stationary points. On a polyhedron, `scaling`
+    multiplies tau entry by entry: the plain projection would add large curvatures to small ones.
     """
 
     def step(view: BlockView, x_i: Any, own: Any) -> tuple[Any, Any]:
-        w = view.tangent(x_i, view.differentiate(x_i).w)
-        # A far point would cost the projection its accuracy.
-        tau = lax.stop_gradient(jnp.maximum(own[1], divide(largest_magnitude(w), length(x_i))))
-        return x_i, view.prox(tree.add_scale(own[0], 1 / (2 * tau), w), tau)
+        (start, tau, factors), w, allowed = own, view.differentiate(x_i).w, view.block.constraint
 
-    carried = [*zip(problem._split(center), taus, strict=True)]
+        def limited(tau: jax.Array, slope: jax.Array) -> jax.Array:
+            # A far point would cost the projection its accuracy.
+            return lax.stop_gradient(jnp.maximum(tau, divide(jnp.abs(slope), length(x_i))))
+
+        if factors is not None and isinstance(allowed, PolyhedralSet):
+            taus = jax.tree.map(limited, tree.scale(tau, factors), w)
+            target = tree.add_scale(start, 0.5, tree.div(w, taus))
+            return x_i, allowed._project_scaled(target, jax.tree.map(jnp.sqrt, taus))
+        w = view.tangent(x_i, w)
+        tau = limited(tau, largest_magnitude(w))
+        return x_i, view.prox(tree.add_scale(start, 1 / (2 * tau), w), tau)
+
+    factors = [None] * len(taus) if scaling is None else problem._split(scaling)
+    carried = [*zip(problem._split(center), taus, factors, strict=True)]
     return problem._join(gauss_seidel(problem, step, x, carried)[1])
 
 

@@ -177,8 +177,6 @@ class PolyhedralSet(Set):
         return self._project_warm(x, scaling, None)[0]
 
     def _project_warm(self, x: Any, scaling: Any, multipliers: Any) -> tuple[Any, Any]:
-        if not self._scaling_range:
-            return self.project(x), None
         (vector, restore), (factors, _) = self._coordinates(x), self._coordinates(scaling)
         y, found = self._flat(x).project_scaled(vector, factors, multipliers)
         return restore(y), found

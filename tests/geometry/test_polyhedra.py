@@ -112,6 +112,14 @@ def test_one_constraint_projects_as_it_does_when_repeated(kind, dtype):
     np.testing.assert_allclose(found, expected, atol=500 * np.finfo(dtype).eps)
 
 
+def test_a_distant_breakpoint_costs_one_constraint_no_accuracy(dtype):
+    """The last entry lies far below its bound and barely counts; the others are nearly right."""
+    rng, a = np.random.default_rng(0), np.array([1, 1, 1, 1e-6], dtype)
+    for y in rng.dirichlet(np.full(3, 4.0), 10):
+        found = sets.Polyhedron(A_eq=a, b_eq=1.0, lower=0.0).project(dtype([*(y - 1e-3), -5e3]))
+        np.testing.assert_allclose(found, [*y, 0], atol=10 * np.finfo(dtype).eps)
+
+
 def test_an_equality_stays_active_at_a_point_that_meets_it():
     plane = sets.Polyhedron(A_eq=np.ones(4), b_eq=1.0, lower=0.0)
     jacobian = jit(jax.jacrev(plane.project))(np.full(4, 0.25))

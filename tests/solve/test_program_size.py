@@ -56,7 +56,7 @@ ROUTES = {
     "comparison": (solver("comparison", sets.Simplex()), 6200, 20),
     "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3350, 6),
     "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4550, 11),
-    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3000, 10),
+    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3400, 9),
     "layer with caps": (as_a_layer(solver("std", CAPS)), 4750, 9),
 }
 

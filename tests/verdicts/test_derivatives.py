@@ -53,7 +53,7 @@ def test_every_month_of_a_backtest_is_right_and_leaves_untraded_assets_alone(dty
 
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_jacobians_beside_cash_agree_with_the_closed_form(dtype):
-    """An asset that is not held then has a huge column in the fixed-point equations."""
+    """The curvatures span eight decades, and an asset that is not held has a huge column."""
 
     def weights(mean, cov):
         problem = problems.sum_of_ratios(
@@ -62,9 +62,10 @@ def test_jacobians_beside_cash_agree_with_the_closed_form(dtype):
         return ipbc.solve(problem, jnp.ones_like(mean)).x
 
     jacobian, n = jax.jit(jax.jacrev(weights)), 12
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        risk, factors = np.r_[1e-4, rng.uniform(0.05, 0.3, n - 1)], rng.normal(size=(n, 2 * n))
+    for seed in range(60):
+        rng, riskless = np.random.default_rng(seed), np.arange(n) <= 2 * (seed >= 30)
+        risk = np.where(riskless, 1e-4, np.r_[0, rng.uniform(0.05, 0.3, n - 1)])
+        factors = rng.normal(size=(n, 2 * n))
         cov = (np.corrcoef(factors) * np.outer(risk, risk)).astype(dtype).astype(float)
         mean = (risk * np.r_[0.5, rng.normal(0.2, 0.3, n - 1)]).astype(dtype).astype(float)
         root = np.linalg.cholesky(cov)
@@ -73,6 +74,10 @@ def test_jacobians_beside_cash_agree_with_the_closed_form(dtype):
         inverse[held] = np.linalg.inv(cov[held])
         right = (inverse - np.outer(y / y.sum(), inverse.sum(axis=0))) / y.sum()
         assert np.linalg.norm(jacobian(mean, cov) - right) < 0.02 * np.linalg.norm(right), seed
+
+    # Here rounding hides the best weights, so the point that was found has no derivative to give.
+    cov, mean = np.diag(np.r_[1e-16, np.ones(n - 1)]), np.r_[3e-8, np.ones(n - 1)]
+    assert np.isnan(jacobian(dtype(mean), dtype(cov))).all()
 
 
 def hump(x, level):
