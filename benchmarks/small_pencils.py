@@ -43,7 +43,7 @@ def run(quick: bool = False) -> Report:
             theirs = median_time(functools.partial(enumerated, *given, supports), 3)
         work, measure = f"{count} pencils, d = {size}, k = {k}; time a case", "share of optima"
         solve = jax.jit(jax.vmap(functools.partial(ipbc.sparse_eig, k=k)))
-        for dtype in ("float64", "float32"):
+        for dtype in ("float64", "float32") if jax.config.jax_enable_x64 else ("float32",):
             call = functools.partial(solve, *jax.device_put([M.astype(dtype) for M in given]))
             (result, first), ours = timed(call), median_time(call)
             short = 1 - np.asarray(result.value) / optima

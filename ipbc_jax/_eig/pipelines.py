@@ -122,9 +122,8 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     result = select(is_cut & (given.value > result.value), given, result)
     if may_form:
         is_in_doubt = is_cut & (result.num_steps < max_steps)
-        if not isinstance(
-            pencil.B, Identity
-        ):  # a residual hardly shows directions where B is small
+        if not isinstance(pencil.B, Identity):
+            # A residual hardly shows the directions in which B is small.
             bound = result.value + tol * jnp.abs(result.value)
             is_in_doubt |= ~is_cut & ~is_error(result.status) & ~is_upper_bound(pencil, bound)
         result = run_if(is_in_doubt, exactly, result)
