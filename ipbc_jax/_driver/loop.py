@@ -179,8 +179,7 @@ def _followed_by(earlier: Evidence, later: Evidence, took_over: jax.Array) -> Ev
         return earlier
     ((_, new),) = later
     is_used, old = earlier[-1]
-    if isinstance(old, FixedPoint) and isinstance(new, FixedPoint) and old.scaling is None:
-        old = old._replace(scaling=jax.tree.map(jnp.ones_like, new.scaling))
+    old = old.shaped_like(new) if isinstance(old, FixedPoint) else old
     structure: Any = jax.tree.structure(new)
     if structure == jax.tree.structure(old):
         return [*earlier[:-1], (is_used, select(took_over, new, old))]

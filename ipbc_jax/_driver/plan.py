@@ -3,16 +3,20 @@
 | The problem, by the first row that fits             | Stages                                |
 |-----------------------------------------------------|---------------------------------------|
 | comes with a method of the user's choice            | that method                           |
-| has constraints, or is a max-min                    | interior point                        |
-| has constraints, but can have no dense Hessian      | method of multipliers                 |
-| has polyhedra or maxima, in few variables           | interior point                        |
-| is smooth and small, with 0 or 1 linear constraints | proximal steps, active-set Newton     |
-| is smooth and small, on one sphere or ball          | proximal steps, active-set Newton     |
-| has maxima, or only linear constraints and bounds   | proximal steps, interior point        |
+| has constraints *                                   | interior point                        |
+| has constraints, on a sparse set *                  | method of multipliers, interior point |
+| has constraints                                     | method of multipliers                 |
+| is a max-min *                                      | interior point                        |
+| has polyhedra or maxima, in few variables *         | interior point                        |
+| is smooth and small, with 0 or 1 linear constraint *| proximal steps, active-set Newton     |
+| is smooth and small, on one sphere or ball *        | proximal steps, active-set Newton     |
+| has maxima, or only linear constraints and bounds * | proximal steps, interior point        |
 | is a large dense quadratic plus quotient            | proximal steps, trust region          |
 | has a coupling with an exact step                   | proximal steps                        |
 | has maps that JAX cannot differentiate or batch     | proximal steps, longer quasi-Newton   |
 | is anything else                                    | proximal steps, quasi-Newton          |
+
+* These rows need a dense Hessian, and so autodiff and sets that are stated as constraints.
 
 Newton-CG tests proximal or quasi-Newton steps for convergence, where no dense Newton method does.
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
@@ -120,7 +124,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     if not isinstance(method, AdaptiveIPBC):
         return alone(method, problem)
     found = analysed(problem, x)
-    test = VanishingDenominator(problem, found.has_autodiff) if found.has_denominators else None
+    test = VanishingDenominator(problem, found.has_own_gradient) if found.has_denominators else None
     return _route(method, problem, found)._replace(last_test=test)
 
 

@@ -68,7 +68,7 @@ class ActiveSetNewton(Solver):
         lower, upper = program.lower[: v.size], program.upper[: v.size]
         # The first trial is x itself, so that the functions are compiled once.
         memory = _Memory(
-            at._replace(v=v, cost=zero + jnp.inf, value=state.value),
+            at._replace(v=v, cost=zero + jnp.inf, value=state.value, least_g=zero + jnp.inf),
             found,
             v,
             (v <= lower) | (v >= upper),

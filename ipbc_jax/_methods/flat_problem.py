@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
-from ipbc_jax._linalg.numerics import divide, irregular, length, where
+from ipbc_jax._linalg.differences import agrees_with_differences
+from ipbc_jax._linalg.numerics import divide, length, where
 from ipbc_jax._methods.base import State
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.structure import Structure
@@ -53,11 +54,8 @@ class FlatProblem:
         if not found.has_projection_jvp:
             return moved, by_differences, root
         # Autodiff is wrong for some projections, such as one by bisection.
-        by_autodiff, probe = (
-            jax.linearize(prox, point)[1],
-            irregular(point.size, point.dtype) * sizes,
-        )
-        is_right = length(by_autodiff(probe) - by_differences(probe)) <= 32 * root * length(probe)
+        is_right = agrees_with_differences(prox, point, sizes)
+        by_autodiff = jax.linearize(prox, point)[1]
 
         def derivative(v: jax.Array) -> jax.Array:
             return where(is_right, by_autodiff(v), by_differences(v))

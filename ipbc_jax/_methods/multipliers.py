@@ -17,9 +17,15 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import run_if
-from ipbc_jax._linalg.numerics import irregular, where
+from ipbc_jax._linalg.numerics import divide, irregular, length, where
 from ipbc_jax._methods.base import Method, State
-from ipbc_jax._methods.optimality import Perturbation, Tangents, fixed_point_tangents
+from ipbc_jax._methods.optimality import (
+    Perturbation,
+    Tangents,
+    fixed_point_tangents,
+    has_true_derivative,
+    objective_along,
+)
 from ipbc_jax._methods.solver import no_worse
 from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
@@ -88,13 +94,13 @@ class _Conditions(NamedTuple):
         augmented = _Augmented(problem, shifts * self.scales / self.delta, self.delta)
         moved = proximal_map(augmented.relaxed(), center[0], x, self.taus)
         shifts = augmented.updated(x) * self.delta / self.scales
-        return (moved, shifts), augmented.relaxed()._objective(moved)
+        return (moved, shifts), objective_along(augmented.relaxed(), x, moved)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
         return self._step(problem, *[(x, self.unknowns)] * 2)[1]
 
     def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
-        exists = is_used & self.holds
+        exists = is_used & self.holds & has_true_derivative(change.problem, x, self.taus)
         (dx, shifts), value = fixed_point_tangents(self._step, change, (x, unknowns), exists)
         return Tangents(dx, shifts, value, exists, exists)
 
@@ -183,7 +189,10 @@ class Multipliers(Method):
         fresh = self.steps._evaluate(relaxed, state._replace(_memory=None))
         optimality: Any = self.steps._optimality(relaxed, fresh)
         holds = state.status == Status.CONVERGED
-        return _Conditions(holds, y * delta / scales, delta, scales, optimality.taus)
+        # A first tau follows the slope, which has vanished, so the penalty's curvature is a floor.
+        least = divide(jnp.max(scales * (scales / delta), initial=0.0), length(state.x) ** 2)
+        taus = [jnp.maximum(tau, least) for tau in optimality.taus]
+        return _Conditions(holds, y * delta / scales, delta, scales, taus)
 
 
 def _scales_and_delta(problem: Problem, x: Any, penalty: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -192,7 +201,7 @@ def _scales_and_delta(problem: Problem, x: Any, penalty: jax.Array) -> tuple[jax
 
     def functions(point: jax.Array) -> jax.Array:
         x = unravel(point)
-        return jnp.append(problem._constraints(x).values, problem._objective(x))
+        return jnp.append(problem._constraints(x).values, problem._differentiable_objective(x))
 
     # Forward mode, built from reverse mode alone, which is all that is asked of a user's function.
     values, pull_back = jax.vjp(functions, flat)

@@ -39,8 +39,7 @@ class Constants:
     products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
     most_if_nonsmooth: int = 60  # there the model only proposes a step
     backtrack: float = 0.25
-    longest_step: float = 0.1  # of the proximal map at a solution, over the length of x
-    most_slope: float = 30.0  # in units of the least gain; a false stop on a simplex had 60
+    most_slope: float = 30.0  # in units of the least gain, as the slope is of first order
     slope_noise: float = 8.0  # in units of eps; a ratio that ignores the length of x has this much
 
 
@@ -80,9 +79,9 @@ class NewtonCG(Solver):
         self._space = FlatProblem(self.problem, state)
         self._learnt = learnt_metric(self.problem, state)
         x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
-        # The error of finite differences can make a curved direction look flat.
+        # A black box has no dense Newton method to take over, so a flat direction's slope counts.
         self._least_slope = zero + (
-            self.tol if self._is_smooth and self._found.has_own_projection else jnp.inf
+            self.tol if self._is_smooth and self._found.is_black_box else jnp.inf
         )
         if self._tests_slopes:
             kept = self.problem._map(kept_denominators, state.x, state._memory)
@@ -135,11 +134,12 @@ class NewtonCG(Solver):
             is_rounding = length(of_the_set) <= 8 * error * length(v)
             return where(is_rounding, 0.0, of_the_set) - P(w_change(along / by) / by)
 
+        slopes = (at.w - jnp.nan_to_num(jax.grad(self._space.penalty)(moved))) / by
         # Rounding x swallows a small slope, so that part of the residual comes from the gradient.
         if found.has_own_projection:
             r = step + P(at.w / by - (target - x) * by)
         else:
-            r = P((at.w - jnp.nan_to_num(jax.grad(self._space.penalty)(moved))) / by)
+            r = P(slopes)
         s = equilibrating(times, r)
         # Where the objective tends to zero, rounding x loses as much as is left to gain.
         least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2
@@ -152,14 +152,13 @@ class NewtonCG(Solver):
         )
 
         hides_gain = predicted - decrement > 2 * least_slope
-        if found.has_sparsity:  # the map may jump to another support however near a solution x is
-            step = where(x != 0, jnp.minimum(jnp.abs(step), jnp.abs(at.w / by)), 0.0)
-        # P describes the set where the proximal step ends, which a stale metric puts far from x.
-        longest = jnp.maximum(CONSTANTS.longest_step * length(sizes), jnp.sqrt(2 * least))
-        hides_gain |= length(step) > longest
-        if self._is_smooth and found.has_own_projection:
-            # The error of finite differences can pass for curvature, so the slope must be small.
-            hides_gain |= (error > eps) & (jnp.abs(r) @ sizes > CONSTANTS.most_slope * least)
+        # P describes the face on which the proximal step ends, and misses the gain on the way there.
+        # A sparse set's map may jump to another support however near a solution x is.
+        on_the_way = where((x != 0) | (not found.has_sparsity), slopes * (step - r), 0.0)
+        hides_gain |= jnp.sum(on_the_way) > CONSTANTS.most_slope * least
+        if self._is_smooth and found.is_black_box and found.linear_constraints != 0:
+            # Where P mixes the entries, its error can pass for curvature.
+            hides_gain |= jnp.abs(r) @ sizes > CONSTANTS.most_slope * least
         d, predicted = (s * d + (at.w / by - r)) / by, jnp.fmax(predicted, at.w @ (moved - x))
         return _Model(x, at.value, at.w, d, decrement, predicted, least, hides_gain)
 

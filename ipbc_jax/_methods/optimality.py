@@ -13,6 +13,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
+from ipbc_jax._linalg.differences import agrees_with_differences
 from ipbc_jax._linalg.linear_solve import solve_linear
 from ipbc_jax._linalg.numerics import irregular, largest_magnitude, length, where
 from ipbc_jax._linalg.vectors import scale_of
@@ -20,6 +21,7 @@ from ipbc_jax._problem.gauss_seidel import proximal_map
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Status
+from ipbc_jax.sets import Projection
 
 
 class Perturbation(NamedTuple):
@@ -95,6 +97,12 @@ def fixed_point_tangents(
     return unravel(solve_linear(apply, push, flat)), value
 
 
+def objective_along(problem: Problem, x: Any, moved: Any) -> jax.Array:
+    """F(moved), with its slope read at x: a step too long for the curvature would spoil that."""
+    at_x = tree.add(lax.stop_gradient(x), tree.sub(moved, lax.stop_gradient(moved)))
+    return problem._differentiable_objective(at_x)
+
+
 class FixedPoint(NamedTuple):
     """If `holds`, x is a fixed point of the proximal step with these taus, one for each block."""
 
@@ -107,12 +115,16 @@ class FixedPoint(NamedTuple):
     def unknowns(self) -> None:
         return None
 
+    def shaped_like(self, other: Any) -> "FixedPoint":
+        """With a scaling of ones, if the other has a scaling and this has none."""
+        if self.scaling is not None or not isinstance(other, FixedPoint):
+            return self
+        return self._replace(scaling=jax.tree.map(jnp.ones_like, other.scaling))
+
     def _step(self, problem: Problem, center: Any, x: Any) -> tuple[Any, jax.Array]:
         scaling = ravel_pytree(x)[1](self.scaling) if self.scaling is not None else None
         moved = proximal_map(problem, center, x, self.taus, scaling)
-        # The slope is read at x: a step too long for the curvature would magnify its error.
-        at_x = tree.add(lax.stop_gradient(x), tree.sub(moved, lax.stop_gradient(moved)))
-        return moved, problem._objective(at_x)
+        return moved, objective_along(problem, x, moved)
 
     def envelope(self, problem: Problem, x: Any) -> jax.Array:
         return self._step(problem, x, x)[1]
@@ -122,6 +134,7 @@ class FixedPoint(NamedTuple):
             *lax.stop_gradient((change.problem, x)), self.is_approximate
         )
         exists = is_used & self.holds & ~is_nonsmooth
+        exists &= has_true_derivative(change.problem, x, self.taus)
         outwards = _outwards(*lax.stop_gradient((change.problem, x)))
 
         def step(problem: Problem, center: Any, x: Any) -> tuple[Any, jax.Array]:
@@ -129,6 +142,19 @@ class FixedPoint(NamedTuple):
 
         dx, value = fixed_point_tangents(step, change, x, exists)
         return Tangents(dx, None, value, exists, exists)
+
+
+def has_true_derivative(problem: Problem, x: Any, taus: list[jax.Array]) -> Any:
+    """Whether autodiff is right for the user's projections, as it is not for one by bisection."""
+    if not any(isinstance(block.constraint, Projection) for block in problem._blocks):
+        return True
+    problem, x, taus = lax.stop_gradient((problem, x, taus))
+    flat, unravel = ravel_pytree(x)
+
+    def step(center: jax.Array) -> jax.Array:
+        return ravel_pytree(proximal_map(problem, unravel(center), x, taus))[0]
+
+    return agrees_with_differences(step, flat, jnp.abs(flat))
 
 
 def _outwards(problem: Problem, x: Any) -> Any:
@@ -159,7 +185,7 @@ def _is_nonsmooth_at(problem: Problem, x: Any, looks_further: Any) -> jax.Array:
 
     def terms(point: jax.Array) -> tuple[Any, Any]:
         point = unravel(point)
-        values = problem._map(lambda view, x_i, _: view.ratios_value(x_i), point)
+        values = problem._map(lambda view, x_i, _: view.differentiable_ratios(x_i), point)
         values += [problem._h(point)] if linearized else []
         return sum(map(jnp.sum, values)), sum(jnp.sum(jnp.abs(value)) for value in values)
 

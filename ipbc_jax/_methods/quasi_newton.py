@@ -138,7 +138,7 @@ class QuasiNewton(Solver):
         )
         remaining = predicted / progress.magnitude_floor(at.magnitude, 0.5 / gamma)
         # Beside the pole of a root, the rounding of its square is this share of the value.
-        whole = at._replace(w=gradient)  # in w, a steep variable on its bound tilts all the others
+        whole = at._replace(w=gradient)  # projecting a gradient can enlarge its small entries
         condition = condition_number(x, whole)
         noise = eps * condition**2
         at_pole = (

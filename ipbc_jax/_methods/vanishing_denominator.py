@@ -65,9 +65,9 @@ class _Trials(NamedTuple):
 class VanishingDenominator:
     """A converged run becomes `STALLED` if one of the points is far better."""
 
-    def __init__(self, problem: Problem, has_autodiff: bool) -> None:
-        self._problem, self._slopes = problem, _by_autodiff if has_autodiff else _by_probing
-        self._count = CONSTANTS.trials if has_autodiff else CONSTANTS.trials_after_probing
+    def __init__(self, problem: Problem, has_own_gradient: bool) -> None:
+        self._problem, self._slopes = problem, _by_probing if has_own_gradient else _by_autodiff
+        self._count = CONSTANTS.trials_after_probing if has_own_gradient else CONSTANTS.trials
 
     def applies(self, state: State, tol: jax.Array) -> jax.Array:
         return self._trials(state, tol).applies

@@ -45,7 +45,7 @@ class Block(PyTree):
         penalty: A penalty from `ipbc_jax.penalties`. It always counts against the objective.
         alpha: For `IPBC` only: the weak convexity of each sqrt(f), Assumption 3.1(a).
         beta: For `IPBC` and `TRFM` only: the curvature bound of each g, Assumption 3.1(b).
-        gradient: `gradient(x_i, args)` of the weighted sum, where that beats autodiff. For a
+        gradient: `gradient(x_i, args)` of the weighted sum, which replaces autodiff in x_i. For a
             complex x_i it is what `jax.grad` gives.
 
     Raises:

@@ -181,6 +181,14 @@ class Problem(PyTree):
     def _objective(self, x: Any) -> jax.Array:
         return self._total(x, self._map(lambda view, part, _: view.own_value(part), x))
 
+    def _differentiable_objective(self, x: Any) -> jax.Array:
+        """`_objective`, for autodiff: a block's own gradient gives its derivative in x."""
+
+        def own(view: BlockView, part: Any, _: None) -> jax.Array:
+            return view.differentiable_ratios(part) - view.penalty(part)
+
+        return self._total(x, self._map(own, x))
+
     def _magnitude(self, x: Any) -> jax.Array:
         """The absolute sum of the objective's terms."""
 

@@ -31,8 +31,8 @@ class Structure(NamedTuple):
         has_polyhedra: A set is a `Polyhedron` with several linear constraints, so its projection
             is a loop.
         is_round: The one block lies on one sphere or in one ball.
-        has_autodiff: It applies to the ratios, whether or not they come with a gradient.
-        has_denominators: One that depends on x comes from the user, or may be hidden from autodiff.
+        has_own_gradient: A block has a `gradient`, so autodiff may be wrong for its ratios.
+        has_denominators: One that depends on x comes from the user, or may be in a black box.
         has_exact_steps: The coupling has its own proximal step.
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
@@ -50,7 +50,7 @@ class Structure(NamedTuple):
     linear_constraints: int | None
     has_polyhedra: bool
     is_round: bool
-    has_autodiff: bool
+    has_own_gradient: bool
     has_denominators: bool
     has_exact_steps: bool
     is_programme: bool
@@ -128,14 +128,10 @@ def analysed(problem: Problem, x: Any) -> Structure:
     has_own_projection = any(isinstance(each, Projection) for each in sets)
     has_l0 = any(isinstance(each, L0) for each in penalties)
     is_black_box = has_own_gradient or has_own_projection or has_l0
-    has_hessian_products = not is_black_box or _has_hessian_products(problem, x)
-    has_autodiff = not (has_own_gradient and kind.is_opaque)
-    # Of a smooth function, autodiff gives the user's own gradient, and its Hessian too.
-    has_hessian = not has_own_gradient or (kind.is_smooth and has_hessian_products)
     # Beside other maxima or constraints, the proximal map of an l1 penalty is of no help.
     takes_pieces = (kind.is_piecewise or bool(problem.subject_to)) and not has_complex(x)
-    is_written_out = has_hessian and all(takes_pieces and isinstance(p, L1) for p in penalties)
-    is_plain = has_hessian and not penalties
+    is_piecewise_l1 = all(takes_pieces and isinstance(each, L1) for each in penalties)
+    is_plain = not (has_own_gradient or penalties)
     return Structure(
         size=tree.size(x),
         smoothness=kind,
@@ -144,14 +140,16 @@ def analysed(problem: Problem, x: Any) -> Structure:
         linear_constraints=_linear_constraints(problem, x),
         has_polyhedra=any(map(has_several_constraints, sets)),
         is_round=_is_round(problem),
-        has_autodiff=has_autodiff,
-        has_denominators=not has_autodiff or _has_denominators(problem, x),
+        has_own_gradient=has_own_gradient,
+        has_denominators=has_own_gradient or _has_denominators(problem, x),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
-        is_programme=is_written_out and all(each._described == "whole" for each in sets),
+        is_programme=is_piecewise_l1
+        and not has_own_gradient
+        and all(each._described == "whole" for each in sets),
         is_programme_on_a_support=is_plain and all(each._described != "not" for each in sets),
         has_own_projection=has_own_projection,
         has_projection_jvp=not has_own_projection or _has_batched_jvp(problem._project, x),
         has_sparsity=has_l0 or any(each._described == "piece" for each in sets),
         is_black_box=is_black_box,
-        has_hessian_products=has_hessian_products,
+        has_hessian_products=not is_black_box or _has_hessian_products(problem, x),
     )

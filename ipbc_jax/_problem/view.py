@@ -1,15 +1,18 @@
 """One block as a method sees it: the others held fixed, and always to be maximised."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.complex_parts import conjugate, has_complex
+from ipbc_jax._jax.inputs import is_inexact
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import all_finite, inner, irregular
 from ipbc_jax._linalg.vectors import scale_of
@@ -87,6 +90,12 @@ class BlockView(NamedTuple):
         f, g = self.block._terms(x)
         return jnp.sum(self.weights(f) * (f / g))
 
+    def differentiable_ratios(self, x: Any) -> jax.Array:
+        """`ratios_value`, whose derivative in x is the block's own gradient if it has one."""
+        if self.block.gradient is None:
+            return self.ratios_value(x)
+        return _with_own_gradient(self.sign, self.block, x)
+
     def own_value(self, x: Any) -> jax.Array:
         return self.ratios_value(x) - self.penalty(x)
 
@@ -135,8 +144,7 @@ class BlockView(NamedTuple):
             (w,) = pull_back((slope, -slope * (f / g)))
         else:
             f, g = self.block._terms(x)
-            w = call(self.block.gradient, "gradient function", x=x, args=self.block.args)
-            w = tree.scale(self.sign, conjugate(shaped_like(x, w, "gradient")))
+            w = _own_gradient(self.sign, self.block, x)
         terms, penalty = self.weights(f) * (f / g), self.penalty(x)
         own, h = jnp.sum(terms) - penalty, jnp.zeros((), f.dtype)
         if self.h is not None and self.maximize is None:
@@ -162,3 +170,36 @@ class BlockView(NamedTuple):
     def tangent(self, x: Any, w: Any) -> Any:
         """`w` without the part that the set's equalities cancel anyway."""
         return w if self.maximize is not None else self.block.constraint._tangent(x, w)
+
+
+def _own_gradient(sign: int, block: Any, x: Any) -> Any:
+    w = call(block.gradient, "gradient function", x=x, args=block.args)
+    return tree.scale(sign, conjugate(shaped_like(x, w, "gradient")))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_own_gradient(sign: int, block: Block, x: Any) -> jax.Array:
+    return BlockView(block, sign).ratios_value(x)
+
+
+@functools.partial(_with_own_gradient.defjvp, symbolic_zeros=True)
+def _with_own_gradient_jvp(sign: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (block, x), (leaves, structure) = primals, jax.tree.flatten(primals[0])
+    value = _with_own_gradient(sign, block, x)
+    pairs = zip(
+        jax.tree.leaves(_own_gradient(sign, block, x)), jax.tree.leaves(tangents[1]), strict=True
+    )
+    changes = [inner(w, dx) for w, dx in pairs if not isinstance(dx, SymbolicZero)]
+    # Only data that change are differentiated, which spares a callback that does not read them.
+    moving = {
+        i: each
+        for i, each in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(each, SymbolicZero) and is_inexact(each)
+    }
+
+    def of_moving(moved: dict[int, Any]) -> jax.Array:
+        changed = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        return BlockView(changed, sign).ratios_value(x)
+
+    by_data = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return value, sum(changes, by_data)
