@@ -106,8 +106,9 @@ def proximal_map(
             taus = jax.tree.map(limited, tree.scale(tau, factors), w)
             target = tree.add_scale(start, 0.5, tree.div(w, taus))
             return x_i, allowed._project_scaled(target, jax.tree.map(jnp.sqrt, taus))
-        w = view.tangent(x_i, w)
-        tau = limited(tau, largest_magnitude(w))
+        # A long step would also magnify the rounding of the part that is normal to the set.
+        rounding, w = jnp.finfo(tau.dtype).eps ** 0.5 * largest_magnitude(w), view.tangent(x_i, w)
+        tau = limited(tau, jnp.maximum(largest_magnitude(w), rounding))
         return x_i, view.prox(tree.add_scale(start, 1 / (2 * tau), w), tau)
 
     factors = [None] * len(taus) if scaling is None else problem._split(scaling)

@@ -80,6 +80,22 @@ def test_jacobians_beside_cash_agree_with_the_closed_form(dtype):
     assert np.isnan(jacobian(dtype(mean), dtype(cov))).all()
 
 
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_start_at_the_optimum_spoils_no_derivative(dtype):
+    """No step has then seen any curvature. By the envelope theorem the gradient is x."""
+
+    def value(c, x0):
+        block = ipbc.Block(
+            lambda x, c: (c @ x - x @ x / 2, 1.0), sets.Simplex(), c, gradient=lambda x, c: c - x
+        )
+        return ipbc.solve(ipbc.Problem(block), x0).value
+
+    c = np.random.default_rng(0).uniform(0.9, 1.1, (60, 3)).astype(dtype)
+    x = c - (c.sum(axis=1, keepdims=True) - 1) / 3
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(value)))(c, x), x, atol=1e-3)
+
+
 def hump(x, level):
     return x, level + x**2
 
