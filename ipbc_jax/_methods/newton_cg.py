@@ -136,10 +136,7 @@ class NewtonCG(Solver):
 
         slopes = (at.w - jnp.nan_to_num(jax.grad(self._space.penalty)(moved))) / by
         # Rounding x swallows a small slope, so that part of the residual comes from the gradient.
-        if found.has_own_projection:
-            r = step + P(at.w / by - (target - x) * by)
-        else:
-            r = P(slopes)
+        r = step + P(at.w / by - (target - x) * by) if found.has_own_projection else P(slopes)
         s = equilibrating(times, r)
         # Where the objective tends to zero, rounding x loses as much as is left to gain.
         least = self.tol * at.magnitude + rounding_noise(at) + length(8 * eps * sizes / s) ** 2
@@ -152,7 +149,7 @@ class NewtonCG(Solver):
         )
 
         hides_gain = predicted - decrement > 2 * least_slope
-        # P describes the face on which the proximal step ends, and misses the gain on the way there.
+        # P describes the face where the proximal step ends, and misses the gain on the way there.
         # A sparse set's map may jump to another support however near a solution x is.
         on_the_way = where((x != 0) | (not found.has_sparsity), slopes * (step - r), 0.0)
         hides_gain |= jnp.sum(on_the_way) > CONSTANTS.most_slope * least

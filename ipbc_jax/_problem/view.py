@@ -198,7 +198,9 @@ def _with_own_gradient_jvp(sign: int, primals: Any, tangents: Any) -> tuple[jax.
     }
 
     def of_moving(moved: dict[int, Any]) -> jax.Array:
-        changed = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        changed = jax.tree.unflatten(
+            structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         return BlockView(changed, sign).ratios_value(x)
 
     by_data = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
