@@ -128,7 +128,7 @@ def branch_and_bound(
             return min(relaxation.batch_size, max_nodes - count)
         return relaxation.batch_size * (time.monotonic() < deadline)
 
-    deadline, bound, count, batches = time.monotonic() + CONSTANTS.seconds, np.inf, 0, 0
+    deadline, bound, count, batches = np.inf, np.inf, 0, 0
     options = {
         "desc": "certify",
         "unit": " nodes",
@@ -143,14 +143,16 @@ def branch_and_bound(
             bound = max(discarded, top := queue.bound)
             if batches.bit_count() <= 1:
                 relaxation.search_locally(count)
+            if batches == 0:  # the time so far went into compiling
+                deadline = time.monotonic() + CONSTANTS.seconds
             if bar is not None:
                 value = relaxation.incumbent.value
                 gap = (max(bound, value) - value) / max(abs(value), 1e-300)
                 bar.set_postfix_str(f"gap {gap:.2%}", False)
                 bar.update(count - bar.n)
-            if top <= (enough := max(cutoff(), discarded)) or not room():
+            if top <= (enough := max(cutoff(), discarded)) or not (most := room()):
                 break
-            nodes, bounds = queue.pop(room(), enough)
+            nodes, bounds = queue.pop(most, enough)
             found = relaxation.branched(nodes, bounds, cutoff())
             count, batches = count + len(nodes), batches + 1
         if bound > cutoff():
