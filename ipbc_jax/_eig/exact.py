@@ -17,10 +17,10 @@ from ipbc_jax._linalg.numerics import (
     irregular,
     real_product,
     reduce_together,
-    select,
     squared,
     where,
 )
+from ipbc_jax._linalg.rows import row_of
 from ipbc_jax._status import Status, first_of
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
@@ -29,6 +29,8 @@ _SMALLEST_THREADED_SOLVE = 1024  # entries of the right-hand side
 _SMALLEST_THREADED_CHOLESKY = 128  # rows
 _ROUNDING = 8  # of x'Ax for one unit x, in eps times A's largest entry
 _NEARLY_SINGULAR = 0.25  # the share of x'Bx that rounding could explain
+# Beyond the noise floor, in eps. Blocked sums leave an eigenvalue of X'X up to 150 eps too low.
+_FURTHER_RIDGES = (0, 64, 512)
 
 
 class Support(NamedTuple):
@@ -72,6 +74,7 @@ class Whitening(NamedTuple):
 
 
 class _Attempt(NamedTuple):
+    number: jax.Array
     ridge: jax.Array
     whiten: jax.Array
     weakest: jax.Array  # about the eigenvector of B's least eigenvalue
@@ -117,36 +120,40 @@ def whitened(
     """A in coordinates that make B the identity, and the change to them.
 
     A ridge lowers the ratio most where B is small, so B gets one only if it is numerically
-    singular (Nocedal and Wright, Algorithm 3.3). A's ridge then gives the ratio -2, below the top,
-    to directions that both matrices ignore, such as the differences of duplicates.
+    singular. The ridge then rises until B is safely definite (Nocedal and Wright, Algorithm 3.3),
+    but no further than rounding can explain. A's ridge gives the ratio -2, below the top, to
+    directions that both matrices ignore, such as the differences of duplicates.
     """
     zero, floor = jnp.zeros((), pencil.real_dtype), noise_floor(count, pencil.real_dtype)
     if isinstance(pencil.B, Identity):
         return A, Whitening(None, jnp.asarray(True), zero, zero)
     eye, eps = jnp.eye(len(A), dtype=A.dtype), jnp.finfo(A.dtype).eps
     probe = where(active, irregular(len(A), A.dtype), 0.0)
+    ridges = jnp.stack([zero, *(floor + eps * further for further in _FURTHER_RIDGES)])
 
     def padding(ridge: jax.Array) -> jax.Array:
         return where(active[None, :], ridge, 1.0) * eye
 
-    def factorise(ridge: jax.Array) -> _Attempt:
+    def factorise(number: jax.Array) -> _Attempt:
+        ridge = row_of(ridges, number)
         whiten = _inverse_of_lower(lax.linalg.cholesky(B + padding(ridge), symmetrize_input=False))
         weakest = probe
         for _ in range(2):  # inverse iteration, scaled so as not to overflow
             weakest = floor * ((whiten @ weakest) @ conj(whiten))
         inverse, squares = reduce_together((squared(whiten @ weakest), squared(weakest)))
-        return _Attempt(ridge, whiten, weakest * lax.rsqrt(squares), inverse / squares)
+        return _Attempt(number, ridge, whiten, weakest * lax.rsqrt(squares), inverse / squares)
 
     def needs_more(last: _Attempt) -> jax.Array:
-        return (last.ridge < floor) & ~(floor * last.inverse_norm < _NEARLY_SINGULAR)
+        least = where(last.number == 0, floor / _NEARLY_SINGULAR, last.ridge * _NEARLY_SINGULAR)
+        return (last.number < len(ridges) - 1) & ~(least * last.inverse_norm < 1)
 
     if fast_paths.is_cpu():
-        before = _Attempt(-floor, B, probe, zero + jnp.inf)
-        last = while_loop(needs_more, lambda last: factorise(last.ridge + floor), before)
-    else:  # a batch of two costs less than asking the host
-        both = jax.vmap(factorise)(jnp.stack([zero, floor]))
-        plain, ridged = (_Attempt(*(part[i] for part in both)) for i in range(2))
-        last = select(needs_more(plain), ridged, plain)
+        before = _Attempt(jnp.int32(-1), zero, B, probe, zero + jnp.nan)
+        last = while_loop(needs_more, lambda last: factorise(last.number + 1), before)
+    else:  # one batch of them all costs less than asking the host
+        attempts = jax.vmap(factorise)(jnp.arange(len(ridges), dtype=jnp.int32))
+        first = jnp.argmin(needs_more(attempts))
+        last = _Attempt(*(row_of(part, first) for part in attempts))
     whiten, ridge = last.whiten, last.ridge
     # Where B is weakest, its error can hide a better x, unless A vanishes there.
     (a,) = reduce_together((real_product(last.weakest, A @ last.weakest),))
@@ -194,8 +201,10 @@ def as_fit(
     )
     gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
     if whiten is not None:
-        # The ridge shrinks x's part in B's null space, which would gain this if B were eps there.
+        # Rounding can change x'Bx by eps |x|^2, so that counts how long x would be with no ridge.
+        # If x has a part n in B's null space, ridge x'(B + ridge I)^-1 x is about |n|^2. Where B
+        # is as small as eps, the ridge has shortened that part by the factor ridge / eps.
         (null_squares,) = reduce_together((ridge * squared(whiten @ x),))
-        uncertainty = (eps * squares + ridge**2 / eps * null_squares) / g
+        uncertainty = eps * (squares + (ridge / eps) ** 2 * null_squares) / g
         residual = jnp.maximum(residual, jnp.maximum(uncertainty, whitening.error) ** 2)
     return Fit(x * lax.rsqrt(g), rho * unit, 1 / (gamma * unit), whiten, residual, status)

@@ -24,6 +24,7 @@ from ipbc_jax._eig.exact import Support, noise_floor
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_swaps
 from ipbc_jax._eig.search import Layout
+from ipbc_jax._eig.starts import is_skewed_upwards
 from ipbc_jax._jax.loops import at_most, scan, while_loop
 from ipbc_jax._linalg.numerics import (
     conj,
@@ -75,7 +76,8 @@ def best_support(pencil: Pencil, slots: int, plan: Plan, max_swaps: Any) -> tupl
     A = divide(A, reduce_together(maxima=(jnp.abs(A),))[0])
     required, swaps = plan.layout.required, jnp.int32(0)
     if plan.supports is None:
-        by_power = _suits_power_steps(pencil, A, plan.layout)
+        centred = _centred(A)
+        by_power = _allows_power_steps(pencil, plan.layout) and is_skewed_upwards(centred, centred)
         swaps = where(by_power, CONSTANTS.swaps_after_power, exchange_swaps(len(A), plan.limit))
         found = _by_exchanges(pencil, A, B, slots, plan, jnp.minimum(swaps, max_swaps), by_power)
     else:
@@ -105,15 +107,6 @@ def _centred(A: jax.Array) -> jax.Array:
 
 def _allows_power_steps(pencil: Pencil, layout: Layout) -> bool:
     return isinstance(pencil.B, Identity) and not layout.is_constrained
-
-
-def _suits_power_steps(pencil: Pencil, A: jax.Array, layout: Layout) -> Any:
-    """They need a spectrum that is skewed towards its top, as a covariance's is."""
-    if not _allows_power_steps(pencil, layout):
-        return False
-    centred = _centred(A)
-    cubes, squares = reduce_together((real_product(centred, centred @ centred), squared(centred)))
-    return cubes * len(A) ** 0.5 > CONSTANTS.least_skewness * squares**1.5
 
 
 def _by_exchanges(
@@ -233,7 +226,8 @@ def _swap(
     coordinates, places = lax.iota(np.int32, size)[:, None], lax.iota(np.int32, slots)[:, None]
     lanes, is_held = lax.iota(np.int32, count), held >= 0
     is_there = coordinates[:, None] == held[None]
-    floor = 16 * noise_floor(limit, best.rho.dtype)
+    ridge = noise_floor(limit, best.rho.dtype)
+    floor = 16 * ridge  # a smaller pivot may be rounding, as a duplicate's is
 
     def on_slots(vector: jax.Array) -> jax.Array:
         return where(is_held, take(vector, (jnp.maximum(held, 0), lanes[None, :])), 0.0)
@@ -243,7 +237,7 @@ def _swap(
     Ax_held, Bx_held = on_slots(Ax), on_slots(Bx)
     f, g = (_total(real_product(starts.x, each)) for each in (Ax_held, Bx_held))
     # Where B is singular and A is not, the ratio is huge, and the exact solve then says why.
-    g = jnp.maximum(g, floor / 16 * _total(squared(starts.x)))
+    g = jnp.maximum(g, ridge * _total(squared(starts.x)))
     rho = f / g
     best = select(counts & (rho > best.rho), _Best(rho, held, x if layout.positive else None), best)
 
@@ -253,14 +247,16 @@ def _swap(
     b, b_held = (
         per_length[None] * (a + (gamma - rho)[None] * c) for a, c in ((Ax, Bx), (Ax_held, Bx_held))
     )
-    K = jnp.tensordot(G, is_there.astype(G.dtype), 1) + b[:, None] * conj(b_held)[None]
-    H = _inverse(_blocks(G, held) + b_held[:, None] * conj(b_held)[None], is_held, floor)
-    T = _total(K[:, i, None] * H[None, i] for i in range(slots))
-    z = _total(H[:, i] * b_held[None, i] for i in range(slots))
-    h = 1 / real(jnp.stack([H[i, i] for i in range(slots)]))
-    slopes = b - _total(K[:, i] * z[None, i] for i in range(slots))
+    # On the support K^-1 = W'D^-1 W. A product with K^-1 itself would lose the small pivots.
+    W, D = _factorised(_blocks(G, held) + b_held[:, None] * conj(b_held)[None], is_held, ridge)
+    V, c = W / D[:, None], _total(W[:, i] * b_held[None, i] for i in range(slots))
+    axes = _total(where(is_there[:, i, None], conj(W[None, :, i]), 0.0) for i in range(slots))
+    Y = jnp.tensordot(G, axes, 1) + b[:, None] * conj(c)[None]  # KW'
+    T = _total(Y[:, i, None] * V[None, i] for i in range(slots))
+    z, h = _total(conj(V) * c[:, None]), 1 / _total(real_product(V, W))
+    slopes = b - _total(Y[:, i] * (c / D)[None, i] for i in range(slots))
     pivots = real(jnp.diagonal(G))[:, None] + squared(b)
-    pivots -= _total(real_product(K[:, i], T[:, i]) for i in range(slots))
+    pivots -= _total(squared(Y[:, i]) * (1 / D)[None, i] for i in range(slots))
 
     # The slope and the pivot of each coordinate once each slot is emptied.
     slopes, pivots = slopes[:, None] + T * (z * h)[None], pivots[:, None] + squared(T) * h[None]
@@ -299,7 +295,8 @@ def _swap(
     )
     entry = take(slopes, (j, i, lanes)) / jnp.maximum(take(pivots, (j, i, lanes)), floor)
     x = z - entry[None] * conj(take(T, (j[None], places, lanes[None])))
-    x -= take(H, (places, i[None], lanes[None])) * _total(where(is_slot, h * x, 0.0))[None]
+    leaving = _total(conj(V) * take(W, (places, i[None], lanes[None]))[:, None])
+    x -= leaving * _total(where(is_slot, h * x, 0.0))[None]
     x = where(is_slot, entry[None], x)
     # A swap between blocks of a block diagonal pencil can leave nothing.
     x = where((_total(squared(x)) > 0)[None], x, is_slot.astype(x.dtype))
@@ -364,20 +361,26 @@ def _blocks(matrix: jax.Array, held: jax.Array) -> jax.Array:
     return where(is_held[:, None] & is_held[None], block, 0.0)
 
 
-def _inverse(blocks: jax.Array, is_held: jax.Array, ridge: jax.Array) -> jax.Array:
-    """By sweeping every slot. An empty one gets a unit diagonal, and the others the ridge."""
-    places = lax.iota(np.int32, len(blocks))[:, None]
+def _factorised(blocks: jax.Array, is_held: jax.Array, ridge: jax.Array) -> tuple[jax.Array, ...]:
+    """L^-1 and the diagonal of D for LDL', by Gaussian elimination in place.
 
-    def sweep(table: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
-        others = (places != i).astype(table.dtype)
+    An empty slot gets a unit diagonal, and the others the ridge.
+    """
+    places = lax.iota(np.int32, len(blocks))[:, None]
+    is_diagonal, is_lower = places[:, None] == places[None], places[:, None] > places[None]
+
+    def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
+        others, below = (places != i).astype(table.dtype), (places > i).astype(table.dtype)
         row = row_of(table, i)
         inverse = 1 / real(row_of(row, i))
-        row = row * others + (others - 1)
-        kept = table * (others[:, None] * others[None])
-        return kept - conj(row)[:, None] * (row * inverse[None])[None], None
+        kept = table * (1 - below[:, None] * (1 - others)[None])
+        multipliers = conj(row) * below * inverse[None]
+        return kept - multipliers[:, None] * (row * others + (1 - others))[None], None
 
-    padding = where(places[:, None] == places[None], where(is_held, ridge, 1.0)[None], 0.0)
-    return -scan(sweep, blocks + padding, places[:, 0])[0]
+    padding = where(is_diagonal, where(is_held, ridge, 1.0)[None], 0.0)
+    table = scan(eliminate, blocks + padding, places[:, 0])[0]
+    pivots = real(_total(where(is_diagonal, table, 0.0)))
+    return where(is_lower, table, is_diagonal.astype(table.dtype)), pivots
 
 
 def _best_entry(scores: jax.Array) -> tuple[jax.Array, jax.Array]:

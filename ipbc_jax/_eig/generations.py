@@ -12,7 +12,7 @@ from jax import lax
 from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.parameters import Widths, widths_for
 from ipbc_jax._eig.search import Found, Layout
-from ipbc_jax._eig.starts import advance, first_points, is_skewed_upwards, ranking
+from ipbc_jax._eig.starts import advance, centred_rows, first_points, is_skewed_upwards, ranking
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import noise, select, where
 from ipbc_jax._linalg.rows import spread, take
@@ -45,7 +45,7 @@ def best_of_starts(pencil: Pencil, slots: int, plan: Plan, finish: Finish) -> Re
     is_zero = (pencil.a_diagonal == 0) & (pencil.screening_scores > 0)
     is_unlike_covariance = jnp.any((pencil.a_diagonal < 0) | is_zero)
     if is_plain and widths.elite > widths.narrow_elite:
-        is_unlike_covariance |= ~is_skewed_upwards(pencil)
+        is_unlike_covariance |= ~is_skewed_upwards(*centred_rows(pencil))
     is_wide = is_unlike_covariance if is_plain else jnp.asarray(True)
     if widths.largest_wide_k is not None and not by_size:
         is_wide &= plan.limit <= widths.largest_wide_k

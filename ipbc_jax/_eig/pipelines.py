@@ -117,15 +117,16 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     may_form = size <= CONSTANTS.largest_formed
     start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
     result = lobpcg(pencil, start, tol, jnp.minimum(max_steps, size) if may_form else max_steps)
-    is_cut = (result.residual >= tol) & ~is_error(result.status)
+    is_sound, misses_tol = ~is_error(result.status), result.residual >= tol
+    is_unconverged = is_sound & misses_tol
     given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))
-    result = select(is_cut & (given.value > result.value), given, result)
+    result = select(is_unconverged & (given.value > result.value), given, result)
     if may_form:
-        is_in_doubt = is_cut & (result.num_steps < max_steps)
+        is_in_doubt = is_unconverged & (result.num_steps < max_steps)
         if not isinstance(pencil.B, Identity):
             # A residual hardly shows the directions in which B is small.
             bound = result.value + tol * jnp.abs(result.value)
-            is_in_doubt |= ~is_cut & ~is_error(result.status) & ~is_upper_bound(pencil, bound)
+            is_in_doubt |= is_sound & ~misses_tol & ~is_upper_bound(pencil, bound)
         result = run_if(is_in_doubt, exactly, result)
     return _with_status(result, options)
 
@@ -146,9 +147,9 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
     size, penalty = pencil.size, sparsity.penalty
     slots = _slots(size, sparsity)
     # With a B, proximal steps are too slow to replace the exact solves that can be afforded.
-    needs_solves = not isinstance(pencil.B, Identity) and slots <= CONSTANTS.largest_formed
-    may_step = plan.layout.is_plain and not plan.layout.is_constrained and not needs_solves
-    if may_step and slots > CONSTANTS.most_slots:
+    can_form_b = not isinstance(pencil.B, Identity) and slots <= CONSTANTS.largest_formed
+    allows_proximal_steps = plan.layout.is_plain and not plan.layout.is_constrained
+    if slots > CONSTANTS.most_slots and allows_proximal_steps and not can_form_b:
         slots = CONSTANTS.most_slots
         plan = plan._replace(limit=jnp.int32(slots))
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)

@@ -50,21 +50,27 @@ def _columns(pencil: Pencil, origins: jax.Array, rows: jax.Array) -> jax.Array:
     return where(is_origin, 1.001, columns * divide(1.0, tops)[:, None])
 
 
-def is_skewed_upwards(pencil: Pencil) -> jax.Array:
-    """Whether A's eigenvalues are skewed like a covariance's, so that steps rank the starts well.
-
-    No multiple of the identity changes that. With C the centred A, the moments are the traces of
-    C^2 and C^3, which the rows with the best scores estimate.
-    """
+def centred_rows(pencil: Pencil) -> tuple[jax.Array, jax.Array]:
+    """The rows of A with the best scores, less its mean eigenvalue, and their principal block."""
     size, count = pencil.size, min(pencil.size, CONSTANTS.skewness_rows)
     origins = top_k(pencil.screening_scores.astype(np.float32), count)[1]
     is_diagonal = lax.iota(np.int32, size)[None, :] == origins[:, None]
     rows = pencil.A._rows(origins, pencil.real_dtype)
     rows -= where(is_diagonal, jnp.mean(pencil.a_diagonal), 0.0)
     rows = divide(rows, reduce_together(maxima=(jnp.abs(rows),))[0])
-    square, eye = rows @ conj(rows).T, np.eye(count, dtype=pencil.real_dtype)
+    return rows, take(rows, (slice(None), origins))
+
+
+def is_skewed_upwards(rows: jax.Array, block: jax.Array) -> jax.Array:
+    """Whether A's eigenvalues are skewed like a covariance's, so that power steps can be trusted.
+
+    With C the centred A, the moments are the traces of C^2 and C^3. Some rows of C and their
+    principal block estimate them, and all the rows give them exactly.
+    """
+    count, size = rows.shape
+    square, eye = rows @ conj(rows).T, np.eye(count, dtype=jnp.finfo(rows.dtype).dtype)
     weights = eye + (1 - eye) * (size - 1) / max(count - 1, 1)
-    terms = weights * real_product(take(rows, (slice(None), origins)), square)
+    terms = weights * real_product(block, square)
     cubes, squares = reduce_together((terms, eye * real(square)))
     return cubes * count**0.5 > CONSTANTS.least_skewness * squares**1.5
 

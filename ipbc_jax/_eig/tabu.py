@@ -98,33 +98,35 @@ def tabu_search(
             excluded = excluded.astype(np.int32)
         is_allowed = ~rules.is_perturbed | (positions != excluded)
         K, b = where(is_allowed[:, None] & is_allowed[None, :], K, 0.0), where(is_allowed, b, 0.0)
-    limits = jnp.stack([count, rules.limit]).astype(dtype)
+    limits, slots = jnp.stack([count, rules.limit]).astype(dtype), lax.iota(np.int32, block)
 
     def run_block(carry: Any) -> Any:
         table, entries, progress = carry
 
         def move(carry: Any, slot: jax.Array) -> tuple[Any, None]:
-            inverse_pivots, pivot_rows, entries, progress = carry
+            inverse_pivots, pivot_rows, kept, entries, progress = carry
 
             def row(index: jax.Array) -> jax.Array:
                 return (
-                    row_of(table, index)
+                    row_of(table, index) * (row_of(kept, index) * kept)
                     - (inverse_pivots * conj(row_of(pivot_rows, index, 1))) @ pivot_rows
                 )
 
-            entries, progress, inverse_pivot, pivot_row = _move(
+            entries, progress, chosen, inverse_pivot, pivot_row = _move(
                 _unstacked(entries), _Progress(*progress), row, limits, rules, aggregation
             )
-            inverse_pivots, pivot_rows = (
-                _with_row(inverse_pivots, inverse_pivot, slot),
-                _with_row(pivot_rows, pivot_row, slot),
-            )
-            return (inverse_pivots, pivot_rows, _stacked(entries), _stacked(progress)), None
+            # A sweep replaces its row and column. Subtracting the old ones would cancel digits.
+            is_swept = (positions == chosen) & (inverse_pivot != 0)
+            kept, pivot_rows = where(is_swept, 0.0, kept), where(is_swept[None], 0.0, pivot_rows)
+            pivot_rows = where(slots[:, None] == slot, pivot_row[None], pivot_rows)
+            inverse_pivots = _with_row(inverse_pivots, inverse_pivot, slot)
+            return (inverse_pivots, pivot_rows, kept, _stacked(entries), _stacked(progress)), None
 
-        start = (jnp.zeros(block, dtype), jnp.zeros((block, width), b.dtype), entries, progress)
-        inverse_pivots, pivot_rows, entries, progress = scan(
-            move, start, jnp.arange(block, dtype=jnp.int32)
+        start = jnp.zeros(block, dtype), jnp.zeros((block, width), b.dtype), jnp.ones(width, dtype)
+        inverse_pivots, pivot_rows, kept, entries, progress = scan(
+            move, (*start, entries, progress), slots
         )[0]
+        table *= kept[:, None] * kept[None, :]
         scaled = conj(pivot_rows) * inverse_pivots[:, None]
         if block > CONSTANTS.moves_in_one_kernel:
             return table - scaled.T @ pivot_rows, entries, progress
@@ -164,7 +166,7 @@ def _move(
     limits: jax.Array,
     rules: Rules,
     aggregation: Aggregation,
-) -> tuple[_Entries, _Progress, jax.Array, jax.Array]:
+) -> tuple[_Entries, _Progress, jax.Array, jax.Array, jax.Array]:
     """One coordinate changes sides. The first moves bring the support in."""
     (slopes, pivots, tabu_until, best), (moves, deadline, size, surplus) = entries, progress
     (count, limit), dtype, width = limits, pivots.dtype, slopes.size
@@ -204,7 +206,7 @@ def _move(
     crosses, inverse_pivot = is_sound | ~is_setting_up, where(is_sound, 1 / pivot, 0.0)
     counts = crosses if rules.required is None else crosses & ~row_of(rules.required, chosen)
     is_chosen, size = positions == chosen, size + where(counts, side, 0.0)
-    pivot_row = where(is_chosen, pivot - side, row(chosen))
+    pivot_row = where(is_chosen, -side, row(chosen))
     slopes = where(
         is_chosen, side * inverse_pivot * slope, slopes - (inverse_pivot * slope) * conj(pivot_row)
     )
@@ -236,7 +238,7 @@ def _move(
     surplus = where(is_over, -jnp.inf, where(is_best, 0.0, surplus))
     progress = _Progress(moves + 1, where(is_over, 0.0, deadline), size, surplus)
     entries = _Entries(slopes, pivots, tabu_until, where(is_best, record, best))
-    return entries, progress, inverse_pivot, pivot_row
+    return entries, progress, chosen, inverse_pivot, pivot_row
 
 
 def _best(scores: jax.Array, positions: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,15 +1,18 @@
 """With a nearly singular B, the answer is right or its status says that it may not be."""
 
+import contextlib
 import functools
 
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import ipbc_jax as ipbc
+from benchmarks.round_trips import tracing_for_gpu
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax.operators import Gram
-from tests.eig.references import enumerated, top_pair
+from tests.eig.references import enumerated, ratio, top_pair
 
 
 def nearly_singular(seed, size, least):
@@ -40,6 +43,37 @@ def test_a_nearly_singular_b_is_solved_or_reported(k, dtype):
                 assert r.value == pytest.approx(enumerated(A, B, k), rel=0.015)
             else:
                 assert r.status.name in ("STALLED", "UNBOUNDED")
+
+
+@pytest.mark.parametrize("size", [11, CONSTANTS.largest_exchanged + 1])
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_swaps_reach_the_optimum_where_b_is_nearly_singular_on_every_support(size, dtype):
+    solve = jax.jit(functools.partial(ipbc.sparse_eig, k=4))
+    for seed in range(12):
+        X, Y = np.split(np.random.default_rng(seed).normal(size=(3, size)), [1])
+        Y /= np.linalg.norm(Y, axis=0)
+        A, B = (X.T @ X).astype(dtype), (Y.T @ Y + 2e-5 * np.eye(size)).astype(dtype)
+        r = solve(A, B)
+        assert r.converged
+        assert ratio(A, B, r.x) > 0.99 * enumerated(A, B, 4)
+
+
+@pytest.mark.parametrize("tracing", [contextlib.nullcontext, tracing_for_gpu], ids=["cpu", "gpu"])
+@pytest.mark.exhaustive("float64")
+def test_a_ridge_makes_up_for_rounding_in_a_gram_matrix_and_for_no_more(tracing, dtype):
+    rng, solve = np.random.default_rng(0), jax.jit(lambda A, B: ipbc.sparse_eig(A, B))
+    Y = np.c_[np.eye(3)[rng.integers(3, size=200)], rng.normal(size=(200, 5))]
+    Y -= Y.mean(axis=0)
+    A, B = Y[:3].T @ Y[:3], Y.T @ Y
+    expected = scipy.linalg.eigvalsh(A[1:, 1:], B[1:, 1:])[-1]  # without one of the indicators
+    rounding = np.finfo(dtype).eps * np.diag(np.diag(B))
+    with tracing():
+        for count in (0, 5, 7, 20, 69, 150, 300):
+            r = solve(A.astype(dtype), (B - count * rounding).astype(dtype))
+            assert r.converged
+            assert r.value == pytest.approx(expected, rel=1e-3)
+        r = solve(A.astype(dtype), (B - 1000 * rounding).astype(dtype))
+        assert r.status.name == "NONPOSITIVE_DENOMINATOR"
 
 
 @pytest.mark.slow
