@@ -173,7 +173,14 @@ class SparseProjection(
                 'Raise shrinkage, or leave it at "auto".'
             ) from error
         if result.status.name != "CONVERGED":  # `converged` would compile a comparison
-            message = f"{type(self).__name__} did not converge. {result.status.message}"
+            advice = result.status.message
+            if B is not None and result.status.name == "STALLED":
+                wider = "" if np.dtype(dtype) == np.float64 else ", or pass the data as float64"
+                advice = (
+                    "Rounding errors exceed tol, as they do if the covariance of the selected "
+                    f"features is nearly singular. Raise shrinkage{wider}."
+                )
+            message = f"{type(self).__name__} did not converge. {advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return np.array(result.x, float)
 

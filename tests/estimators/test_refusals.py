@@ -111,6 +111,14 @@ def test_an_unmet_tolerance_warns(kind):
         model.fit(X, y)
 
 
+def test_a_nearly_singular_covariance_warns_with_the_remedies():
+    X, y = table()
+    X[:, 1] = X[:, 0] + 1e-2 * X[:, 0].std() * np.random.default_rng(1).normal(y, 0.3)
+    with pytest.warns(ConvergenceWarning, match="Raise shrinkage, or pass the data as float64"):
+        SparseLDA(K, shrinkage=0).fit(X.astype(np.float32), y)
+    SparseLDA(K, shrinkage=0).fit(X, y)
+
+
 def test_without_scikit_learn_the_import_names_the_extra():
     code = "import sys; sys.modules['sklearn'] = None; import ipbc_jax.estimators"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
