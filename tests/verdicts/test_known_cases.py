@@ -205,10 +205,10 @@ def test_a_projection_with_a_wrong_derivative_gives_nan(dtype):
 
         return jax.jit(jax.vmap(jax.jacrev(nearest)))(centers)
 
-    centers = np.random.default_rng(0).uniform(0.9, 1.1, (8, 3)).astype(dtype)
+    centers = np.random.default_rng(0).uniform(0.9, 1.1, (100, 6)).astype(dtype)
     assert np.isnan(jacobians(_by_bisection)).all()
-    right = np.broadcast_to(np.eye(3) - 1 / 3, (8, 3, 3))
-    np.testing.assert_allclose(jacobians(lambda x, _: x - (x.sum() - 1) / 3), right, atol=1e-3)
+    right = np.broadcast_to(np.eye(6) - 1 / 6, (100, 6, 6))
+    np.testing.assert_allclose(jacobians(lambda x, _: x - (x.sum() - 1) / 6), right, atol=1e-3)
 
 
 @pytest.mark.slow
