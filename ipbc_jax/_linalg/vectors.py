@@ -77,13 +77,18 @@ def with_derivative_from(formula: Callable[..., Any], value: jax.Array, *args: A
 
 @functools.partial(with_derivative_from.defjvp, symbolic_zeros=True)
 def _differentiate_formula(formula: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (leaves, structure), changes = jax.tree.flatten(primals[1:]), jax.tree.leaves(tangents[1:])
+    change = change_of(formula, primals[1:], tangents[1:])
+    return with_derivative_from(formula, *primals), change
+
+
+def change_of(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """Its derivative along the tangents. Autodiff never sees those that are symbolic zeros."""
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def of_moving(*values: Any) -> Any:
         given = dict(zip(moving, values, strict=True))
         arguments = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return formula(*jax.tree.unflatten(structure, arguments))
+        return function(*jax.tree.unflatten(structure, arguments))
 
-    _, change = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])
-    return with_derivative_from(formula, *primals), change
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]

@@ -12,10 +12,9 @@ from optax import tree
 
 from ipbc_jax._jax.calls import call
 from ipbc_jax._jax.complex_parts import conjugate, has_complex
-from ipbc_jax._jax.inputs import is_inexact
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import all_finite, inner, irregular
-from ipbc_jax._linalg.vectors import scale_of
+from ipbc_jax._linalg.vectors import change_of, scale_of
 from ipbc_jax._problem.block import Block, SmoothBlock, per_ratio, shaped_like
 from ipbc_jax._problem.smoothness import smoothness
 from ipbc_jax._status import Status, first_of
@@ -184,24 +183,12 @@ def _with_own_gradient(sign: int, block: Block, x: Any) -> jax.Array:
 
 @functools.partial(_with_own_gradient.defjvp, symbolic_zeros=True)
 def _with_own_gradient_jvp(sign: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (block, x), (leaves, structure) = primals, jax.tree.flatten(primals[0])
+    block, x = primals
     value = _with_own_gradient(sign, block, x)
     pairs = zip(
         jax.tree.leaves(_own_gradient(sign, block, x)), jax.tree.leaves(tangents[1]), strict=True
     )
     changes = [inner(w, dx) for w, dx in pairs if not isinstance(dx, SymbolicZero)]
     # Only data that change are differentiated, which spares a callback that does not read them.
-    moving = {
-        i: each
-        for i, each in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(each, SymbolicZero) and is_inexact(each)
-    }
-
-    def of_moving(moved: dict[int, Any]) -> jax.Array:
-        changed = jax.tree.unflatten(
-            structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        return BlockView(changed, sign).ratios_value(x)
-
-    by_data = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    by_data = change_of(lambda b: BlockView(b, sign).ratios_value(x), (block,), tangents[:1])
     return value, sum(changes, by_data)
