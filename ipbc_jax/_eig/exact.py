@@ -14,7 +14,9 @@ from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.leading import leading_eigenvector
 from ipbc_jax._linalg.numerics import (
     conj,
+    divide,
     irregular,
+    real,
     real_product,
     reduce_together,
     squared,
@@ -94,14 +96,6 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
     return as_fit(support, A, B, unit, x, whitening)
 
 
-def is_upper_bound(pencil: Pencil, ratio: jax.Array) -> jax.Array:
-    """Whether every eigenvalue is less: by Sylvester's law of inertia, ratio B - A is definite."""
-    everything, dtype = jnp.arange(pencil.size, dtype=jnp.int32), pencil.vector_dtype
-    A, B = (M._block(everything, dtype).astype(dtype) for M in (pencil.A, pencil.B))
-    gap = ratio * B - A + jnp.diag((~pencil.is_usable).astype(dtype))
-    return jnp.isfinite(lax.linalg.cholesky(gap, symmetrize_input=False)[-1, -1])
-
-
 def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A in units of its largest entry there, B, and that unit."""
     dtype, both = pencil.vector_dtype, support.active[:, None] & support.active[None, :]
@@ -175,6 +169,20 @@ def _inverse_of_lower(factor: jax.Array) -> jax.Array:
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
+def scaled_gain(x: jax.Array, r: jax.Array, rho: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """What a Jacobi step would gain, over the size of the terms of x'(rho B - A)x.
+
+    A residual that is small beside A can hide much gain where A's diagonal is graded and negative.
+    One in the variables that give rho B - A a unit diagonal cannot (Barlow and Demmel, 1990).
+    """
+    highest, peak = reduce_together(maxima=(diagonal, jnp.abs(diagonal)))
+    curvatures = jnp.maximum(jnp.abs(rho), highest) + jnp.maximum(-diagonal, 0.0)
+    gain, terms, squares = reduce_together(
+        (divide(squared(r), curvatures), curvatures * squared(x), squared(x))
+    )
+    return divide(gain - (_ROUNDING * jnp.finfo(x.dtype).eps) ** 2 * peak * squares, terms)
+
+
 def as_fit(
     support: Support,
     A: jax.Array,
@@ -200,6 +208,7 @@ def as_fit(
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
     gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
+    residual = jnp.maximum(residual, scaled_gain(x, Ax - rho * Bx, rho, real(jnp.diagonal(A))))
     if whiten is not None:
         # Rounding can change x'Bx by eps |x|^2, so that counts how long x would be with no ridge.
         # If x has a part n in B's null space, ridge x'(B + ridge I)^-1 x is about |n|^2. Where B

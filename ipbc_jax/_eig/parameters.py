@@ -11,6 +11,7 @@ class _Constants(NamedTuple):
     penalised_slots: int = 128  # for a penalty on many variables; its support has no known size
     largest_exact: int = 192  # variables that are solved for exactly, whatever holds the matrices
     largest_formed: int = 4096  # the same, once products have failed to converge
+    cg_steps_per_step: int = 10  # in all, over `max_steps`; ten cost about two steps of LOBPCG
     fixed_support_ratio: int = 10  # variables for each non-zero, from which such steps pay
     largest_padded_groups: int = 128  # variables; beyond it, padding costs more than compiling
     fewest_slots: int = 16

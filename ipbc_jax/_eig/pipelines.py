@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
-from ipbc_jax._eig.exact import Support, is_upper_bound
+from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.exchange import best_support
 from ipbc_jax._eig.fixed_support import FixedSupportSteps
 from ipbc_jax._eig.generations import Plan, best_of_starts
@@ -116,18 +116,16 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
         return _with_status(exactly(), options)
     may_form = size <= CONSTANTS.largest_formed
     start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
-    result = lobpcg(pencil, start, tol, jnp.minimum(max_steps, size) if may_form else max_steps)
-    is_sound, misses_tol = ~is_error(result.status), result.residual >= tol
-    is_unconverged = is_sound & misses_tol
+    if may_form:  # which takes d products
+        limits = jnp.minimum(max_steps, size), size
+    else:
+        limits = max_steps, CONSTANTS.cg_steps_per_step * jnp.minimum(max_steps, 2**27)  # int32
+    result = lobpcg(pencil, start, tol, *limits)
+    is_unconverged = ~is_error(result.status) & (result.residual >= tol)
     given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))
     result = select(is_unconverged & (given.value > result.value), given, result)
     if may_form:
-        is_in_doubt = is_unconverged & (result.num_steps < max_steps)
-        if not isinstance(pencil.B, Identity):
-            # A residual hardly shows the directions in which B is small.
-            bound = result.value + tol * jnp.abs(result.value)
-            is_in_doubt |= is_sound & ~misses_tol & ~is_upper_bound(pencil, bound)
-        result = run_if(is_in_doubt, exactly, result)
+        result = run_if(is_unconverged & (result.num_steps < max_steps), exactly, result)
     return _with_status(result, options)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.linalg
 
 import ipbc_jax as ipbc
 from benchmarks.round_trips import tracing_for_gpu
+from ipbc_jax._eig import pipelines
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax.operators import Gram
 from tests.eig.references import enumerated, ratio, top_pair
@@ -78,13 +80,45 @@ def test_a_ridge_makes_up_for_rounding_in_a_gram_matrix_and_for_no_more(tracing,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
-def test_products_find_an_eigenvector_along_which_both_matrices_are_small(dtype):
-    rng, size = np.random.default_rng(0), CONSTANTS.largest_exact + 1
-    turn = np.linalg.qr(rng.normal(size=(size, size)))[0]
-    ratios = np.r_[2.5, rng.uniform(1, 2, size - 2), 2.8]
-    for least in (1e-3, 1e-4, 3e-6):
-        b = np.r_[np.ones(size - 1), least]
+def test_products_find_an_eigenvector_along_which_both_matrices_are_small(dtype, monkeypatch):
+    monkeypatch.setattr(pipelines, "CONSTANTS", CONSTANTS._replace(largest_formed=0))
+    rng, size = np.random.default_rng(0), 302  # no other test compiles this size
+    for least, count in itertools.product((1e-3, 1e-4, 2e-5, 3e-6), (1, 1, 80, 80)):
+        turn = np.linalg.qr(rng.normal(size=(size, size)))[0]
+        ratios = np.r_[2.5, rng.uniform(1, 2, size - 2), 2.8]
+        b = np.r_[np.ones(size - count), least * np.linspace(1, 3, count)[::-1]]
         X, Y = ((np.sqrt(values)[:, None] * turn).astype(dtype) for values in (ratios * b, b))
         r = ipbc.sparse_eig(Gram(X), Gram(Y))
         assert r.status.name == ("CONVERGED" if least > 1e-5 else "STALLED")
         assert not r.converged or r.value == pytest.approx(2.8, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "size", [8, pytest.param(CONSTANTS.largest_exact + 1, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_least_variance_in_mixed_units_is_found_or_reported(size, dtype):
+    for seed, spread in itertools.product(range(5), (1, 30, 1e3, 1e4)):
+        X = np.random.default_rng(seed).normal(size=(3 * size, size))
+        X *= np.geomspace(1, spread, size)
+        A = (-X.T @ X).astype(dtype)
+        r = ipbc.sparse_eig(A)
+        if r.converged or spread <= 30:
+            assert r.converged
+            assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(float))[-1], rel=0.01)
+        else:
+            assert r.status.name == "STALLED"
+
+
+@pytest.mark.parametrize(
+    "size", [8, pytest.param(CONSTANTS.largest_exact + 1, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_top_eigenvalue_of_zero_is_converged(size, dtype):
+    for seed in range(5):
+        X = np.random.default_rng(seed).normal(size=(3 * size, size))
+        for singular in (X - X.mean(axis=1, keepdims=True), X * (np.arange(size) != seed)):
+            A = (-singular.T @ singular).astype(dtype)
+            r = ipbc.sparse_eig(A)
+            assert r.converged
+            assert abs(r.value) < 1e-6 * np.abs(A).max()

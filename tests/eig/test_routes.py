@@ -93,14 +93,14 @@ def test_products_find_the_top_eigenpair_at_any_condition(dtype):
     rng, size = np.random.default_rng(0), CONSTANTS.largest_exact + 1
     A, turn = random_pencil(0, size, 20, dtype)[0], np.linalg.qr(rng.normal(size=(size, size)))[0]
     steps = []
-    for condition in (10, 1e8 if dtype == np.float64 else 1e4):
+    for condition in (1e8 if dtype == np.float64 else 1e4, 1.1):
         Z = (np.geomspace(1, condition**-0.5, size)[:, None] * turn).astype(dtype)
         r = ipbc.sparse_eig(A, Gram(Z))
         B = Z.T.astype(float) @ Z
         assert r.converged
         assert ratio(A, B, r.x) == pytest.approx(top_pair(A.astype(float), B)[0], rel=1e-4)
         steps.append(int(r.num_steps))
-    assert steps[0] > steps[1] == 1  # LOBPCG, and then the exact solve
+    assert 1 == steps[0] < steps[1]  # the exact solve, and then LOBPCG
     assert ipbc.sparse_eig(A, Gram(Z), max_steps=5).status.name == "MAX_STEPS"
 
 
@@ -158,8 +158,8 @@ def test_rounding_in_b_does_not_pass_for_convergence(may_form, monkeypatch):
         X, Y = np.split(np.random.default_rng(seed).normal(size=(52, size)), [2])
         optimum = top_pair(X.T @ X, Y.T @ Y + 3e-3 * np.eye(size))[0]
         r = ipbc.sparse_eig(Gram(X.astype(np.float32)), Gram(Y.astype(np.float32), 3e-3))
-        assert r.status.name == ("CONVERGED" if may_form else "STALLED")
-        assert r.value == pytest.approx(optimum, rel=2e-3 if may_form else 5e-2)
+        assert r.converged
+        assert r.value == pytest.approx(optimum, rel=2e-3)
 
 
 @pytest.mark.slow
