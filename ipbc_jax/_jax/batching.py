@@ -35,6 +35,8 @@ def is_tiny(size: int) -> bool:
 
 
 def images_of_axes(function: Function, like: jax.Array) -> Any:
-    """A function of each unit vector, stacked."""
+    """A function of each unit vector, stacked on the last axis as in a Jacobian."""
     axes = jnp.eye(like.size, dtype=like.dtype)
-    return jax.lax.map(function, axes) if is_tiny(like.size) else jax.vmap(function)(axes)
+    if is_tiny(like.size):
+        return jax.tree.map(lambda each: each.T, jax.lax.map(function, axes))
+    return jax.vmap(function, 1, -1)(axes)

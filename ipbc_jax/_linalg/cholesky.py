@@ -1,5 +1,7 @@
 """Positive definite systems. Small ones need no library call, so they can join one kernel."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,12 +11,19 @@ from ipbc_jax._jax.batching import is_tiny
 from ipbc_jax._jax.loops import scan
 from ipbc_jax._linalg.rows import row_of
 
+_WIDEST_BLOCK, _MOST_BLOCKS = 129, 3  # narrower or more blocks save no further time
+
 
 def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
-    """matrix' diag(weights) matrix."""
-    if is_tiny(matrix.shape[1]):
+    """matrix' diag(weights) matrix for `factorize`, so without the blocks above the diagonal."""
+    size = matrix.shape[1]
+    if is_tiny(size):
         return lax.map(lambda column: (weights * column) @ matrix, matrix.T)
-    return matrix.T @ (weights[:, None] * matrix)
+    left, count = (weights[:, None] * matrix).T, min(1 + size // _WIDEST_BLOCK, _MOST_BLOCKS)
+    edges = itertools.pairwise(size * i // count for i in range(count + 1))
+    return jnp.concatenate(
+        [jnp.pad(left[a:b] @ matrix[:, :b], ((0, 0), (0, size - b))) for a, b in edges]
+    )
 
 
 def factorize(matrix: jax.Array) -> jax.Array:

@@ -139,11 +139,13 @@ class Program:
         _, along, (at, weights) = jax.linearize(first_order, point, has_aux=True)
         g, J, H = images_of_axes(lambda axis: along(varying_like(axis, lambda: v)), point)
         g, H, weights = (where(at.is_defined, each, 0.0) for each in (g, H, weights))
-        exist = all_finite((g[: v.size], J[: v.size]))
+        exist = all_finite((g[: v.size], J[:, : v.size]))
         g, J, H, weights = (where(jnp.isfinite(each), each, 0.0) for each in (g, J, H, weights))
         size, count = v.size, at.constraints.size
-        smoothing_errors = jnp.abs(jnp.append(jnp.sum(g[size:]), jnp.sum(J[size:, :count], axis=0)))
-        return at, Derivatives(g[:size], J[:size].T, H[:size], weights, smoothing_errors, exist)
+        smoothing_errors = jnp.abs(jnp.append(jnp.sum(g[size:]), jnp.sum(J[:count, size:], axis=1)))
+        return at, Derivatives(
+            g[:size], J[:, :size], H[:, :size].T, weights, smoothing_errors, exist
+        )
 
     def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
         problem, x = self._problem, self.x_of(v)

@@ -35,6 +35,18 @@ RISKS = {
 }
 
 
+def returns(seed, assets):
+    rng = np.random.default_rng(seed)
+    market = rng.standard_t(5, (1000, 1)) * rng.uniform(0.3, 1.2, assets)
+    return 0.01 * (market + rng.standard_t(5, (1000, assets))) + rng.uniform(0, 1e-3, assets)
+
+
+def best_portfolio(name, R):
+    risk = RISKS[name][0]
+    problem = problems.sum_of_ratios(lambda w, R: ((R @ w).mean(), risk(R @ w)), sets.Simplex(), R)
+    return ipbc.solve(problem, np.ones(R.shape[1], R.dtype))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "assets", "dtype"),
@@ -48,21 +60,25 @@ RISKS = {
 )
 @pytest.mark.exhaustive("drawdown", "relu")
 def test_mean_over_risk_matches_charnes_and_cooper(name, assets, dtype):
-    rng, (risk, rows) = np.random.default_rng(1), RISKS[name]
-    market = rng.standard_t(5, (1000, 1)) * rng.uniform(0.3, 1.2, assets)
-    R = 0.01 * (market + rng.standard_t(5, (1000, assets))) + rng.uniform(0, 1e-3, assets)
+    R, rows = returns(1, assets), RISKS[name][1]
     A, each, level = rows(R)
     costs, mean = (
         np.r_[np.zeros(assets), np.full(1000, each), level],
         np.r_[R.mean(0), np.zeros(1001)],
     )
     best = 1e3 / linprog(costs, A, np.zeros(A.shape[0]), [mean], [1e3], method="highs-ipm").fun
-    problem = problems.sum_of_ratios(
-        lambda w, R: ((R @ w).mean(), risk(R @ w)), sets.Simplex(), R.astype(dtype)
-    )
-    r = ipbc.solve(problem, np.ones(assets, dtype))
+    r = best_portfolio(name, R.astype(dtype))
     assert r.converged
     np.testing.assert_allclose(r.value, best, rtol=1e-6 if dtype is np.float64 else 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_rounding_of_a_thousand_maxima_does_not_hold_up_the_barrier(dtype):
+    for seed in range(8):
+        r = best_portfolio("relu", returns(seed, 100).astype(dtype))
+        assert r.converged
+        assert r.num_steps < 70
 
 
 @pytest.mark.slow

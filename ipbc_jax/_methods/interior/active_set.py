@@ -4,7 +4,7 @@ The affine-scaling step tells which bind, by Tapia's indicators: it takes a bind
 slack to zero, and any other's multiplier (El-Bakry, Tapia and Zhang, 1994). Variables then sit
 exactly on their bounds. The other equalities are regularised as in stabilised SQP (Wright, 1998),
 so they may depend on each other. A wrong guess is mended as in any primal active-set method: a
-condition that blocks the step joins the set, and one whose multiplier is out of range leaves it.
+condition that blocks the step joins the set, and the one whose multiplier is most wrong leaves it.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +30,8 @@ def curvatures(
     """
     size, count = model.g.size, is_active.shape[1]
     stiffer = boost * float(jnp.finfo(model.g.dtype).eps) ** -0.45
-    D = divide(stiffer, model.J**2 @ (1 / (jnp.abs(jnp.diagonal(model.H)) + 1 / size)))
+    inverse = 1 / (jnp.abs(jnp.diagonal(model.H)) + 1 / size)
+    D = divide(stiffer, *reduce_together((model.J**2 * inverse[None, :],), axes=(1,)))
     D, D_z = jnp.split(jnp.pad(D, (size, 0)), [count])
     return where(is_active, D[None, :], 0.0), where(is_tied, D_z, 0.0)
 
@@ -112,10 +113,11 @@ def stepped(
 
     noise = jnp.max(model.gradient_noise) + 2 * eps * (1 + largest)
     new_slope = slope + divide(nu, model.weights)
-    leaves = is_whole & is_active & sides.is_inequality & (y < -noise)
-    leaves_z = is_tied & (
-        ~is_convex | (is_whole & (model.weights * (jnp.abs(new_slope - 0.5) - 0.5) > noise))
-    )
+    wrong = where(is_active & sides.is_inequality, -y, 0.0)
+    wrong_z = where(is_tied, model.weights * (jnp.abs(new_slope - 0.5) - 0.5), 0.0)
+    worst = jnp.max(jnp.concatenate([wrong.ravel(), wrong_z]))
+    least = where(is_whole & (worst > noise), worst - noise / 2, jnp.inf)
+    leaves, leaves_z = wrong >= least, (wrong_z >= least) | (is_tied & ~is_convex)
     is_active, is_tied = (
         (is_active & ~leaves) | joins.reshape(y.shape),
         (is_tied & ~leaves_z) | joins_z,
@@ -127,7 +129,7 @@ def stepped(
     # At a degenerate vertex x may not move at all, and only the multipliers can make progress.
     y = where(is_active, model.unscaled(y), 0.0)
     slope += share * (new_slope - slope)
-    slope = where(is_tied, slope, (slope > 0.5).astype(slope.dtype))
+    slope = where(is_tied, jnp.clip(slope, 0.0, 1.0), (slope > 0.5).astype(slope.dtype))
     moved = Iterate(
         _within_bounds(program, model, v, is_active), y, slope, is_convex, is_tied, is_active
     )
@@ -167,9 +169,12 @@ def _singletons_solved(
     is_upper, is_lower = is_active[:, v.size :]
     bounds = where(is_upper, program.upper[v.size :], program.lower[v.size :])
     residuals = jnp.concatenate([at.constraints - bounds, at.switches.z])
-    is_entry = found.J != 0
-    is_single = jnp.concatenate([is_upper | is_lower, is_tied])
-    is_single &= jnp.sum(is_entry, axis=1, dtype=jnp.int32) == 1
-    moves = where(is_entry & is_single[:, None], residuals[:, None] / found.J, -jnp.inf)
-    move = jnp.max(moves, axis=0, initial=-jnp.inf)
+    is_entry, places = found.J != 0, jnp.arange(v.size, dtype=jnp.int32)
+    entry, count, place = reduce_together(
+        (found.J, is_entry.astype(jnp.int32), where(is_entry, places[None, :], 0)), axes=(1,)
+    )
+    is_single = jnp.concatenate([is_upper | is_lower, is_tied]) & (count == 1)
+    place, moves = where(is_single, place, -1), residuals / entry
+    moves = where(place[None, :] == places[:, None], moves[None, :], -jnp.inf)
+    (move,) = reduce_together(maxima=(moves,), axes=(1,))
     return where(move > -jnp.inf, at.v - move, v)

@@ -45,12 +45,13 @@ class Attempt(NamedTuple):
     def should_begin(
         self, errors: Errors, schedule: Schedule, undecided: jax.Array, tol: jax.Array
     ) -> jax.Array:
+        is_last_chance = (errors.residual < tol) | (schedule.repeats > 0)
         return (
             (errors.residual < jnp.inf)
             & (schedule.gap <= CONSTANTS.finishing_gap)
             & (errors.violation <= CONSTANTS.finishing_violation)
             & ((errors.curvature <= CONSTANTS.finishing_curvature) | (errors.residual < tol))
-            & ((undecided <= CONSTANTS.most_undecided) | (schedule.gap < tol))
+            & ((undecided <= CONSTANTS.most_undecided) | is_last_chance)
         )
 
     def accepts_barrier_solution(

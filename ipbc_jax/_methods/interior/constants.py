@@ -13,6 +13,7 @@ class Constants:
     bound_push: float = 1e-2  # kappa_1 of WB, section 3.6
     perturbation: float = 1e-4  # a symmetric start would stay on its saddle
     first_gap: float = 0.1  # mu times the number of inequalities
+    first_gap_on_pieces: float = 0.01  # wider smoothing outweighs the functions themselves
     first_penalty: float = 1e-4  # a ratio may have a pole just outside its constraints
     penalty_per_violation: float = 0.03  # or the first steps would ignore the barrier
     first_damping: float = 1e-2

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._linalg.numerics import divide, reduce_together, where
+from ipbc_jax._linalg.numerics import divide, length, reduce_together, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._problem.program import Derivatives, Point, Program
 
@@ -94,6 +94,7 @@ class Model(NamedTuple):
         resolution: The least gain that derivatives can vouch for, which may be far less.
         gradient_noise: Likewise for each entry of its gradient.
         rounding: Likewise for each variable and constraint.
+        least_gap: The least duality gap that rounding lets the barrier reach.
         smoothed: The share of each variable's and constraint's scale that smoothing acts on.
         magnitude: The size of the objective's terms.
     """
@@ -110,6 +111,7 @@ class Model(NamedTuple):
     resolution: jax.Array
     gradient_noise: jax.Array
     rounding: jax.Array
+    least_gap: jax.Array
     smoothed: jax.Array
     magnitude: jax.Array
 
@@ -195,7 +197,6 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     )
     # A cost that tends to zero with x has arrived once both are far below what they were.
     at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.first_magnitude)
-    slope += found.smoothing_errors[0]
     # Curvature stands in where the slope vanishes.
     cost = recent_slope + found.smoothing_errors[0]
     cost += jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
@@ -214,10 +215,16 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
 
     switches = _first_positive(J[count:] @ moves + jnp.abs(z))
     scales = Scales(jnp.concatenate([lengths, _first_positive(spans)]), switches, cost)
+    # The rounding errors of the maxima add up at random, unlike the errors of smoothing them.
+    in_maxima, averaged = found.smoothing_errors[0], jnp.zeros_like(cost)
+    if z.size:
+        each = weights * switches * where(program.functions.is_one_of_many, at.switches.slope, 1.0)
+        in_maxima = jnp.minimum(in_maxima, cost * length(each / cost))
+        averaged = (found.smoothing_errors[0] - in_maxima) / cost
     output_scales = jnp.concatenate([scales.values[size:], switches])
     terms, shares = (g + own + sizes) / cost, extents / lengths
     scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
-    first_order = 2 * eps * (4 * magnitude + slope) / cost
+    first_order = 2 * eps * (4 * magnitude + slope + in_maxima) / cost
     # The rounding errors of a quadratic form add up at random.
     second_order = 2 * eps * jnp.sqrt(shares**2 @ scaled_H**2 @ shares**2)
     return Model(
@@ -231,6 +238,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         extents=shares,
         noise=first_order + second_order,
         resolution=first_order + (16 * eps**2 * quadratic + at_zero) / cost,
+        least_gap=2 * eps * jnp.maximum(1 - averaged, eps**0.5),
         gradient_noise=eps / 2 * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
         smoothed=jnp.pad(found.smoothing_errors[1:], (size, 0)) / scales.values,

@@ -42,7 +42,8 @@ class Schedule(NamedTuple):
         tightening: jax.Array, y: jax.Array, scales: Scales, violation: jax.Array
     ) -> "Schedule":
         eps, none = float(jnp.finfo(y.dtype).eps), jnp.int32(0)
-        gap = jnp.maximum(CONSTANTS.first_gap * tightening, 8 * eps)
+        gap = CONSTANTS.first_gap_on_pieces if scales.switches.size else CONSTANTS.first_gap
+        gap = jnp.maximum(gap * tightening, 8 * eps)
         delta = jnp.maximum(CONSTANTS.first_penalty, CONSTANTS.penalty_per_violation * violation)
         delta = jnp.maximum(delta * tightening, eps**0.75)
         return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none, none)
@@ -87,11 +88,14 @@ class Schedule(NamedTuple):
         delta = (delta * (own.values / now.values) ** 2 * (now.cost / own.cost))[None, :]
         return Barrier(mu, where(is_constraint, delta, 0.0), self.estimates_in(model))
 
-    def is_solved(self, model: Model, step: Direction, moved: Moved) -> jax.Array:
-        enough = CONSTANTS.centred_on_pieces if model.z.size else CONSTANTS.centred
+    def is_solved(self, model: Model, step: Direction, moved: Moved, gap: jax.Array) -> jax.Array:
+        """`gap` is the true duality gap. Smoothing many maxima puts it far above the barrier's."""
+        enough = CONSTANTS.centred * self.gap_in(model)
+        if model.z.size:
+            enough = CONSTANTS.centred_on_pieces * jnp.maximum(self.gap_in(model), gap)
         is_long = moved.longest * moved.t > CONSTANTS.least_progress
         return (
-            (is_long & (step.decrement <= enough * self.gap_in(model)))
+            (is_long & (step.decrement <= enough))
             | (step.decrement <= model.resolution)
             | ((step.decrement <= moved.noise) & (self.steps >= CONSTANTS.noisy_steps))
             | (self.steps >= CONSTANTS.most_steps)
@@ -109,7 +113,7 @@ class Schedule(NamedTuple):
         factor = jnp.minimum(CONSTANTS.gap_factor, jnp.sqrt(self.gap))
         gap = self.gap * (CONSTANTS.gap_factor_on_pieces if model.z.size else factor)
         gap = jnp.maximum(gap, jnp.minimum(self.gap, CONSTANTS.gap_per_violation * violation))
-        gap = jnp.maximum(gap, 2 * eps)
+        gap = jnp.maximum(gap, model.least_gap)
 
         lags, stays = (
             violation > jnp.maximum(share * self.violation, tol)

@@ -26,6 +26,7 @@ class Errors(NamedTuple):
 
     Attributes:
         gain: NaN where the objective or its gradient is undefined.
+        gap: The duality gap, of the barrier and the smoothing together.
         curvature: p'Hp with the damping: the part of the decrement that is the cost's own.
         hidden: The slope that damping hides.
         size: That of the objective, or of its variation if that is less.
@@ -34,6 +35,7 @@ class Errors(NamedTuple):
     """
 
     gain: jax.Array
+    gap: jax.Array
     curvature: jax.Array
     hidden: jax.Array
     violation: jax.Array
@@ -73,6 +75,7 @@ class Errors(NamedTuple):
         gain = where(is_defined, gain, jnp.nan)
         return Errors(
             gain,
+            gap,
             curvature,
             hidden,
             violation,
