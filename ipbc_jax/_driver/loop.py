@@ -1,5 +1,7 @@
 """The one loop, and the handing on from one stage of a plan to the next."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ from optax import tree
 from ipbc_jax._driver.derivatives import Evidence
 from ipbc_jax._driver.options import Options
 from ipbc_jax._driver.plan import Plan, Stage, alone, planned
-from ipbc_jax._jax.cpu_kernel import as_one_kernel
+from ipbc_jax._jax.cpu_kernel import as_one_kernel, may_be_one_kernel
 from ipbc_jax._jax.loops import run_if, strided_loop
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.numerics import length, select
@@ -52,13 +54,26 @@ class Runner:
     def first_stage(self, x0: Any) -> Run:
         method, problem, stage = self._method, self._problem, self.plan.stages[0]
 
-        def compute() -> Run:
+        def started() -> State:
             blank = method._blank_state(problem, x0, self.plan.projects_start)
-            solver = stage.solver(problem, blank.x, self._limits(x0)[0])
-            first = method._checked(problem, solver.init(blank), x0, self.plan.projects_start)
+            return method._checked(problem, blank, x0, self.plan.projects_start)
+
+        def compute(kind: Callable[..., Solver], blank: State) -> Run:
+            solver = kind(problem, blank.x, self._limits(x0)[0])
+            first = solver.init(blank)
+            first = first._replace(
+                status=first_of(unless_running(blank.status), default=first.status)
+            )
             return self._iterate(solver, stage, first, _new_history(first, self._options))
 
-        return as_one_kernel(compute)
+        if stage.in_one_kernel and self._options.is_traced and may_be_one_kernel(problem):
+            blank = started()  # outside the kernel, since a projection may sort
+            first_choice, otherwise = (
+                functools.partial(compute, kind, blank)
+                for kind in (stage.in_one_kernel, stage.solver)
+            )
+            return as_one_kernel(first_choice, otherwise=otherwise)
+        return as_one_kernel(lambda: compute(stage.solver, started()))
 
     def is_needed(self, stage: Stage, run: Run) -> jax.Array:
         state = run.state

@@ -22,6 +22,7 @@ class Options(PyTree):
     history: bool | str = static(default=False)
     history_rows: int = static(default=0)
     stride: int = static(default=1)  # steps between an accelerator's tests; see `strided_loop`
+    is_traced: bool = static(default=False)  # a transformed call repays a longer compilation
 
     def limits(self, method: Method, dtype: Any) -> tuple[jax.Array, jax.Array]:
         tol = method._default_tol(dtype) if self.tol is None else self.tol

@@ -37,7 +37,7 @@ from ipbc_jax._methods import trust_region
 from ipbc_jax._methods.active_newton import ActiveSetNewton, SphericalSQP
 from ipbc_jax._methods.adaptive import AdaptiveIPBC, ProximalSteps
 from ipbc_jax._methods.base import Method
-from ipbc_jax._methods.interior.method import InteriorPoint
+from ipbc_jax._methods.interior.method import InteriorPoint, InteriorPointByRows
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.newton_cg import NewtonCG
 from ipbc_jax._methods.quasi_newton import FinalQuasiNewton, QuasiNewton
@@ -54,6 +54,7 @@ from ipbc_jax._problem.structure import Structure, analysed
 class Thresholds:
     most_dense: int = 4096  # variables, for a matrix with a row and a column for each
     few: int = 128  # variables; beyond them, a projection costs far less than a Hessian
+    by_rows: range = range(17, 41)  # variables; fewer always go by rows, and more gain nothing
     fewest_for_trust_region: int = 256  # below this, the time saved does not repay the compiling
     # The steps of a stage that another follows. Before a dense Hessian, more with more variables.
     before_trust_region: int = 15
@@ -75,6 +76,7 @@ class Stage(NamedTuple):
         confirms: Whether it takes over one that has, by a test of first order that is not certain.
         restores: Whether it takes over, even with no steps left, one that ended outside its set.
         matrices: How many dense matrices it holds at once.
+        in_one_kernel: A solver to use instead, where the stage is first and is then one kernel.
     """
 
     solver: Callable[[Problem, Any, jax.Array], Solver]
@@ -83,6 +85,7 @@ class Stage(NamedTuple):
     confirms: bool = False
     restores: bool = False
     matrices: int = 0
+    in_one_kernel: type[Solver] | None = None
 
 
 class Plan(NamedTuple):
@@ -135,7 +138,8 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
     is_programme = found.is_programme and is_dense
     # A coupling's exact step already handles what is hard about it.
     takes_newton = is_programme and not found.has_exact_steps
-    newton = [Stage(InteriorPoint, matrices=20)]
+    by_rows = InteriorPointByRows if size in limits.by_rows else None
+    newton = [Stage(InteriorPoint, matrices=20, in_one_kernel=by_rows)]
     newton += [Stage(Restoration, 0, continues=False, restores=True)] * (linear != 0)
 
     def confirmation(is_followed: bool) -> list[Stage]:

@@ -119,9 +119,10 @@ def _solved(
     """On a plain call each stage is a program of its own, compiled only if it is reached."""
     if not isinstance(multipliers, bool | np.bool_):
         raise TypeError(f"multipliers must be True or False, got {multipliers!r}.")
+    options = options._replace(is_traced=not is_outermost())
     inputs = method, traced(problem, x0, method, options, key), x0, options, key
     program, runs = quickly_compiled(next_program, ("request",)), None
-    request = Request(0 if is_outermost() else None, n_starts, bool(multipliers))
+    request = Request(None if options.is_traced else 0, n_starts, bool(multipliers))
     while True:
         result, runs, stage = program(*inputs, runs, request=request)
         if stage is None or not int(stage):

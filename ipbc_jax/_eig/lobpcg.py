@@ -1,11 +1,11 @@
 """The top eigenpair from products alone, by LOBPCG (Knyazev, 2001).
 
 Each step solves the pencil exactly on the span of a block of vectors, their residuals and the step
-before. The preconditioner is the inverse of B, by conjugate gradients: a plain residual hardly shows
-the directions in which B is small.
+before. The preconditioner is the inverse of B, by conjugate gradients: a plain residual hardly
+shows the directions in which B is small.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
 
 
 def lobpcg(
-    pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array, max_cg_steps: Any
+    pencil: Pencil, x: jax.Array, tol: jax.Array, max_steps: jax.Array, max_cg_steps: jax.Array
 ) -> Result:
     """From near x, for a balanced pencil. The status says why it fell short of tol, if it did.
 
@@ -112,7 +112,7 @@ def lobpcg(
 
 
 def _preconditioned(
-    pencil: Pencil, R: jax.Array, steps: jax.Array, max_steps: Any
+    pencil: Pencil, R: jax.Array, steps: jax.Array, max_steps: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """B^-1 R, with columns of any length, and the count of steps after finding it."""
     if isinstance(pencil.B, Identity):

@@ -117,7 +117,7 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     may_form = size <= CONSTANTS.largest_formed
     start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
     if may_form:  # which takes d products
-        limits = jnp.minimum(max_steps, size), size
+        limits = jnp.minimum(max_steps, size), jnp.int32(size)
     else:
         limits = max_steps, CONSTANTS.cg_steps_per_step * jnp.minimum(max_steps, 2**27)  # int32
     result = lobpcg(pencil, start, tol, *limits)

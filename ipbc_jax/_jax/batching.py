@@ -34,9 +34,9 @@ def is_tiny(size: int) -> bool:
     return size <= _LARGEST_TINY and fast_paths.is_cpu() and fast_paths.ENABLED["one kernel"]
 
 
-def images_of_axes(function: Function, like: jax.Array) -> Any:
+def images_of_axes(function: Function, like: jax.Array, by_rows: bool) -> Any:
     """A function of each unit vector, stacked on the last axis as in a Jacobian."""
     axes = jnp.eye(like.size, dtype=like.dtype)
-    if is_tiny(like.size):
+    if by_rows:
         return jax.tree.map(lambda each: each.T, jax.lax.map(function, axes))
     return jax.vmap(function, 1, -1)(axes)

@@ -1,4 +1,4 @@
-"""Positive definite systems. Small ones need no library call, so they can join one kernel."""
+"""Positive definite systems. Worked by rows, they call no library and can join one kernel."""
 
 import itertools
 
@@ -14,10 +14,10 @@ from ipbc_jax._linalg.rows import row_of
 _WIDEST_BLOCK, _MOST_BLOCKS = 129, 3  # narrower or more blocks save no further time
 
 
-def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
+def weighted_gram(matrix: jax.Array, weights: jax.Array, by_rows: bool) -> jax.Array:
     """matrix' diag(weights) matrix for `factorize`, so without the blocks above the diagonal."""
     size = matrix.shape[1]
-    if is_tiny(size):
+    if by_rows:
         return lax.map(lambda column: (weights * column) @ matrix, matrix.T)
     left, count = (weights[:, None] * matrix).T, min(1 + size // _WIDEST_BLOCK, _MOST_BLOCKS)
     edges = itertools.pairwise(size * i // count for i in range(count + 1))
@@ -26,10 +26,10 @@ def weighted_gram(matrix: jax.Array, weights: jax.Array) -> jax.Array:
     )
 
 
-def factorize(matrix: jax.Array) -> jax.Array:
+def factorize(matrix: jax.Array, by_rows: bool) -> jax.Array:
     """What `solve_factorized` needs. Its diagonal is finite if the matrix is positive definite."""
     size = len(matrix)
-    if not is_tiny(size):
+    if not by_rows:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     places = jnp.arange(size, dtype=jnp.int32)
 
@@ -42,8 +42,8 @@ def factorize(matrix: jax.Array) -> jax.Array:
     return scan(clear_column, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), places)[1]
 
 
-def solve_factorized(factor: jax.Array, rhs: jax.Array) -> jax.Array:
-    return (factor @ rhs) @ factor if is_tiny(rhs.size) else cho_solve((factor, True), rhs)
+def solve_factorized(factor: jax.Array, rhs: jax.Array, by_rows: bool) -> jax.Array:
+    return (factor @ rhs) @ factor if by_rows else cho_solve((factor, True), rhs)
 
 
 def product(a: jax.Array, b: jax.Array) -> jax.Array:

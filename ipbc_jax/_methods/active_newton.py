@@ -206,8 +206,8 @@ class ActiveSetNewton(Solver):
 
         def solver(matrix: jax.Array) -> Any:
             matrix = where(is_free[:, None] & is_free[None, :], matrix, 0.0)
-            factor = factorize(matrix + jnp.diag(where(is_free, shift, 1.0)))
-            return lambda rhs: solve_factorized(factor, where(is_free, rhs, 0.0))
+            factor = factorize(matrix + jnp.diag(where(is_free, shift, 1.0)), program.by_rows)
+            return lambda rhs: solve_factorized(factor, where(is_free, rhs, 0.0), program.by_rows)
 
         if not at.constraints.size:
             p = -solver(H)(g)

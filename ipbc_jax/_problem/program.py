@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from ipbc_jax._jax.batching import images_of_axes
+from ipbc_jax._jax.batching import images_of_axes, is_tiny
 from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._linalg.numerics import all_finite, where
 from ipbc_jax._problem.piecewise import Pieces, Piecewise
@@ -85,13 +85,17 @@ class Program:
 
     Attributes:
         subject_to: Where those constraints lie among the bounded values.
+        by_rows: Whether its matrices are worked a row at a time, as one CPU kernel needs.
     """
 
-    def __init__(self, problem: Problem, like: Any, is_parametric: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, like: Any, is_parametric: bool = False, by_rows: bool = False
+    ) -> None:
         self._is_parametric, self.subject_to = is_parametric, slice(0)
         self._problem, (flat, self._unravel) = problem, ravel_pytree(like)
         self._own_size, self._has_level = flat.size, problem._is_worst_of_ratios
         self.size = flat.size + self._has_level
+        self.by_rows = by_rows or is_tiny(self.size)
         v = jnp.pad(flat, (0, int(self._has_level)))
         self.functions = Piecewise(self._evaluate, v)
         first, (self.lower, self.upper) = self.functions.exact(v)
@@ -137,7 +141,9 @@ class Program:
 
         point = jnp.pad(v, (0, int(scales.size > 0)))
         _, along, (at, weights) = jax.linearize(first_order, point, has_aux=True)
-        g, J, H = images_of_axes(lambda axis: along(varying_like(axis, lambda: v)), point)
+        g, J, H = images_of_axes(
+            lambda axis: along(varying_like(axis, lambda: v)), point, self.by_rows
+        )
         g, H, weights = (where(at.is_defined, each, 0.0) for each in (g, H, weights))
         exist = all_finite((g[: v.size], J[:, : v.size]))
         g, J, H, weights = (where(jnp.isfinite(each), each, 0.0) for each in (g, J, H, weights))

@@ -1,5 +1,7 @@
 """Small solves run as one CPU kernel, and nothing but their speed shows it."""
 
+import functools
+
 import chex
 import jax
 import jax.export
@@ -9,6 +11,7 @@ import pytest
 from jax import lax
 
 import ipbc_jax as ipbc
+from benchmarks import backtest, references
 from ipbc_jax._jax import cpu_kernel
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.fingerprint import fingerprint
@@ -48,6 +51,35 @@ def test_runs_in_turn_agree_with_runs_at_once(name, request):
     chex.assert_trees_all_close(in_turn, runs(x0), atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_newton_steps_in_some_dozens_of_variables_are_one_kernel_if_the_functions_allow(dtype):
+    months, held = backtest.history(6), backtest.EQUAL.astype(dtype)
+    means, covariances = months["mean"].astype(dtype), months["cov"].astype(dtype)
+
+    def plain(mean, cov):
+        return backtest.rebalance(mean, cov, held)
+
+    def with_a_sort(mean, cov):
+        data = {"mean": mean, "cov": cov, "held": held, "cost": backtest.COST}
+        limit = ipbc.Constraint(lambda w, _: jnp.sort(w)[-1], upper=0.5)
+        problem = ipbc.problems.sum_of_ratios(
+            backtest.net_sharpe, ipbc.sets.Simplex(), data, subject_to=limit
+        )
+        return ipbc.solve(problem, held)
+
+    def factorises(solve):
+        return "cholesky" in str(jax.make_jaxpr(solve)(means[0], covariances[0]))
+
+    assert factorises(with_a_sort)
+    assert factorises(plain) != cpu_kernel.may_be_one_kernel(())
+    found = jax.vmap(plain)(means, covariances)
+    assert found.converged.all()
+    for x, mean, cov in zip(found.x, months["mean"], months["cov"], strict=True):
+        best = references.rebalanced(mean, cov, backtest.EQUAL, backtest.COST, **backtest.LIMITS)
+        np.testing.assert_allclose(x, best, atol=1e-4)
+
+
 def peak(c, x0=1.0):
     return ipbc.solve(humps(c), x0).x
 
@@ -68,27 +100,37 @@ def test_a_batch_too_large_for_one_kernel_still_compiles():
     np.testing.assert_allclose(jax.vmap(lambda c: peak(c, np.ones(5)))(c), c**0.5, rtol=1e-6)
 
 
-def _at_the_limits(x):
+def _at_the_limits(x, reduced):
     """Every kind of operation that a kernel may hold, on the largest arrays allowed."""
-    square = x[: cpu_kernel._LARGEST_REDUCED].reshape(32, -1)
+    square = x[: reduced - reduced % 32].reshape(32, -1)
     row, index = square[0], (7 * jnp.abs(x[:9])).astype(jnp.int32)
     functions = "abs cos exp expm1 log log1p logistic rsqrt sin sqrt tanh floor ceil round"
     wide = sum(getattr(lax, name)(x) for name in functions.split()) + x**x + lax.rem(x, x[::-1])
     return (
         lax.fori_loop(0, 3, lambda i, v: lax.dynamic_update_slice(v * wide, row, (i,)), x),
-        (square @ row, row @ square, row @ row, square.T.sum(1), square.max(), square.min(0)),
+        (
+            square @ row,
+            square[:, 0] @ square,
+            row @ row,
+            square.T.sum(1),
+            square.max(),
+            square.min(0),
+        ),
         (jnp.cumsum(square.ravel()), jnp.argmax(x), (square > 0).all(), jnp.pad(x[index], 2)),
     )
 
 
-def test_what_is_judged_simple_compiles_and_gives_the_same_numbers(dtype):
+@pytest.mark.parametrize("is_optional", [False, True])
+def test_what_is_judged_simple_compiles_and_gives_the_same_numbers(is_optional, dtype):
+    reduced = cpu_kernel._MOST_REDUCIBLE if is_optional else cpu_kernel._LARGEST_REDUCED
+    operations = functools.partial(_at_the_limits, reduced=reduced)
     x = np.random.default_rng(0).uniform(0.1, 1, cpu_kernel._LARGEST_ARRAY).astype(dtype)
 
     def kernel(x):
-        return as_one_kernel(lambda: _at_the_limits(x))
+        return as_one_kernel(lambda: operations(x), otherwise=tuple if is_optional else None)
 
     assert is_one_kernel(kernel, jnp.asarray(x))
-    expected = jax.jit(_at_the_limits)(x)
+    expected = jax.jit(operations)(x)
     chex.assert_trees_all_close(jax.jit(kernel)(x), expected, rtol=1000 * np.finfo(dtype).eps)
 
 

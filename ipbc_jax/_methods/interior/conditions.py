@@ -92,7 +92,7 @@ class Conditions(NamedTuple):
         H = found.H * (lengths / cost)[None, :] * lengths[:, None]
         J = where(is_held[:, None], found.J * lengths[None, :] / spans[:, None], 0.0)
         D, D_z = curvatures(model, at.is_active, at.is_tied)
-        system = System.of(model, D, D_z, is_free, jnp.full_like(cost, eps**0.6))
+        system = System.of(model, D, D_z, is_free, jnp.full_like(cost, eps**0.6), program.by_rows)
         D = jnp.concatenate([(D[0] + D[1])[size:], D_z])
 
         def times(pair: jax.Array) -> jax.Array:

@@ -60,8 +60,12 @@ class _Memory(NamedTuple):
 class InteriorPoint(Solver):
     """Its residual is the larger of the relative gain that remains and the violation."""
 
+    by_rows = False
+
     def init(self, state: State) -> State:
-        self._program = program = Program(self.problem, state.x, is_parametric=True)
+        self._program = program = Program(
+            self.problem, state.x, is_parametric=True, by_rows=self.by_rows
+        )
         self._counts = program.jumps(program.start)
         given, zero = given_iterate(program), jnp.zeros_like(self.tol)
         memory = _Memory(
@@ -203,7 +207,7 @@ class InteriorPoint(Solver):
         least = where(is_finishing, 0.0, CONSTANTS.damping_per_mu * schedule.mu(model))
         damping = jnp.maximum(jnp.maximum(memory.damping, least), jnp.finfo(y.dtype).eps ** 0.9)
         is_free = program.is_free & ~jnp.any(old.is_active[:, : program.size], axis=0)
-        system = System.of(model, D, D_z, is_free, damping)
+        system = System.of(model, D, D_z, is_free, damping, program.by_rows)
         return system, damping, system.direction(model, y, nu)
 
     def _begun(self, memory: _Memory, model: Model, at: Point) -> _Memory:
@@ -247,3 +251,9 @@ class InteriorPoint(Solver):
         holds = (state.status == Status.CONVERGED) | (state.residual < eps**0.5)
         scales, is_known = memory.schedule.scales.switches, holds & (memory.attempt.steps > 0)
         return Conditions(memory.iterate, self._counts, memory.floors, scales, holds, is_known)
+
+
+class InteriorPointByRows(InteriorPoint):
+    """The same steps with no library call. They are quicker only as one CPU kernel."""
+
+    by_rows = True

@@ -42,8 +42,8 @@ class Schedule(NamedTuple):
         tightening: jax.Array, y: jax.Array, scales: Scales, violation: jax.Array
     ) -> "Schedule":
         eps, none = float(jnp.finfo(y.dtype).eps), jnp.int32(0)
-        gap = CONSTANTS.first_gap_on_pieces if scales.switches.size else CONSTANTS.first_gap
-        gap = jnp.maximum(gap * tightening, 8 * eps)
+        widest = CONSTANTS.first_gap_on_pieces if scales.switches.size else CONSTANTS.first_gap
+        gap = jnp.maximum(widest * tightening, 8 * eps)
         delta = jnp.maximum(CONSTANTS.first_penalty, CONSTANTS.penalty_per_violation * violation)
         delta = jnp.maximum(delta * tightening, eps**0.75)
         return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none, none)

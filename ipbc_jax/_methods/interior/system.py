@@ -47,14 +47,20 @@ class System(NamedTuple):
     is_free: jax.Array
     D: jax.Array  # for the sides
     D_z: jax.Array  # for the switching variables
+    by_rows: bool
 
     @staticmethod
     def of(
-        model: Model, D: jax.Array, D_z: jax.Array, is_free: jax.Array, damping: jax.Array
+        model: Model,
+        D: jax.Array,
+        D_z: jax.Array,
+        is_free: jax.Array,
+        damping: jax.Array,
+        by_rows: bool,
     ) -> "System":
         eps = float(jnp.finfo(damping.dtype).eps)
         own, rest = jnp.split(jnp.concatenate([D[0] + D[1], D_z]), [is_free.size])
-        matrix = model.H + weighted_gram(model.J, rest)
+        matrix = model.H + weighted_gram(model.J, rest, by_rows)
         matrix = where(is_free[:, None] & is_free[None, :], matrix, 0.0)
         rounding = 2 * eps * jnp.abs(jnp.diagonal(matrix))
         own = where(is_free, own + rounding, 1.0)
@@ -63,7 +69,7 @@ class System(NamedTuple):
             tried = carry[1]
             growth = CONSTANTS.first_damping_growth, CONSTANTS.damping_growth
             following = tried * where(tried < CONSTANTS.little_damping, *growth).astype(tried.dtype)
-            return tried, following, factorize(matrix + jnp.diag(own + tried))
+            return tried, following, factorize(matrix + jnp.diag(own + tried), by_rows)
 
         def has_failed(carry: tuple[jax.Array, ...]) -> jax.Array:
             return ~all_finite(jnp.diagonal(carry[2])) & (carry[0] < eps**-2)
@@ -72,10 +78,10 @@ class System(NamedTuple):
         damping = where(all_finite(own), damping, eps**-2)
         start: tuple[jax.Array, ...] = damping, damping, jnp.full_like(matrix, jnp.nan)
         damping, _, factor = while_loop(has_failed, attempt, start)
-        return System(factor, damping, damping + rounding, is_free, D, D_z)
+        return System(factor, damping, damping + rounding, is_free, D, D_z, by_rows)
 
     def step(self, gradient: jax.Array) -> jax.Array:
-        return -solve_factorized(self.factor, where(self.is_free, gradient, 0.0))
+        return -solve_factorized(self.factor, where(self.is_free, gradient, 0.0), self.by_rows)
 
     def direction(self, model: Model, y: jax.Array, nu: jax.Array) -> Direction:
         """Newton's step, given the multipliers at its beginning."""
