@@ -52,7 +52,7 @@ class Fit(NamedTuple):
 
     x: jax.Array  # a value for each slot, with x'Bx = 1
     rho: jax.Array
-    per_gamma: jax.Array  # gamma is the size of rho, or of A's entries if that is larger
+    per_gamma: jax.Array  # gamma is the size of rho, or of the negative terms of x'Ax if that is larger
     whiten: Any  # the inverse of B's Cholesky factor; None for the identity
     residual: jax.Array
     status: Status
@@ -198,8 +198,11 @@ def as_fit(
     """
     whiten, ridge, eps = whitening.matrix, whitening.ridge, jnp.finfo(x.dtype).eps
     Ax, Bx = A @ x, x if whiten is None else B @ x
+    diagonal = real(jnp.diagonal(A))
     terms = real_product(x, Ax), real_product(x, Bx), squared(x), jnp.abs(x)
-    f, g, squares, l1_norm = reduce_together(terms)
+    f, g, squares, l1_norm, negative = reduce_together(
+        (*terms, jnp.maximum(-diagonal, 0.0) * squared(x))
+    )
     rho = f / g
     (error,) = reduce_together(maxima=(jnp.abs(Ax - rho * Bx),))
     status = first_of(
@@ -207,8 +210,9 @@ def as_fit(
         (noise_floor(support.used, g.dtype) * squares > _NEARLY_SINGULAR * g, Status.UNBOUNDED),
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
-    gamma, residual = jnp.maximum(jnp.abs(rho), 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
-    residual = jnp.maximum(residual, scaled_gain(x, Ax - rho * Bx, rho, real(jnp.diagonal(A))))
+    gamma = jnp.maximum(jnp.abs(rho), jnp.minimum(negative / g, 1.0))
+    gamma, residual = where(gamma > eps**2, gamma, 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
+    residual = jnp.maximum(residual, scaled_gain(x, Ax - rho * Bx, rho, diagonal))
     if whiten is not None:
         # Rounding can change x'Bx by eps |x|^2, so that counts how long x would be with no ridge.
         # If x has a part n in B's null space, ridge x'(B + ridge I)^-1 x is about |n|^2. Where B

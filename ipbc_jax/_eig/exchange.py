@@ -242,7 +242,10 @@ def _swap(
     best = select(counts & (rho > best.rho), _Best(rho, held, x if layout.positive else None), best)
 
     incumbent = jnp.max(best.rho)
-    gamma = jnp.maximum(jnp.abs(incumbent), 1.0)
+    # A's largest entry would be too large a unit where its diagonal is graded and negative.
+    highest = jnp.max(where(is_usable, real(jnp.diagonal(A)), -jnp.inf))
+    gamma = jnp.maximum(jnp.abs(incumbent), jnp.abs(highest))
+    gamma = where(gamma > ridge**2, gamma, 1.0)
     G, per_length = (incumbent * B - A) / gamma, lax.rsqrt(g) / gamma
     b, b_held = (
         per_length[None] * (a + (gamma - rho)[None] * c) for a, c in ((Ax, Bx), (Ax_held, Bx_held))
@@ -337,6 +340,20 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
     def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
         return product(power, power) * (trace(power) ** -2)[None, None], None
 
+    def ratios(power: jax.Array) -> jax.Array:
+        rho = trace(product(power, M)) / trace(power)
+        return where(jnp.isnan(rho), -jnp.inf, rho)
+
+    def squarings(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """After n in all, the error of a ratio is below its shift over 2^n."""
+        power = scan(square, carry[0], length=CONSTANTS.ranking_squarings)[0]
+        return power, ratios(power), carry[2] * 2.0**-CONSTANTS.ranking_squarings
+
+    def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
+        _, rho, share = carry
+        is_coarse = share * jnp.max(shift) > CONSTANTS.ranking_error * jnp.abs(jnp.max(rho))
+        return (share == 1) | (is_coarse & (share > 2 * precision.eps))
+
     def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         row = row_of(table, i)
         pivot, least = real(row_of(row, i)), ridge * jnp.maximum(_total(squared(row[slots:])), 1.0)
@@ -350,9 +367,10 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
     M = product(whiten, conj(product(whiten, _blocks(A, held))).swapaxes(0, 1))
     M -= where(is_raised[None], 2 * eye, 0.0)
     shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
-    projector = scan(square, M + shift[None, None] * eye, length=CONSTANTS.ranking_squarings)[0]
-    rho = trace(product(projector, M)) / trace(projector)
-    return where(jnp.isnan(rho), -jnp.inf, rho)
+    first = M + shift[None, None] * eye, shift, jnp.ones((), shift.dtype)
+    if precision.nmant <= CONSTANTS.ranking_squarings + 1:
+        return squarings(first)[1]
+    return while_loop(is_unresolved, squarings, first)[1]
 
 
 def _blocks(matrix: jax.Array, held: jax.Array) -> jax.Array:

@@ -31,7 +31,8 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
         power = power * (1 / trace)
         # With a trace of 1, the square's trace is 1 only for the projector on one vector.
         (purity,) = reduce_together((squared(power),))
-        return power @ power, purity, 1 - purity, count + 1
+        # The transpose keeps it semidefinite: rounding can make a repeated eigenvalue complex.
+        return power @ conj(power).T, purity, 1 - purity, count + 1
 
     def is_mixed(carry: tuple) -> jax.Array:
         return (carry[2] > precision.eps**0.5 / 4) & (carry[3] < precision.nmant + 8)
