@@ -31,8 +31,7 @@ class Constants:
     gap_factor: float = 0.1  # kappa_mu of WB (7), whose power theta_mu is 1.5
     gap_factor_on_pieces: float = 0.2
     gap_per_violation: float = 0.1  # 1 / kappa_epsilon of WB (7)
-    width_per_gap: float = 1.0
-    yield_per_gap: float = 1.0
+    jammed_step: float = 0.02  # a share of Newton's, below which the barrier is too weak
     enough_feasibility: float = 0.1  # unless the violation falls by this, the penalty stiffens
     no_progress: float = 0.9  # above this share, an error has not fallen
     stiffening: float = 10.0  # the factor by which it does

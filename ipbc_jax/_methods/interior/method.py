@@ -128,7 +128,7 @@ class InteriorPoint(Solver):
             searches,
         )
         is_centred = searches & schedule.is_solved(model, step, moved, errors.gap)
-        schedule = select(searches, schedule.after(model, moved.y, is_centred, tol), schedule)
+        schedule = select(searches, schedule.after(model, step, moved, is_centred, tol), schedule)
 
         standing = old._replace(y=where(guess.is_active, old.y, 0.0), is_active=guess.is_active)
         iterate = select(begins, guess, select(stands, standing, moved.iterate))

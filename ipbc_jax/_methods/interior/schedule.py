@@ -50,7 +50,11 @@ class Schedule(NamedTuple):
 
     @property
     def widths(self) -> jax.Array:
-        return CONSTANTS.width_per_gap * self.gap * self.scales.switches
+        return self._smoothing * self.scales.switches
+
+    @property
+    def _smoothing(self) -> jax.Array:
+        return jnp.minimum(self.gap, CONSTANTS.first_gap_on_pieces)
 
     @property
     def trusted_multipliers(self) -> jax.Array:
@@ -83,7 +87,7 @@ class Schedule(NamedTuple):
         least = where(is_constraint, 0.0, 2 * (rounding - 2 * jnp.finfo(y.dtype).eps) * y)
         mu = jnp.maximum(self.mu(model), least)
         # A constraint yields as much as smoothing can add to it.
-        delta = jnp.maximum(self.delta, CONSTANTS.yield_per_gap * self.gap * model.smoothed)
+        delta = jnp.maximum(self.delta, self._smoothing * model.smoothed)
         own, now = self.scales, model.scales
         delta = (delta * (own.values / now.values) ** 2 * (now.cost / own.cost))[None, :]
         return Barrier(mu, where(is_constraint, delta, 0.0), self.estimates_in(model))
@@ -102,12 +106,26 @@ class Schedule(NamedTuple):
             | moved.has_failed
         )
 
-    def after(self, model: Model, y: jax.Array, is_solved: jax.Array, tol: jax.Array) -> "Schedule":
-        return select(
-            is_solved, self._following(model, y, tol), self._replace(steps=self.steps + 1)
-        )
+    def after(
+        self, model: Model, step: Direction, moved: Moved, is_solved: jax.Array, tol: jax.Array
+    ) -> "Schedule":
+        """As in Mehrotra's (1992) rule, a step that the bounds cut short raises mu.
 
-    def _following(self, model: Model, y: jax.Array, tol: jax.Array) -> "Schedule":
+        A barrier that is slight beside the penalty would let each step end at the first bound.
+        """
+        penalty = jnp.sum(model.sides.excess**2) / self.delta
+        is_jammed = (moved.longest < CONSTANTS.jammed_step) & (
+            model.violation > CONSTANTS.finishing_violation
+        )
+        gap = jnp.maximum(self.gap, where(is_jammed, penalty, 0.0))
+        same = self._replace(gap=gap, steps=self.steps + 1)
+        # A violation that stays shows infeasibility only where the penalty cannot fall much.
+        is_least = step.decrement + self.gap_in(model) < penalty / 2
+        return select(is_solved, self._following(model, moved.y, is_least, tol), same)
+
+    def _following(
+        self, model: Model, y: jax.Array, is_least: jax.Array, tol: jax.Array
+    ) -> "Schedule":
         """The next problem, given the scaled multipliers that solve this one."""
         eps, violation = float(jnp.finfo(y.dtype).eps), model.violation
         factor = jnp.minimum(CONSTANTS.gap_factor, jnp.sqrt(self.gap))
@@ -136,7 +154,7 @@ class Schedule(NamedTuple):
             estimates=y,
             scales=model.scales,
             violation=violation,
-            infeasible=where(stays & (delta <= least), self.infeasible + 1, 0),
+            infeasible=where(stays & is_least & (delta <= least), self.infeasible + 1, 0),
             repeats=self.repeats + is_same.astype(jnp.int32),
             steps=jnp.zeros_like(self.steps),
         )
