@@ -253,6 +253,15 @@ def _integer_programme(rng: np.random.Generator, n: int, d0: float) -> Case:
     return data, references.linear_fractional(**data, upper=SIDE)
 
 
+def _distant_programme(rng: np.random.Generator, n: int = 90, m: int = 60) -> Case:
+    """It has an interior, and the start violates nearly every constraint."""
+    A, inside = rng.normal(0.5, 1.7, (m, n)), rng.random(n) * (rng.random(n) < 0.4)
+    b = A @ inside + rng.uniform(0.5, 1.5, m)
+    d = rng.random(n) * rng.integers(2)
+    data = rounded(c=rng.normal(0.5, 1, n), c0=20.0, d=d, d0=1.0, A=A, b=b)
+    return data, references.linear_fractional(**data, upper=SIDE)
+
+
 def on_a_polytope(data: Data) -> ipbc.Result:
     allowed = ipbc.sets.Polyhedron(data["A"], data["b"], lower=0.0, upper=SIDE)
     return _solve(linear_ratio, allowed, data, jnp.ones_like(data["c"]))
@@ -462,6 +471,7 @@ FAMILIES = {
     "linear_steep": Family(_with(_integer_programme, n=3, d0=1e-3), on_a_polytope, 300),
     "linear_8": Family(_with(_integer_programme, n=8, d0=1.0), on_a_polytope, 200),
     "linear_steep_8": Family(_with(_integer_programme, n=8, d0=1e-3), on_a_polytope, 200),
+    "linear_distant": Family(_distant_programme, on_a_polytope),
     "minimax_fit": Family(
         _with(_observations, optimum=_with(references.least_deviation, is_largest=True)),
         _with(_fit, lambda errors: jnp.abs(errors).max(), None),

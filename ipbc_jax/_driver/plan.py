@@ -54,7 +54,7 @@ from ipbc_jax._problem.structure import Structure, analysed
 class Thresholds:
     most_dense: int = 4096  # variables, for a matrix with a row and a column for each
     few: int = 128  # variables; beyond them, a projection costs far less than a Hessian
-    by_rows: range = range(17, 41)  # variables; fewer always go by rows, and more gain nothing
+    in_one_kernel: range = range(17, 41)  # variables; fewer need no variant, and more gain nothing
     fewest_for_trust_region: int = 256  # below this, the time saved does not repay the compiling
     # The steps of a stage that another follows. Before a dense Hessian, more with more variables.
     before_trust_region: int = 15
@@ -138,8 +138,8 @@ def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:
     is_programme = found.is_programme and is_dense
     # A coupling's exact step already handles what is hard about it.
     takes_newton = is_programme and not found.has_exact_steps
-    by_rows = InteriorPointByRows if size in limits.by_rows else None
-    newton = [Stage(InteriorPoint, matrices=20, in_one_kernel=by_rows)]
+    variant = InteriorPointByRows if size in limits.in_one_kernel else None
+    newton = [Stage(InteriorPoint, matrices=20, in_one_kernel=variant)]
     newton += [Stage(Restoration, 0, continues=False, restores=True)] * (linear != 0)
 
     def confirmation(is_followed: bool) -> list[Stage]:

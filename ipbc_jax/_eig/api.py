@@ -91,7 +91,8 @@ def sparse_eig(
         method: Run just this method, with no restarts or refinement. By default, many starts
             take a few steps together, and exact solves and swaps finish the best.
         tol: The bound on the residual, as in `solve`.
-        max_steps: The most steps from each start, as in `solve`.
+        max_steps: The most steps from each start, as in `solve`. With no sparsity, it also limits
+            the conjugate gradients on an operator B, to ten times as many in all.
         history: As in `solve`. Needs a `method`.
         key: Varies the restarts.
         effort: Multiplies the number of restarts. With 0, only x0 or the default start is tried.

@@ -25,7 +25,7 @@ _BLOCK = 3  # vectors; the chance that all of them miss the top eigenvector fall
 _STEPS_PER_HOST_TEST = 16
 _PERTURBATION = 0.5  # of the start, as a share of its length
 _SHIFT = 16  # of B in the preconditioner, in eps, since B may be singular
-_ROUNDING = 4  # of a product, in units of eps times the matrix's norm
+_PRODUCT_ERROR = 4  # of a product, in units of eps times the matrix's norm
 
 
 class _Iterate(NamedTuple):
@@ -34,7 +34,7 @@ class _Iterate(NamedTuple):
     record: jax.Array  # the ratio when it last rose
     record_step: jax.Array
     has_ended: jax.Array
-    doubt: jax.Array  # the least residual that the precision supports, which no step lowers
+    doubt: jax.Array  # a floor on the last residual, from what a plain one does not show
     cg_steps: jax.Array  # in all the steps so far
 
 
@@ -70,13 +70,16 @@ def lobpcg(
         R, rho, value = AX - ratios[None, :] * BX, ratios[0], ratios[0] * size
         # Against the terms and not the matrices, or an ill-conditioned B would pass too soon.
         error, terms = norm(R[:, 0]), norm(AX[:, 0]) + jnp.abs(rho) * norm(BX[:, 0])
-        residual = jnp.maximum(divide(error, terms) - _ROUNDING * eps / 2, 0.0)
+        residual = jnp.maximum(
+            divide(error, terms) - _PRODUCT_ERROR * eps / 2, 0.0
+        )  # each term is half
         steps, is_within_tol = now.result.num_steps + 1, residual < tol
         has_risen = value - where(is_within_tol, 0.0, tol * jnp.abs(value)) > now.record
         record = where(has_risen, value, now.record)
         record_step = where(has_risen, steps, now.record_step)
+        norms = jnp.max(norm(AV)) + jnp.abs(rho) * jnp.max(norm(BV))
         # The bound on rounding is loose, so the steps go on within it while the ratio rises.
-        is_noise = error < _ROUNDING * eps * (jnp.max(norm(AV)) + jnp.abs(rho) * jnp.max(norm(BV)))
+        is_noise = error < _PRODUCT_ERROR * eps * norms
         has_ended = (is_noise | is_within_tol) & (steps > 2 * record_step)
         residual = where(has_ended & is_noise, 0.0, residual)
         result = Result(X[:, 0], value, fit.status, steps, residual)

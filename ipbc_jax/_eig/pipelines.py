@@ -116,10 +116,13 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
         return _with_status(exactly(), options)
     may_form = size <= CONSTANTS.largest_formed
     start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
-    if may_form:  # which takes d products
+    if may_form:  # beyond d steps, forming the matrices costs less
         limits = jnp.minimum(max_steps, size), jnp.int32(size)
     else:
-        limits = max_steps, CONSTANTS.cg_steps_per_step * jnp.minimum(max_steps, 2**27)  # int32
+        limits = (
+            max_steps,
+            CONSTANTS.cg_steps_per_step * jnp.minimum(max_steps, 2**27),
+        )  # no overflow
     result = lobpcg(pencil, start, tol, *limits)
     is_unconverged = ~is_error(result.status) & (result.residual >= tol)
     given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))
@@ -145,9 +148,9 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
     size, penalty = pencil.size, sparsity.penalty
     slots = _slots(size, sparsity)
     # With a B, proximal steps are too slow to replace the exact solves that can be afforded.
-    can_form_b = not isinstance(pencil.B, Identity) and slots <= CONSTANTS.largest_formed
+    solves_with_b = not isinstance(pencil.B, Identity) and slots <= CONSTANTS.largest_formed
     allows_proximal_steps = plan.layout.is_plain and not plan.layout.is_constrained
-    if slots > CONSTANTS.most_slots and allows_proximal_steps and not can_form_b:
+    if slots > CONSTANTS.most_slots and allows_proximal_steps and not solves_with_b:
         slots = CONSTANTS.most_slots
         plan = plan._replace(limit=jnp.int32(slots))
     _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)

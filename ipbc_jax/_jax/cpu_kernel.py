@@ -41,7 +41,7 @@ _REDUCTIONS = frozenset(
     """.split()  # noqa: SIM905
 )
 _LARGEST_REDUCED = 1024  # beyond this, a kernel seldom repays its longer compilation
-_MOST_REDUCIBLE = 4095  # XLA hands a larger reduction to a library
+_LARGEST_WITHOUT_LIBRARY = 4095  # XLA hands a larger reduction to a library
 _LARGEST_ARRAY = 16_384  # beyond this, separate kernels lose nothing and can use several cores
 _MOST_OPERATIONS = 5000  # a longer kernel is slow to compile
 _HEEDS_MARKS = jax.__version_info__ < (0, 12)  # later releases merge only the smallest loops
@@ -50,7 +50,7 @@ _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64"
 
 def may_be_one_kernel(data: Any) -> bool:
     """Whether it is worth tracing a program that sums over these arrays, to find out."""
-    are_small = all(jnp.size(leaf) <= _MOST_REDUCIBLE for leaf in jax.tree.leaves(data))
+    are_small = all(jnp.size(leaf) <= _LARGEST_WITHOUT_LIBRARY for leaf in jax.tree.leaves(data))
     return _is_enabled() and _has_a_lone_cpu() and _HEEDS_MARKS and are_small
 
 
@@ -68,7 +68,7 @@ def as_one_kernel(
 
     Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest. With
     `is_needed` it does so even if the program cannot be one kernel, and may give zeros for the
-    trials that do not need it.
+    trials that do not need it. Giving `otherwise` also admits the largest reductions that XLA can.
     """
     if not _is_enabled():
         return (otherwise or compute)()
@@ -77,8 +77,8 @@ def as_one_kernel(
     def flat(*values: Any) -> list[Any]:
         return jax.core.eval_jaxpr(program, values)
 
-    reduced = _MOST_REDUCIBLE if otherwise else _LARGEST_REDUCED
-    suits = _is_simple(program, reduced) and len([*equations(program)]) <= _MOST_OPERATIONS
+    largest_operand = _LARGEST_WITHOUT_LIBRARY if otherwise else _LARGEST_REDUCED
+    suits = _is_simple(program, largest_operand) and len([*equations(program)]) <= _MOST_OPERATIONS
     if otherwise and not suits:
         return otherwise()
     # The choice is traced even where both routes are plain, so that `plain_route` gives one
@@ -184,26 +184,26 @@ def _row(array: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _is_simple(program: Any, reduced: int) -> bool:
+def _is_simple(program: Any, largest_operand: int) -> bool:
     inputs = (atom.aval for atom in (*program.constvars, *program.invars))
     are_small = all(_is_small(each, _LARGEST_ARRAY) for each in inputs)
     return (
         are_small
         and not program.effects
-        and all(_is_simple_step(step, reduced) for step in program.eqns)
+        and all(_is_simple_step(step, largest_operand) for step in program.eqns)
     )
 
 
-def _is_simple_step(step: Any, reduced: int) -> bool:
+def _is_simple_step(step: Any, largest_operand: int) -> bool:
     name, types = step.primitive.name, [atom.aval for atom in (*step.invars, *step.outvars)]
     if name == "device_put":  # JAX 0.7 leaves one, to no device, where NumPy data are converted
         name = "copy" if all(device is None for device in step.params["devices"]) else name
-    largest = reduced if name in _REDUCTIONS else _LARGEST_ARRAY
+    largest = largest_operand if name in _REDUCTIONS else _LARGEST_ARRAY
     return (
         (name in _SIMPLE or name in _REDUCTIONS)
         and all(_is_small(each, largest) for each in types)
         and (name != "dot_general" or min(each.ndim for each in types[:2]) <= 1)
-        and all(_is_simple(each, reduced) for each in jaxprs_in_params(step.params))
+        and all(_is_simple(each, largest_operand) for each in jaxprs_in_params(step.params))
     )
 
 

@@ -91,6 +91,9 @@ def test_products_find_an_eigenvector_along_which_both_matrices_are_small(dtype,
         r = ipbc.sparse_eig(Gram(X), Gram(Y))
         assert r.status.name == ("CONVERGED" if least > 1e-5 else "STALLED")
         assert not r.converged or r.value == pytest.approx(2.8, rel=2e-3)
+    Y = (np.geomspace(1, 1e-2, size)[:, None] * turn).astype(dtype)
+    cut = ipbc.sparse_eig(Gram(X), Gram(Y), max_steps=5)  # too few for one solve with B
+    assert (cut.status.name, cut.num_steps) == ("MAX_STEPS", 1)
 
 
 @pytest.mark.parametrize(
@@ -103,11 +106,35 @@ def test_the_least_variance_in_mixed_units_is_found_or_reported(size, dtype):
         X *= np.geomspace(1, spread, size)
         A = (-X.T @ X).astype(dtype)
         r = ipbc.sparse_eig(A)
-        if r.converged or spread <= 30:
-            assert r.converged
+        assert r.converged or (r.status.name == "STALLED" and spread > 30)
+        if r.converged:
             assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(float))[-1], rel=0.01)
-        else:
-            assert r.status.name == "STALLED"
+
+
+@pytest.mark.parametrize(
+    ("size", "spread", "dtype"),
+    [(10, 1e5, np.float64), (20, 1e3, np.float32), (21, 1e3, np.float32)],
+    indirect=["dtype"],
+)
+def test_every_route_finds_the_least_sparse_variance_in_mixed_units(size, spread, dtype):
+    shortfalls = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(3 * size, size)) * rng.permutation(np.geomspace(1, spread, size))
+        A = (-X.T @ X).astype(dtype)
+        shortfalls.append(ipbc.sparse_eig(A, k=4).value / enumerated(A.astype(float), None, 4) - 1)
+    assert max(shortfalls) < 0.01
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_repeated_top_eigenvalue_on_a_support_is_solved(dtype):
+    for seed in range(12):
+        v, Y = np.split(np.random.default_rng(seed).normal(size=(121, 40)), [1])
+        B = Y.T @ Y / len(Y)
+        for top in (0, 1):
+            r = ipbc.sparse_eig((top * B - v.T @ v).astype(dtype), B.astype(dtype), k=5)
+            assert r.converged
+            assert r.value == pytest.approx(top, abs=1e-5)
 
 
 @pytest.mark.parametrize(

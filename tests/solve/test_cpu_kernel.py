@@ -72,7 +72,9 @@ def test_newton_steps_in_some_dozens_of_variables_are_one_kernel_if_the_function
         return "cholesky" in str(jax.make_jaxpr(solve)(means[0], covariances[0]))
 
     assert factorises(with_a_sort)
-    assert factorises(plain) != cpu_kernel.may_be_one_kernel(())
+    is_allowed = jax.__version_info__ < (0, 12) and cpu_kernel._has_a_lone_cpu()
+    assert factorises(plain) != is_allowed
+    assert is_one_kernel(plain, means[0], covariances[0]) or not is_allowed
     found = jax.vmap(plain)(means, covariances)
     assert found.converged.all()
     for x, mean, cov in zip(found.x, months["mean"], months["cov"], strict=True):
@@ -122,7 +124,7 @@ def _at_the_limits(x, reduced):
 
 @pytest.mark.parametrize("is_optional", [False, True])
 def test_what_is_judged_simple_compiles_and_gives_the_same_numbers(is_optional, dtype):
-    reduced = cpu_kernel._MOST_REDUCIBLE if is_optional else cpu_kernel._LARGEST_REDUCED
+    reduced = cpu_kernel._LARGEST_WITHOUT_LIBRARY if is_optional else cpu_kernel._LARGEST_REDUCED
     operations = functools.partial(_at_the_limits, reduced=reduced)
     x = np.random.default_rng(0).uniform(0.1, 1, cpu_kernel._LARGEST_ARRAY).astype(dtype)
 

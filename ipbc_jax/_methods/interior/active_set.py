@@ -116,7 +116,9 @@ def stepped(
     wrong = where(is_active & sides.is_inequality, -y, 0.0)
     wrong_z = where(is_tied, model.weights * (jnp.abs(new_slope - 0.5) - 0.5), 0.0)
     worst = jnp.max(jnp.concatenate([wrong.ravel(), wrong_z]))
-    least = where(is_whole & (worst > noise), worst - noise / 2, jnp.inf)
+    least = where(
+        is_whole & (worst > noise), worst - noise / 2, jnp.inf
+    )  # so that ties leave together
     leaves, leaves_z = wrong >= least, (wrong_z >= least) | (is_tied & ~is_convex)
     is_active, is_tied = (
         (is_active & ~leaves) | joins.reshape(y.shape),

@@ -32,6 +32,8 @@ class Constants:
     gap_factor_on_pieces: float = 0.2
     gap_per_violation: float = 0.1  # 1 / kappa_epsilon of WB (7)
     jammed_step: float = 0.02  # a share of Newton's, below which the barrier is too weak
+    gap_growth: float = 100.0  # the most by which one such step strengthens it
+    most_raises: int = 20
     enough_feasibility: float = 0.1  # unless the violation falls by this, the penalty stiffens
     no_progress: float = 0.9  # above this share, an error has not fallen
     stiffening: float = 10.0  # the factor by which it does

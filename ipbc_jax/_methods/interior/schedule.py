@@ -25,6 +25,7 @@ class Schedule(NamedTuple):
         violation: As it was when the last barrier problem ended.
         infeasible: Problems in a row that left the violation as it was, under the stiffest penalty.
         repeats: Problems that were no tighter than the one before, and ended no better.
+        raises: Steps so far that raised the gap.
         steps: Those taken on this one.
     """
 
@@ -35,6 +36,7 @@ class Schedule(NamedTuple):
     violation: jax.Array
     infeasible: jax.Array
     repeats: jax.Array
+    raises: jax.Array
     steps: jax.Array
 
     @staticmethod
@@ -46,7 +48,9 @@ class Schedule(NamedTuple):
         gap = jnp.maximum(widest * tightening, 8 * eps)
         delta = jnp.maximum(CONSTANTS.first_penalty, CONSTANTS.penalty_per_violation * violation)
         delta = jnp.maximum(delta * tightening, eps**0.75)
-        return Schedule(gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none, none)
+        return Schedule(
+            gap, delta, jnp.zeros_like(y), scales, gap + jnp.inf, none, none, none, none
+        )
 
     @property
     def widths(self) -> jax.Array:
@@ -111,15 +115,21 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """As in Mehrotra's (1992) rule, a step that the bounds cut short raises mu.
 
-        A barrier that is slight beside the penalty would let each step end at the first bound.
+        If the merit has many times the gap to lose, each step would end at the first bound. Raises
+        are few, so that mu falls in the end (Nocedal, Waechter and Waltz, 2009).
         """
-        penalty = jnp.sum(model.sides.excess**2) / self.delta
-        is_jammed = (moved.longest < CONSTANTS.jammed_step) & (
-            model.violation > CONSTANTS.finishing_violation
+        raised = jnp.minimum(CONSTANTS.gap_growth * self.gap, step.decrement)
+        rises = (moved.longest < CONSTANTS.jammed_step) & (raised > self.gap)
+        rises &= self.raises < CONSTANTS.most_raises
+        if model.z.size:  # beside a maximum, Newton's steps overshoot whatever mu is
+            rises &= model.violation > CONSTANTS.finishing_violation
+        same = self._replace(
+            gap=where(rises, raised, self.gap),
+            raises=self.raises + rises.astype(jnp.int32),
+            steps=self.steps + 1,
         )
-        gap = jnp.maximum(self.gap, where(is_jammed, penalty, 0.0))
-        same = self._replace(gap=gap, steps=self.steps + 1)
         # A violation that stays shows infeasibility only where the penalty cannot fall much.
+        penalty = jnp.sum(model.sides.excess**2) / self.delta
         is_least = step.decrement + self.gap_in(model) < penalty / 2
         return select(is_solved, self._following(model, moved.y, is_least, tol), same)
 
@@ -151,10 +161,11 @@ class Schedule(NamedTuple):
         return Schedule(
             gap=gap,
             delta=delta,
-            estimates=y,
+            estimates=y / jnp.maximum(self.gap, 1.0),  # or they would be the raised barrier's own
             scales=model.scales,
             violation=violation,
             infeasible=where(stays & is_least & (delta <= least), self.infeasible + 1, 0),
             repeats=self.repeats + is_same.astype(jnp.int32),
+            raises=self.raises,
             steps=jnp.zeros_like(self.steps),
         )
