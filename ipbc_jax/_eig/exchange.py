@@ -367,7 +367,7 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
     M = product(whiten, conj(product(whiten, _blocks(A, held))).swapaxes(0, 1))
     M -= where(is_raised[None], 2 * eye, 0.0)
     shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
-    first = M + shift[None, None] * eye, shift, jnp.ones((), shift.dtype)
+    first: tuple[jax.Array, ...] = M + shift[None, None] * eye, shift, jnp.ones((), shift.dtype)
     if precision.nmant <= CONSTANTS.ranking_squarings + 1:
         return squarings(first)[1]
     return while_loop(is_unresolved, squarings, first)[1]
