@@ -100,7 +100,9 @@ class Schedule(NamedTuple):
         """`gap` is the true duality gap. Smoothing many maxima puts it far above the barrier's."""
         enough = CONSTANTS.centred * self.gap_in(model)
         if model.z.size:
-            enough = CONSTANTS.centred_on_pieces * jnp.maximum(self.gap_in(model), gap)
+            # A raised barrier must fall as soon as a smooth one: x follows it along any open ray.
+            on_pieces = CONSTANTS.centred_on_pieces * jnp.maximum(self.gap_in(model), gap)
+            enough = where(self.gap > CONSTANTS.first_gap_on_pieces, enough, on_pieces)
         is_long = moved.longest * moved.t > CONSTANTS.least_progress
         return (
             (is_long & (step.decrement <= enough))
