@@ -52,9 +52,7 @@ class Fit(NamedTuple):
 
     x: jax.Array  # a value for each slot, with x'Bx = 1
     rho: jax.Array
-    per_gamma: (
-        jax.Array
-    )  # gamma is the size of rho, or of the negative terms of x'Ax if that is larger
+    per_gamma: jax.Array  # gamma is the size of rho, or of the negative terms of x'Ax if larger
     whiten: Any  # the inverse of B's Cholesky factor; None for the identity
     residual: jax.Array
     status: Status

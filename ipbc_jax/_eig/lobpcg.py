@@ -70,9 +70,8 @@ def lobpcg(
         R, rho, value = AX - ratios[None, :] * BX, ratios[0], ratios[0] * size
         # Against the terms and not the matrices, or an ill-conditioned B would pass too soon.
         error, terms = norm(R[:, 0]), norm(AX[:, 0]) + jnp.abs(rho) * norm(BX[:, 0])
-        residual = jnp.maximum(
-            divide(error, terms) - _PRODUCT_ERROR * eps / 2, 0.0
-        )  # each term is half
+        # Rounding is relative to one of the two terms, which are equal at a solution.
+        residual = jnp.maximum(divide(error, terms) - _PRODUCT_ERROR * eps / 2, 0.0)
         steps, is_within_tol = now.result.num_steps + 1, residual < tol
         has_risen = value - where(is_within_tol, 0.0, tol * jnp.abs(value)) > now.record
         record = where(has_risen, value, now.record)

@@ -118,11 +118,8 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     start = jnp.where(jnp.any(plan.x0 != 0), plan.x0, single_start(pencil))
     if may_form:  # beyond d steps, forming the matrices costs less
         limits = jnp.minimum(max_steps, size), jnp.int32(size)
-    else:
-        limits = (
-            max_steps,
-            CONSTANTS.cg_steps_per_step * jnp.minimum(max_steps, 2**27),
-        )  # no overflow
+    else:  # the cap keeps the product within int32
+        limits = max_steps, CONSTANTS.cg_steps_per_step * jnp.minimum(max_steps, 2**27)
     result = lobpcg(pencil, start, tol, *limits)
     is_unconverged = ~is_error(result.status) & (result.residual >= tol)
     given = result._replace(x=start, value=_value(pencil, Sparsity(None, None), start))

@@ -68,7 +68,7 @@ def as_one_kernel(
 
     Under `vmap` a CPU then takes the trials in turn, so that none waits for the slowest. With
     `is_needed` it does so even if the program cannot be one kernel, and may give zeros for the
-    trials that do not need it. Giving `otherwise` also admits the largest reductions that XLA can.
+    trials that do not need it. Giving `otherwise` also allows larger reductions in the kernel.
     """
     if not _is_enabled():
         return (otherwise or compute)()

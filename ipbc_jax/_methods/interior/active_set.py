@@ -116,9 +116,8 @@ def stepped(
     wrong = where(is_active & sides.is_inequality, -y, 0.0)
     wrong_z = where(is_tied, model.weights * (jnp.abs(new_slope - 0.5) - 0.5), 0.0)
     worst = jnp.max(jnp.concatenate([wrong.ravel(), wrong_z]))
-    least = where(
-        is_whole & (worst > noise), worst - noise / 2, jnp.inf
-    )  # so that ties leave together
+    # Multipliers that tie with the worst, to rounding, leave with it.
+    least = where(is_whole & (worst > noise), worst - noise / 2, jnp.inf)
     leaves, leaves_z = wrong >= least, (wrong_z >= least) | (is_tied & ~is_convex)
     is_active, is_tied = (
         (is_active & ~leaves) | joins.reshape(y.shape),

@@ -110,6 +110,9 @@ class InteriorPoint(Solver):
             memory.is_centred & ~stands & attempt.should_begin(errors, schedule, undecided, tol)
         )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
+        # Scales left from a distant start would excuse any error, so the test is made without them.
+        is_stale = (is_solved | stands) & memory.floors.outweigh(at, found)
+        is_solved, stands = is_solved & ~is_stale, stands & ~is_stale
         ends = ~is_solved & attempt.is_lost(errors, value)
 
         searches = is_interior & ~begins & ~stands
@@ -135,11 +138,12 @@ class InteriorPoint(Solver):
         iterate = select(ends, attempt.interior, select(is_finishing, on_set.iterate, iterate))
         is_feasible = (violation <= tol) & jnp.all(at.v == program.start)
         start = Start(at.value, at.least_g, is_feasible, violation)
+        floors = select(is_finishing, memory.floors, memory.floors.after(program, model, at.v))
         new = memory._replace(
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule,
             attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
-            floors=select(is_finishing, memory.floors, memory.floors.after(program, model, at.v)),
+            floors=floors._replace(extents=where(is_stale, 0.0, floors.extents)),
             start=select(memory.is_first, start, memory.start),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),

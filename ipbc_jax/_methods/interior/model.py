@@ -159,6 +159,13 @@ class Floors(NamedTuple):
         zeros, zero = jnp.zeros_like(program.start), jnp.zeros((), program.start.dtype)
         return Floors(zeros, zero, zeros, zeros, zero)
 
+    def outweigh(self, at: Point, found: Derivatives) -> jax.Array:
+        """Whether the extents, and not x, set some function's scale, as after a distant start."""
+        slopes = jnp.abs(jnp.concatenate([found.g[None, :], found.J[: at.constraints.size]]))
+        sizes = jnp.append(at.magnitude, jnp.abs(at.constraints))
+        excess = slopes @ (self.extents / CONSTANTS.most_drift - jnp.abs(at.v))
+        return jnp.any(excess > sizes)
+
     def after(self, program: Program, model: "Model", v: jax.Array) -> "Floors":
         size, magnitude = v.size, model.magnitude * model.scales.cost
         may_cross_zero = (program.lower[:size] < 0) & (program.upper[:size] > 0)

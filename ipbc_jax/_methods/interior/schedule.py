@@ -117,7 +117,7 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """As in Mehrotra's (1992) rule, a step that the bounds cut short raises mu.
 
-        If the merit has many times the gap to lose, each step would end at the first bound. Raises
+        While the decrement is far above the gap, each step would end at the first bound. Raises
         are few, so that mu falls in the end (Nocedal, Waechter and Waltz, 2009).
         """
         raised = jnp.minimum(CONSTANTS.gap_growth * self.gap, step.decrement)
@@ -125,18 +125,18 @@ class Schedule(NamedTuple):
         rises &= self.raises < CONSTANTS.most_raises
         if model.z.size:  # beside a maximum, Newton's steps overshoot whatever mu is
             rises &= model.violation > CONSTANTS.finishing_violation
-        same = self._replace(
+        unsolved = self._replace(
             gap=where(rises, raised, self.gap),
             raises=self.raises + rises.astype(jnp.int32),
             steps=self.steps + 1,
         )
         # A violation that stays shows infeasibility only where the penalty cannot fall much.
         penalty = jnp.sum(model.sides.excess**2) / self.delta
-        is_least = step.decrement + self.gap_in(model) < penalty / 2
-        return select(is_solved, self._following(model, moved.y, is_least, tol), same)
+        is_stationary = step.decrement + self.gap_in(model) < penalty / 2
+        return select(is_solved, self._following(model, moved.y, is_stationary, tol), unsolved)
 
     def _following(
-        self, model: Model, y: jax.Array, is_least: jax.Array, tol: jax.Array
+        self, model: Model, y: jax.Array, is_stationary: jax.Array, tol: jax.Array
     ) -> "Schedule":
         """The next problem, given the scaled multipliers that solve this one."""
         eps, violation = float(jnp.finfo(y.dtype).eps), model.violation
@@ -160,13 +160,14 @@ class Schedule(NamedTuple):
             jnp.minimum(delta, jnp.maximum(CONSTANTS.penalty_per_gap * gap, eps**0.4)), least
         )
         is_same = (gap > self.gap / 2) & (delta >= self.delta) & (stays | (violation <= tol))
+        # A raised barrier inflates the multipliers, and would shift the constraints by as much.
         return Schedule(
             gap=gap,
             delta=delta,
-            estimates=y / jnp.maximum(self.gap, 1.0),  # or they would be the raised barrier's own
+            estimates=y / jnp.maximum(self.gap, 1.0),
             scales=model.scales,
             violation=violation,
-            infeasible=where(stays & is_least & (delta <= least), self.infeasible + 1, 0),
+            infeasible=where(stays & is_stationary & (delta <= least), self.infeasible + 1, 0),
             repeats=self.repeats + is_same.astype(jnp.int32),
             raises=self.raises,
             steps=jnp.zeros_like(self.steps),
