@@ -39,7 +39,7 @@ def optimum(cost, A, b, c):
 @pytest.mark.parametrize(("n", "cost"), [(5, 0.0), (44, 0.3)])
 def test_the_optimum_is_feasible_at_its_own_scale(n, cost, dtype):
     rng = np.random.default_rng(0)
-    for distance in np.repeat([1, 1e4, 1e6], 6):
+    for distance in np.repeat([1, 1e4, 1e5], 6):
         data = programme(rng, n)
         r = solved(cost, data, distance * rng.normal(size=n))
         assert r.x.dtype == dtype

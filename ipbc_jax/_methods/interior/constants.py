@@ -43,6 +43,7 @@ class Constants:
 
     # The scales
     kept_extent: float = 0.3  # of a variable, from step to step and throughout the finish
+    stale_span: float = 3.0  # a constraint's scale at the end, over what x's own size would give
     most_drift: float = 10.0  # of a scale, before the merit function takes up its new value
 
     # The step

@@ -160,11 +160,9 @@ class Floors(NamedTuple):
         return Floors(zeros, zero, zeros, zeros, zero)
 
     def outweigh(self, at: Point, found: Derivatives) -> jax.Array:
-        """Whether the extents, and not x, set some function's scale, as after a distant start."""
-        slopes = jnp.abs(jnp.concatenate([found.g[None, :], found.J[: at.constraints.size]]))
-        sizes = jnp.append(at.magnitude, jnp.abs(at.constraints))
-        excess = slopes @ (self.extents / CONSTANTS.most_drift - jnp.abs(at.v))
-        return jnp.any(excess > sizes)
+        """Whether the extents, and not x, set the scale of a constraint or switching variable."""
+        excess = self.extents / CONSTANTS.stale_span - jnp.abs(at.v)
+        return jnp.any(jnp.abs(found.J) @ excess > jnp.abs(at.outputs))
 
     def after(self, program: Program, model: "Model", v: jax.Array) -> "Floors":
         size, magnitude = v.size, model.magnitude * model.scales.cost
