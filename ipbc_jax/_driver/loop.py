@@ -12,7 +12,7 @@ from ipbc_jax._driver.derivatives import Evidence
 from ipbc_jax._driver.options import Options
 from ipbc_jax._driver.plan import Plan, Stage, alone, planned
 from ipbc_jax._jax.cpu_kernel import as_one_kernel, may_be_one_kernel
-from ipbc_jax._jax.loops import run_if, strided_loop
+from ipbc_jax._jax.loops import run_if, strided_loop, while_loop
 from ipbc_jax._jax.programs import hoist
 from ipbc_jax._linalg.numerics import length, select
 from ipbc_jax._methods.base import Method, State
@@ -146,7 +146,12 @@ class Runner:
             state = solver.step(carry[0])
             return state, _record(carry[1], state, self._options)
 
-        last, history = strided_loop(keep_going, step, (first, history), self._options.stride)
+        def run(carry: tuple[State, Any]) -> tuple[State, Any]:
+            state, history = strided_loop(keep_going, step, carry, self._options.stride)
+            return solver.restarted(state) if solver.restarts else state, history
+
+        carry = first, history
+        last, history = while_loop(keep_going, run, carry) if solver.restarts else run(carry)
         last, start_value = last._replace(status=solver.terminate(last)), first.value
         if earlier is not None and not self._problem.subject_to:
             # Only x0 may displace a solution. The last stage's end could beat it by rounding.

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 class Solver:
     """An algorithm bound to a problem for one trace. `start` is where the run began."""
 
+    restarts = False  # whether it has a `restarted`
+
     def __init__(self, problem: Problem, start: Any, tol: jax.Array) -> None:
         self.problem, self.start, self.tol = problem, start, tol
 
@@ -31,6 +33,10 @@ class Solver:
         """`RUNNING`, or why the run ends here."""
         has_converged = (state.residual < self.tol) & ~is_error(state.status)
         return first_of((has_converged, Status.CONVERGED), default=state.status)
+
+    def restarted(self, state: "State") -> "State":
+        """Given a run that has ended, the same one or the beginning of another."""
+        raise NotImplementedError
 
     def finish(self, first: "State", last: "State") -> "State":
         """The state to report."""

@@ -1,5 +1,6 @@
 """A problem as a nonlinear programme in one vector, with its values and derivatives."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -105,6 +106,12 @@ class Program:
         if self._has_level:
             level = problem._sign * first.value
             self.start = v.at[-1].set(where(jnp.isfinite(level), level, 0.0))
+
+    def within(self, radius: jax.Array) -> "Program":
+        """The same programme, with no variable larger than this."""
+        limits, boxed = where(self.is_constraint, jnp.inf, radius), copy.copy(self)
+        boxed.lower, boxed.upper = jnp.maximum(self.lower, -limits), jnp.minimum(self.upper, limits)
+        return boxed
 
     def x_of(self, v: jax.Array) -> Any:
         return self._unravel(v[: self._own_size])

@@ -79,5 +79,13 @@ class Constants:
     most_multiplier: float = 100.0  # times the share of the cost lost in the Hessian's rounding
     pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
+    # The search for the edge of a plateau
+    least_compliance: float = 100.0  # one over the curvature of a direction that counts as flat
+    negligible: float = 1e-3  # a variable's size over its scale
+    contraction: float = 1 / 16  # a power of two, so that homogeneous functions scale exactly
+    plateau_edge: float = 0.1  # the relative change in a function that ends it
+    most_boxes: int = 6  # runs, before the artificial bound is given up
+    binding_share: float = 0.9  # of that bound; a run that fails may end just short of it
+
 
 CONSTANTS = Constants()

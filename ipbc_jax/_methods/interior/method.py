@@ -28,6 +28,8 @@ from ipbc_jax._methods.interior.conditions import Conditions
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.line_search import barrier_step
 from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, modelled, net
+from ipbc_jax._methods.interior.plateau import Rays, contracted
+from ipbc_jax._methods.interior.restart import Restart
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.start import (
     Start,
@@ -36,7 +38,7 @@ from ipbc_jax._methods.interior.start import (
     given_iterate,
 )
 from ipbc_jax._methods.interior.system import Direction, System, next_damping
-from ipbc_jax._methods.interior.termination import Errors, judged
+from ipbc_jax._methods.interior.termination import Errors, is_huge, judged
 from ipbc_jax._methods.solver import Solver, no_worse
 from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.program import Derivatives, Point, Program
@@ -49,9 +51,10 @@ class _Memory(NamedTuple):
     attempt: Attempt
     floors: Floors
     start: Start
-    starts: jax.Array  # how many times the run has begun
+    restart: Restart
     is_first: jax.Array  # whether this step is phase 1
-    must_restart: jax.Array  # whether the run failed, so that all else here is to be forgotten
+    must_restart: jax.Array  # whether the run failed, and may do better with a tighter barrier
+    rays: Rays
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -60,7 +63,7 @@ class _Memory(NamedTuple):
 class InteriorPoint(Solver):
     """Its residual is the larger of the relative gain that remains and the violation."""
 
-    by_rows = False
+    by_rows, restarts = False, True
 
     def init(self, state: State) -> State:
         self._program = program = Program(
@@ -74,9 +77,10 @@ class InteriorPoint(Solver):
             attempt=Attempt.none(given),
             floors=Floors.none(program),
             start=Start(zero, zero, zero > 0, zero),
-            starts=jnp.int32(0),
+            restart=Restart.none(given.v),
             is_first=zero == 0,
             must_restart=zero > 0,
+            rays=Rays(given.v > jnp.inf, given.y[0], zero > 0),
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -85,7 +89,8 @@ class InteriorPoint(Solver):
         return state._replace(value=program.first_value, status=first_of(), _memory=memory)
 
     def step(self, state: State) -> State:
-        program, memory, tol = self._program, self._recalled(state), self.tol
+        memory, tol = state._memory, self.tol
+        program = self._program.within(memory.restart.radius)
         old, attempt = memory.iterate, memory.attempt
         is_finishing = attempt.steps > 0
         is_interior = ~is_finishing & ~memory.is_first
@@ -111,7 +116,7 @@ class InteriorPoint(Solver):
         )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
         # Scales left from a distant start would excuse any error, so the test is made without them.
-        is_stale = (is_solved | stands) & memory.floors.outweigh(at, found)
+        is_stale = (is_solved | stands) & memory.floors.are_stale(at, found)
         is_solved, stands = is_solved & ~is_stale, stands & ~is_stale
         ends = ~is_solved & attempt.is_lost(errors, value)
 
@@ -144,31 +149,48 @@ class InteriorPoint(Solver):
             schedule=schedule,
             attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
             floors=floors._replace(extents=where(is_stale, 0.0, floors.extents)),
-            start=select(memory.is_first, start, memory.start),
+            start=select(memory.is_first & (memory.restart.runs == 1), start, memory.start),
+            rays=Rays.of(
+                model, system, at.v, jnp.maximum(schedule.scales.cost, floors.first_magnitude)
+            ),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
         )
-        new = select(memory.is_first, self._begun(new, model, at), new)
+        new = select(memory.is_first, self._begun(program, new, model, at), new)
         status, again = judged(
-            model, at, errors, new.schedule, new.start, new.starts, memory.is_first, is_finishing,
-            is_solved | stands, self.problem._sign, tol,
+            model, at, errors, new.schedule, new.start, memory.restart.failures, memory.is_first,
+            is_finishing, is_solved | stands, self.problem._sign, tol,
         )  # fmt: skip
         return state._replace(
-            x=program.x_of(where(again, program.start, new.iterate.v)),
+            x=program.x_of(new.iterate.v),
             x_prev=state.x,
             value=moved.value,
-            residual=where(memory.is_first | again, jnp.inf, errors.residual),
+            residual=where(memory.is_first, jnp.inf, errors.residual),
             num_steps=state.num_steps + 1,
             status=status,
             _memory=new._replace(must_restart=again),
         )
 
-    def _recalled(self, state: State) -> _Memory:
-        """The memory, blank for a restart. Clearing it sooner compiles `judged` many times."""
-        memory = state._memory
-        blank = self._blank._replace(start=memory.start, starts=memory.starts)
-        return select(memory.must_restart, blank, memory)
+    def restarted(self, state: State) -> State:
+        program, memory, status = self._program, state._memory, state.status
+        v, old, has_failed = memory.iterate.v, memory.restart, memory.must_restart
+        may_be_far = (status == Status.CONVERGED) | (status == Status.STALLED) | has_failed
+        may_be_far |= (status == Status.UNBOUNDED) | (status == Status.INFEASIBLE)
+        near = contracted(program, v, memory.rays, self.problem._sign, self.tol, may_be_far)
+        is_far = near.is_found | (may_be_far & is_huge(v))
+        again, restart = old.after(v, near, is_far, has_failed, status == Status.CONVERGED)
+        again &= status != Status.RUNNING
+        given = self._blank.iterate._replace(v=restart.v)
+        blank = self._blank._replace(iterate=given, start=memory.start, restart=restart)
+        # Far out, a violation that no box could remove is merely lost in rounding.
+        may_be_infeasible = is_far & old.has_widened & ~restart.is_feasible
+        is_refuted = near.is_better | (may_be_infeasible & (status != Status.INFEASIBLE))
+        return state._replace(
+            residual=where(again | is_refuted, jnp.inf, state.residual),
+            status=first_of((again, Status.RUNNING), (is_refuted, Status.STALLED), default=status),
+            _memory=select(again, blank, memory),
+        )
 
     def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:
         program, schedule = self._program, memory.schedule
@@ -214,14 +236,13 @@ class InteriorPoint(Solver):
         system = System.of(model, D, D_z, is_free, damping, program.by_rows)
         return system, damping, system.direction(model, y, nu)
 
-    def _begun(self, memory: _Memory, model: Model, at: Point) -> _Memory:
-        tightening = CONSTANTS.restart_factor ** memory.starts.astype(at.v.dtype)
-        iterate, schedule, floors = first_interior(self._program, model, at, tightening)
+    def _begun(self, program: Program, memory: _Memory, model: Model, at: Point) -> _Memory:
+        tightening = CONSTANTS.restart_factor ** memory.restart.failures.astype(at.v.dtype)
+        iterate, schedule, floors = first_interior(program, model, at, tightening)
         return memory._replace(
             iterate=iterate,
             schedule=schedule,
             floors=floors,
-            starts=memory.starts + 1,
             is_first=jnp.asarray(False),
             damping=jnp.minimum(CONSTANTS.first_damping / tightening, CONSTANTS.most_first_damping),
         )
@@ -233,7 +254,7 @@ class InteriorPoint(Solver):
         return state.status == Status.CONVERGED
 
     def finish(self, first: State, last: State) -> State:
-        program, memory = self._program, self._recalled(last)
+        program, memory = self._program, last._memory
         has_converged = last.status == Status.CONVERGED
         # An attempt on the active set that was cut short may stand anywhere.
         is_cut_short = (memory.attempt.steps > 0) & ~has_converged

@@ -159,7 +159,7 @@ class Floors(NamedTuple):
         zeros, zero = jnp.zeros_like(program.start), jnp.zeros((), program.start.dtype)
         return Floors(zeros, zero, zeros, zeros, zero)
 
-    def outweigh(self, at: Point, found: Derivatives) -> jax.Array:
+    def are_stale(self, at: Point, found: Derivatives) -> jax.Array:
         """Whether the extents, and not x, set the scale of a constraint or switching variable."""
         excess = self.extents / CONSTANTS.stale_span - jnp.abs(at.v)
         return jnp.any(jnp.abs(found.J) @ excess > jnp.abs(at.outputs))

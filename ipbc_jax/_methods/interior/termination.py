@@ -85,13 +85,18 @@ class Errors(NamedTuple):
         )
 
 
+def is_huge(v: jax.Array) -> jax.Array:
+    """Whether squares of it are near overflow."""
+    return jnp.max(jnp.abs(v)) > jnp.finfo(v.dtype).max ** 0.4
+
+
 def judged(
     model: Model,
     at: Point,
     errors: Errors,
     schedule: Schedule,
     start: Start,
-    starts: jax.Array,
+    failures: jax.Array,
     is_first: jax.Array,
     is_finishing: jax.Array,
     has_converged: jax.Array,
@@ -109,9 +114,7 @@ def judged(
         & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_unresolved)
     )
     nears_overflow = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
-    diverges = (at.is_defined & (at_pole | nears_overflow)) | (
-        jnp.max(jnp.abs(at.v)) > info.max**0.4
-    )
+    diverges = (at.is_defined & (at_pole | nears_overflow)) | is_huge(at.v)
     # An attempt on the active set may stand anywhere, until it converges.
     diverges &= has_converged | ~is_finishing
     is_near = errors.violation < tol**0.25
@@ -120,7 +123,7 @@ def judged(
     fell = has_converged & start.is_feasible & (sign * (start.value - at.value) > slack)
     has_failed = fell | (diverges & ~is_near) | is_blocked
     # Even from outside, the objective may have led x away from constraints that could be met.
-    again = has_failed & (starts < where(start.is_feasible, CONSTANTS.most_starts, 2))
+    again = has_failed & (failures + 1 < where(start.is_feasible, CONSTANTS.most_starts, 2))
     is_undefined = ~at.is_defined & where(
         is_first, start.is_feasible, is_feasible & ~is_finishing & (schedule.gap < tol)
     )
@@ -128,11 +131,10 @@ def judged(
         (is_first & ~all_finite(at.constraints), Status.NONFINITE_OBJECTIVE),
         (is_undefined & (at.least_g <= 0), Status.NONPOSITIVE_DENOMINATOR),
         (is_undefined, Status.NONFINITE_OBJECTIVE),
-        (again, Status.RUNNING),
         (diverges & is_near, Status.UNBOUNDED),
         ((is_blocked | diverges) & ~start.is_feasible, Status.INFEASIBLE),
         (has_failed, Status.STALLED),
         (has_converged, Status.CONVERGED),
         (is_stuck & (schedule.infeasible == 0), Status.STALLED),
     )
-    return status, again
+    return status, again & ~is_undefined

@@ -1,0 +1,148 @@
+"""The way back from a plateau.
+
+Far out on a feasible ray a ratio levels off, and the barrier drives x along it until the constants
+in the functions are lost in rounding. No derivative then shows what a shorter x would gain, or
+which constraint it would break. So a run ends with a line search on the length of x, which is the
+variable 1 / t of Charnes and Cooper's transformation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ipbc_jax._jax.loops import scan, while_loop
+from ipbc_jax._linalg.numerics import divide, irregular, select, where
+from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.model import Model, Sides
+from ipbc_jax._methods.interior.system import System
+from ipbc_jax._problem.program import Program
+
+
+class Rays(NamedTuple):
+    """What the last model of a run says of rays.
+
+    Attributes:
+        is_flat: The variables that could shrink together at no cost.
+        scales: Those of the variables and constraints.
+        has_returned: Whether steps on the active set came down a ray, and kept its scales.
+    """
+
+    is_flat: jax.Array
+    scales: jax.Array
+    has_returned: jax.Array
+
+    @staticmethod
+    def of(model: Model, system: System, v: jax.Array, earlier_cost: jax.Array) -> "Rays":
+        """One step of inverse iteration from x magnifies its part in the matrix's null space."""
+        x = v / model.scales.values[: v.size]
+        magnified = -system.step(x) * jnp.maximum(model.magnitude, 1.0)
+        share = jnp.maximum(earlier_cost / model.scales.cost, model.magnitude)
+        is_flat = magnified * x > CONSTANTS.least_compliance * x * x
+        return Rays(
+            is_flat, model.scales.values, (model.magnitude > 0) & (share < CONSTANTS.negligible)
+        )
+
+    def choices(self, v: jax.Array) -> jax.Array:
+        """Those variables; then also those that the barrier keeps off a bound or kink; then all."""
+        wider = self.is_flat | (jnp.abs(v) < CONSTANTS.negligible * self.scales[: v.size])
+        return jnp.stack([self.is_flat, wider, jnp.ones_like(wider)])
+
+
+class Contraction(NamedTuple):
+    """What the search found.
+
+    Attributes:
+        v: A point to begin again from, if `is_found`.
+        is_better: Whether some point was as feasible as the run's end, and had a better value.
+    """
+
+    v: jax.Array
+    is_found: jax.Array
+    is_better: jax.Array
+
+
+class _Trial(NamedTuple):
+    value: jax.Array  # signed for maximising
+    magnitude: jax.Array
+    slopes: jax.Array  # of the constraints, along a fixed direction as long as x
+    sides: jax.Array
+
+
+class _Search(NamedTuple):
+    factor: jax.Array
+    first: _Trial
+    gain: jax.Array
+    found: Contraction
+    goes_on: jax.Array
+
+
+def contracted(
+    program: Program, v: jax.Array, rays: Rays, sign: int, tol: jax.Array, is_needed: jax.Array
+) -> Contraction:
+    """The last that one of the rays gives, which is the shortest."""
+
+    def search(last: Contraction, moves: jax.Array) -> tuple[Contraction, None]:
+        return _along(program, v, moves & is_needed, rays.scales, sign, tol, last), None
+
+    has_returned = is_needed & rays.has_returned
+    return scan(search, Contraction(v, has_returned, has_returned), rays.choices(v))[0]
+
+
+def _along(
+    program: Program,
+    v: jax.Array,
+    moves: jax.Array,
+    scales: jax.Array,
+    sign: int,
+    tol: jax.Array,
+    otherwise: Contraction,
+) -> Contraction:
+    """Shorten x until the value falls, or the constants of a constraint begin to count."""
+    size, info, level = v.size, jnp.finfo(v.dtype), CONSTANTS.plateau_edge
+    # Below this, a function that ignores the length of x might change by underflow.
+    shortest = jnp.maximum(info.eps**1.25 * jnp.max(jnp.abs(program.start)), info.tiny**0.4)
+    longest = jnp.max(where(moves, jnp.abs(v), 0.0))
+
+    def attempt(last: _Search) -> _Search:
+        point = jnp.clip(
+            where(moves, last.factor * v, v), program.lower[:size], program.upper[:size]
+        )
+        at, along = jax.jvp(program.exactly_at, (point,), (point * irregular(size, v.dtype),))
+        is_first, slopes = last.factor == 1, jnp.abs(along.constraints)
+        shrinkage = divide(slopes, where(is_first | (slopes == 0), 0.0, last.first.slopes), 1.0)
+        sides = Sides.at(program, at.values, scales * jnp.append(jnp.ones_like(v), shrinkage))
+        trial = _Trial(
+            where(at.is_defined, sign * at.value, jnp.nan),
+            at.magnitude,
+            slopes,
+            jnp.maximum(where(sides.is_equality, jnp.abs(sides.h), sides.h)[:, size:], -2 * level),
+        )
+        first = select(is_first, trial, last.first)
+        gain = divide(trial.value - first.value, first.magnitude)
+        change = jnp.max(jnp.abs(trial.sides - first.sides), initial=0.0)
+        violation = jnp.max(trial.sides - jnp.maximum(first.sides, 0.0), initial=0.0)
+
+        # On the plateau the gain grows with each trial. Beyond it, a shorter x is no better start.
+        is_better = (gain > jnp.maximum(2 * last.gain, tol)) & (violation <= tol)
+        is_far = last.factor < CONSTANTS.contraction**1.5
+        is_at_edge = (change > level) | (where(is_far, -gain, jnp.abs(gain)) > level)
+        is_better &= is_far | ~is_at_edge
+        is_taken = is_better | (is_at_edge & is_far & at.is_defined)
+        factor = last.factor * CONSTANTS.contraction
+        return _Search(
+            factor,
+            first,
+            where(is_better, gain, last.gain),
+            Contraction(
+                where(is_taken, point, last.found.v),
+                last.found.is_found | is_taken,
+                last.found.is_better | is_better,
+            ),
+            at.is_defined & ~is_at_edge & (factor * longest > shortest),
+        )
+
+    zero, count = jnp.zeros_like(tol), program.lower.size - size
+    blank = _Trial(zero, zero, jnp.zeros(count, v.dtype), jnp.zeros((2, count), v.dtype))
+    start = _Search(zero + 1, blank, zero, otherwise, longest > 0)
+    return while_loop(lambda last: last.goes_on, attempt, start).found

@@ -1,0 +1,83 @@
+"""Ratios that level off along feasible rays, against linear programmes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import ipbc_jax as ipbc
+
+pytestmark = [pytest.mark.slow, pytest.mark.exhaustive("float64")]
+SIZE, DISTANCES = 8, (1, 1e2, 1e3, 1e5)
+
+
+def terms(x, c, h):
+    return c @ x + 5, 1 + jnp.abs(x - h).sum()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solved(kind, data, x0):
+    def ratios(x, data):
+        if kind != "two":
+            return terms(x, data["c"], data["h"])
+        return jax.vmap(terms)(*(each.reshape(2, -1) for each in (x, data["c"], data["h"])))
+
+    limits = None
+    if kind == "constrained":
+        limits = [
+            ipbc.Constraint(lambda x, data: data["A"] @ x, upper=data["b"]),
+            ipbc.Constraint(lambda x, data: x[0] - x[1], 0.1, 0.1),
+        ]
+    problem = ipbc.problems.sum_of_ratios(ratios, ipbc.sets.Box(0.0, None), data, subject_to=limits)
+    return ipbc.solve(problem, x0)
+
+
+def drawn(rng):
+    """x may grow without end along the vector of ones."""
+    A = rng.normal(size=(12, SIZE))
+    A -= A.mean(axis=1, keepdims=True) + 0.3
+    b = np.abs(A[:, 0]) + rng.uniform(0.1, 1, 12)
+    return {"c": rng.normal(0.2, 0.4, SIZE), "h": rng.random(SIZE), "A": A, "b": b}
+
+
+def optimum(c, h, A=None, b=None):
+    """Charnes and Cooper's linear programme, in t x, t abs(x - h) and t."""
+    n, eye = len(c), np.eye(len(c))
+    rows = np.block([[eye, -eye, -h[:, None]], [-eye, -eye, h[:, None]]])
+    equalities = [np.r_[np.zeros(n), np.ones(n + 1)]]
+    if A is not None:
+        rows = np.r_[rows, np.c_[A, 0 * A, -b]]
+        equalities.append(np.r_[eye[0] - eye[1], np.zeros(n), -0.1])
+    ones = np.eye(len(equalities))[0]
+    return -linprog(-np.r_[c, np.zeros(n), 5], rows, np.zeros(len(rows)), equalities, ones).fun
+
+
+REFERENCES = {
+    "one": lambda c, h, **_: optimum(c, h),
+    "two": lambda c, h, **_: sum(map(optimum, c.reshape(2, -1), h.reshape(2, -1))),
+    "constrained": optimum,
+}
+
+
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_the_maximum_is_found_from_any_distance(kind, dtype):
+    rng = np.random.default_rng(0)
+    for distance in np.repeat(DISTANCES, 8):
+        data = drawn(rng)
+        r = solved(kind, data, (distance * rng.random(SIZE)).astype(dtype))
+        assert r.converged
+        assert r.value == pytest.approx(REFERENCES[kind](**data), rel=1e-4)
+
+
+def test_a_contradiction_is_not_lost_in_the_rounding_of_a_large_x(dtype):
+    rng, names = np.random.default_rng(0), []
+    for distance in np.repeat(DISTANCES, 8):
+        data = drawn(rng)
+        data["A"][0], data["b"][0] = np.eye(SIZE)[0] - np.eye(SIZE)[1], 0.0
+        x0 = (distance * rng.random(SIZE)).astype(dtype)
+        names.append(solved("constrained", data, x0).status.name)
+    assert set(names) <= {"INFEASIBLE", "STALLED"}
+    assert names.count("INFEASIBLE") >= 0.9 * len(names)
