@@ -8,6 +8,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, Support, as_fit, blocks_on, whitened
 from ipbc_jax._eig.parameters import CONSTANTS
+from ipbc_jax._linalg.leading import Spectrum
 from ipbc_jax._linalg.numerics import conj, divide, real_product, squared, where
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax._linalg.top_k import top_k
@@ -31,7 +32,11 @@ def fit_directions(pencil: Pencil, support: Support, count: int) -> Fit:
     """`fit_support` for the leading `count` eigenpairs, along a leading axis."""
     A, B, scale = blocks_on(pencil, support)
     values, rows, whitening = _spectrum(pencil, support, A, B)
-    fits = jax.vmap(lambda x: as_fit(support, A, B, scale, x, whitening))(rows[:count])
+    # The value is a sum, so each of its terms need only be accurate beside the largest.
+    last = values[jnp.minimum(count, support.used - 1)]
+    least = values[jnp.maximum(support.used - 1, 0)]
+    spectrum = Spectrum(jnp.abs(least), jnp.maximum(jnp.abs(values[0]), jnp.abs(last)))
+    fits = jax.vmap(lambda x: as_fit(support, A, B, scale, x, spectrum, whitening))(rows[:count])
     # A support may repeat a column, and so hold too few directions. It is poor, but no fault.
     is_deficient = (values[:count] < -1) & is_error(fits.status) & whitening.is_definite
     rho = where(is_deficient, values[:count] * scale, fits.rho)

@@ -11,7 +11,7 @@ from jax import lax
 
 from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.leading import leading_eigenvector
+from ipbc_jax._linalg.leading import Spectrum, leading_eigenvector
 from ipbc_jax._linalg.numerics import (
     conj,
     divide,
@@ -92,8 +92,8 @@ def fit_support(pencil: Pencil, support: Support) -> Fit:
     """The top eigenpair of a balanced pencil on a support."""
     A, B, unit = blocks_on(pencil, support)
     matrix, whitening = whitened(pencil, support.active, support.used, A, B)
-    x = whitening.undone(leading_eigenvector(matrix, support.active))
-    return as_fit(support, A, B, unit, x, whitening)
+    x, spectrum = leading_eigenvector(matrix, support.active)
+    return as_fit(support, A, B, unit, whitening.undone(x), spectrum, whitening)
 
 
 def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -189,12 +189,14 @@ def as_fit(
     B: jax.Array,
     unit: jax.Array,
     x: jax.Array,
+    spectrum: Spectrum,
     whitening: Whitening,
 ) -> Fit:
     """The `Fit` of an eigenvector of the blocks.
 
     A small residual does not show that x is good where B is ill-conditioned. A relative error e in
-    x'Bx can cost x about e^2 of its ratio, so the residual is at least that.
+    x'Bx can cost x about e^2 of its ratio, so the residual is at least that. The same holds for
+    the rounding of far larger negative eigenvalues, unless the gap shows that x is right anyway.
     """
     whiten, ridge, eps = whitening.matrix, whitening.ridge, jnp.finfo(x.dtype).eps
     Ax, Bx = A @ x, x if whiten is None else B @ x
@@ -213,6 +215,8 @@ def as_fit(
     gamma = jnp.maximum(jnp.abs(rho), jnp.minimum(negative / g, 1.0))
     gamma, residual = where(gamma > eps**2, gamma, 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
     residual = jnp.maximum(residual, scaled_gain(x, Ax - rho * Bx, rho, diagonal))
+    spread = divide(spectrum.norm, jnp.maximum(jnp.abs(rho), spectrum.gap))
+    residual = jnp.maximum(residual, (eps * spread) ** 2)
     if whiten is not None:
         # Rounding can change x'Bx by eps |x|^2, so that counts how long x would be with no ridge.
         # If x has a part n in B's null space, ridge x'(B + ridge I)^-1 x is about |n|^2. Where B

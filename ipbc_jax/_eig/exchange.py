@@ -24,6 +24,7 @@ from ipbc_jax._eig.exact import Support, noise_floor
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_swaps
 from ipbc_jax._eig.search import Layout
+from ipbc_jax._eig.shift_invert import shift_above
 from ipbc_jax._eig.starts import is_skewed_upwards
 from ipbc_jax._jax.loops import at_most, scan, while_loop
 from ipbc_jax._linalg.numerics import (
@@ -326,8 +327,36 @@ def _projected(starts: _Starts, is_new: jax.Array) -> _Starts:
 
 
 def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
-    """The pencil's top eigenvalue on each support, by squaring, as in `leading_eigenvector`."""
-    slots, is_held, precision = len(held), held >= 0, jnp.finfo(A.dtype)
+    """The pencil's top eigenvalue on each support. Later passes are those of `shift_invert`."""
+    A, B, is_held = _blocks(A, held), _blocks(B, held), held >= 0
+    eps, most_passes = jnp.finfo(A.dtype).eps, 2 + jnp.finfo(A.dtype).nmant // 16
+
+    def refined(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        rho, error, passes = carry
+        unit = where(passes == 0, 1.0, shift_above(where(rho > -jnp.inf, rho, 0.0), error))
+        weight = where(passes == 0, 0.0, 1 / unit)
+        inverted = B - weight[None, None] * A
+        diagonal = real(jnp.stack([inverted[i, i] for i in range(len(held))]))
+        scales = where(diagonal > 0, lax.rsqrt(diagonal), 1.0)
+        scales = scales[:, None] * scales[None]
+        top, error = _by_squaring(A * scales / unit[None, None], inverted * scales, is_held)
+        top = top * unit / where(passes == 0, 1.0, jnp.maximum(1 + top, eps))
+        return where(jnp.isnan(top), rho, top), error * unit, passes + 1
+
+    def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
+        rho, error, passes = carry
+        best = jnp.max(rho)
+        may_win = (error > CONSTANTS.ranking_error * jnp.abs(best)) & (rho + 16 * error > best)
+        return (passes == 0) | (jnp.any(may_win) & (passes < most_passes))
+
+    zeros = jnp.zeros(held.shape[1], eps.dtype)
+    first: tuple[jax.Array, ...] = zeros - jnp.inf, zeros, jnp.int32(0)
+    return while_loop(is_unresolved, refined, first)[0]
+
+
+def _by_squaring(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each block's top eigenvalue, as in `leading_eigenvector`, and its error."""
+    slots, precision = len(A), jnp.finfo(A.dtype)
     eye = where(is_held[None], jnp.eye(slots, dtype=A.dtype)[:, :, None], 0.0)
     ridge = noise_floor(slots, precision.dtype)
 
@@ -338,21 +367,7 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
         return real(_total(matrix[i, i] for i in range(slots)))
 
     def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
-        return product(power, power) * (trace(power) ** -2)[None, None], None
-
-    def ratios(power: jax.Array) -> jax.Array:
-        rho = trace(product(power, M)) / trace(power)
-        return where(jnp.isnan(rho), -jnp.inf, rho)
-
-    def squarings(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        """After n in all, the error of a ratio is below its shift over 2^n."""
-        power = scan(square, carry[0], length=CONSTANTS.ranking_squarings)[0]
-        return power, ratios(power), carry[2] * 2.0**-CONSTANTS.ranking_squarings
-
-    def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
-        _, rho, share = carry
-        is_coarse = share * jnp.max(shift) > CONSTANTS.ranking_error * jnp.abs(jnp.max(rho))
-        return (share == 1) | (is_coarse & (share > 2 * precision.eps))
+        return product(power, conj(power).swapaxes(0, 1)) * (trace(power) ** -2)[None, None], None
 
     def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         row = row_of(table, i)
@@ -362,15 +377,13 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
 
     # L^-1 for B = LL', by a modified Cholesky factorisation that raises only the pivots lost to
     # rounding. As in `whitened`, a direction that both matrices ignore gets the ratio -2.
-    table = jnp.concatenate([_blocks(B, held), eye], axis=1)
+    table = jnp.concatenate([B, eye], axis=1)
     whiten, is_raised = scan(eliminate, table, lax.iota(np.int32, slots))[1]
-    M = product(whiten, conj(product(whiten, _blocks(A, held))).swapaxes(0, 1))
+    M = product(whiten, conj(product(whiten, A)).swapaxes(0, 1))
     M -= where(is_raised[None], 2 * eye, 0.0)
     shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
-    first: tuple[jax.Array, ...] = M + shift[None, None] * eye, shift, jnp.ones((), shift.dtype)
-    if precision.nmant <= CONSTANTS.ranking_squarings + 1:
-        return squarings(first)[1]
-    return while_loop(is_unresolved, squarings, first)[1]
+    power = scan(square, M + shift[None, None] * eye, length=CONSTANTS.ranking_squarings)[0]
+    return trace(product(power, M)) / trace(power), shift * 2.0**-CONSTANTS.ranking_squarings
 
 
 def _blocks(matrix: jax.Array, held: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ import numpy as np
 from ipbc_jax._eig.exact import Support, as_fit, scaled_gain, whitened
 from ipbc_jax._jax.loops import strided_loop
 from ipbc_jax._linalg.cg import CGState, cg_step
+from ipbc_jax._linalg.leading import Spectrum
 from ipbc_jax._linalg.numerics import conj, divide, noise, real_product, squared, where
 from ipbc_jax._linalg.vectors import scale_of, unit
 from ipbc_jax._result import Result
@@ -34,7 +35,8 @@ class _Iterate(NamedTuple):
     record: jax.Array  # the ratio when it last rose
     record_step: jax.Array
     has_ended: jax.Array
-    doubt: jax.Array  # a floor on the last residual, from what a plain one does not show
+    least_residual: jax.Array  # from what a plain one does not show
+    lowest: jax.Array  # Ritz value so far
     cg_steps: jax.Array  # in all the steps so far
 
 
@@ -62,9 +64,11 @@ def lobpcg(
         AV = AV / size
         A, B = conj(V).T @ AV, conj(V).T @ BV
         matrix, whitening = whitened(pencil, span.active, span.used, A, B)
-        vectors = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))[1]
+        values, vectors = jnp.linalg.eigh(where(jnp.isfinite(matrix), matrix, 0.0))
         Y = jax.vmap(unit)(whitening.undone(vectors.T[::-1][:_BLOCK])).T
-        fit = as_fit(span, A, B, size, Y[:, 0], whitening)
+        lowest = jnp.minimum(now.lowest, values[0] * size)
+        spectrum = Spectrum(-_PRODUCT_ERROR * lowest / size, values[-1] - values[-2])
+        fit = as_fit(span, A, B, size, Y[:, 0], spectrum, whitening)
         X, AX, BX = V @ Y, AV @ Y, BV @ Y
         ratios = divide(*(jnp.sum(real_product(X, MX), axis=0) for MX in (AX, BX)))
         R, rho, value = AX - ratios[None, :] * BX, ratios[0], ratios[0] * size
@@ -84,8 +88,8 @@ def lobpcg(
         result = Result(X[:, 0], value, fit.status, steps, residual)
         basis = jnp.concatenate([X, R, V[:, _BLOCK:] @ Y[_BLOCK:]], axis=1)
         gain = scaled_gain(X[:, 0], R[:, 0], rho, pencil.a_diagonal / size)
-        doubt = where(cg_steps < max_cg_steps, jnp.maximum(fit.residual, gain), jnp.inf)
-        return _Iterate(result, basis, record, record_step, has_ended, doubt, cg_steps)
+        least = where(cg_steps < max_cg_steps, jnp.maximum(fit.residual, gain), jnp.inf)
+        return _Iterate(result, basis, record, record_step, has_ended, least, lowest, cg_steps)
 
     def has_steps_left(now: _Iterate) -> jax.Array:
         return (now.result.num_steps < max_steps) & (now.cg_steps < max_cg_steps)
@@ -101,9 +105,10 @@ def lobpcg(
     basis = (noise(jnp.uint32(0), counters, pencil.real_dtype) - 0.5).astype(x.dtype)
     basis = basis.at[:, 0].set(unit(x) + _PERTURBATION * unit(basis[:, 0]))
     basis = where(pencil.is_usable[:, None], basis, 0.0)
-    first = _Iterate(Result(x, -far, first_of(), zero, far), basis, -far, zero, zero > 0, far, zero)
+    nothing = Result(x, -far, first_of(), zero, far)
+    first = _Iterate(nothing, basis, -far, zero, zero > 0, far, jnp.zeros_like(far), zero)
     last = strided_loop(keep_going, step, first, _STEPS_PER_HOST_TEST)
-    found = last.result._replace(residual=jnp.maximum(last.result.residual, last.doubt))
+    found = last.result._replace(residual=jnp.maximum(last.result.residual, last.least_residual))
     is_short = found.residual >= tol
     status = first_of(
         unless_running(found.status),

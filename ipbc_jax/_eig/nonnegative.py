@@ -12,7 +12,7 @@ from jax import lax
 
 from ipbc_jax._eig.exact import Fit, Support, Whitening, as_fit, blocks_on, noise_floor, whitened
 from ipbc_jax._jax.loops import while_loop
-from ipbc_jax._linalg.leading import leading_eigenvector
+from ipbc_jax._linalg.leading import Spectrum, leading_eigenvector
 from ipbc_jax._linalg.numerics import divide, reduce_together, where
 from ipbc_jax.operators._base import Identity
 from ipbc_jax.operators._pencil import Pencil
@@ -22,6 +22,7 @@ class _Iterate(NamedTuple):
     x: jax.Array
     is_free: jax.Array
     last: jax.Array  # the ratio when coordinates were last freed
+    spectrum: Spectrum
     whitening: Whitening
     is_unfinished: jax.Array
 
@@ -37,7 +38,8 @@ def fit_nonnegative(pencil: Pencil, support: Support) -> Fit:
     def step(now: _Iterate) -> _Iterate:
         x, is_free = now.x, now.is_free
         matrix, whitening = whitened(pencil, is_free, support.used, *on(is_free))
-        v = where(is_free, whitening.undone(leading_eigenvector(matrix, is_free)), 0.0)
+        v, spectrum = leading_eigenvector(matrix, is_free)
+        v = where(is_free, whitening.undone(v), 0.0)
         overlap, squares = reduce_together((x * (B @ v), v * v))
         v *= where(overlap < 0, -lax.rsqrt(squares), lax.rsqrt(squares))
         blocks = is_free & (v <= 0)
@@ -55,14 +57,21 @@ def fit_nonnegative(pencil: Pencil, support: Support) -> Fit:
         is_free = (is_free & ~(blocks & (x == 0))) | enters
         (has_changed,) = reduce_together(maxima=(is_free != now.is_free,))
         last = where(is_blocked, now.last, rho)
-        return _Iterate(x, is_free, last, whitening, has_changed)
+        return _Iterate(x, is_free, last, spectrum, whitening, has_changed)
 
     x = where(support.active & (support.start > 0), support.start, 0.0)
     x = divide(x, reduce_together(maxima=(x,))[0], support.active.astype(x.dtype))
     whiten, true = None if isinstance(pencil.B, Identity) else B, jnp.asarray(True)
     zero = jnp.zeros((), x.dtype)
-    first = _Iterate(x, support.active, zero - jnp.inf, Whitening(whiten, true, zero, zero), true)
+    first = _Iterate(
+        x,
+        support.active,
+        zero - jnp.inf,
+        Spectrum(zero, zero),
+        Whitening(whiten, true, zero, zero),
+        true,
+    )
     end = while_loop(lambda now: now.is_unfinished, step, first)
     whiten = None if whiten is None else where(end.is_free[:, None], end.whitening.matrix, 0.0)
     A, B = on(end.is_free)
-    return as_fit(support, A, B, unit, end.x, end.whitening._replace(matrix=whiten))
+    return as_fit(support, A, B, unit, end.x, end.spectrum, end.whitening._replace(matrix=whiten))

@@ -15,6 +15,7 @@ from ipbc_jax._eig.lobpcg import lobpcg
 from ipbc_jax._eig.parameters import CONSTANTS, is_small, penalised_slots_for
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
+from ipbc_jax._eig.shift_invert import fit_shifted
 from ipbc_jax._eig.starts import single_start
 from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._jax import fast_paths
@@ -110,7 +111,16 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
     def exactly(_: Any = None) -> Result:
         everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
         _, found = plan.layout.fit(pencil, everything)
-        return Result(found.x, found.value, found.status, found.num_steps, found.residual)
+        result = Result(found.x, found.value, found.status, found.num_steps, found.residual)
+        if not plan.layout.is_plain or plan.layout.is_constrained:
+            return result
+
+        def shifted(first: Result) -> Result:
+            fit = fit_shifted(pencil, everything, first.value)
+            second = Result(fit.x, fit.rho, fit.status, first.num_steps + 1, fit.residual)
+            return select(~is_error(fit.status) & (fit.residual < tol), second, first)
+
+        return run_if((result.residual >= tol) & ~is_error(result.status), shifted, result)
 
     if size <= CONSTANTS.largest_exact or is_b_dense or not plan.layout.is_plain:
         return _with_status(exactly(), options)

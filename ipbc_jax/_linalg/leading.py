@@ -1,5 +1,7 @@
 """The leading eigenvector of a small Hermitian matrix."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +14,14 @@ _LARGEST_SQUARED = 512
 _SQUARINGS_PER_HOST_TEST = 20
 
 
-def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
+class Spectrum(NamedTuple):
+    """What limits an eigenpair's accuracy: the matrix's norm, and the gap to the next one."""
+
+    norm: jax.Array
+    gap: jax.Array
+
+
+def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> tuple[jax.Array, Spectrum]:
     """For the largest eigenvalue on the active coordinates, at any length; zero on the others.
 
     Repeated squaring leaves the projector on it. Products suit a batch on an accelerator, where
@@ -22,9 +31,10 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
     matrix = where(active[:, None] & active[None, :], matrix, 0.0)
     eye = where(active[None, :], jnp.eye(size, dtype=matrix.dtype), 0.0)
     (squares,) = reduce_together((squared(matrix),))
-    shifted = matrix * lax.rsqrt(squares + precision.tiny) + 1.001 * eye
+    norm, shifted = jnp.sqrt(squares), matrix * lax.rsqrt(squares + precision.tiny) + 1.001 * eye
     if size > _LARGEST_SQUARED:
-        return lax.linalg.eigh(shifted, symmetrize_input=False)[0][:, -1]
+        vectors, values = lax.linalg.eigh(shifted, symmetrize_input=False)
+        return vectors[:, -1], Spectrum(norm, (values[-1] - values[-2]) * norm)
 
     def square(carry: tuple) -> tuple:
         power, trace, _, count = carry
@@ -40,6 +50,8 @@ def leading_eigenvector(matrix: jax.Array, active: jax.Array) -> jax.Array:
     one = jnp.ones((), precision.dtype)
     # Any divisor above the trace serves at first, and cannot pass the test.
     start = (shifted, 4 * size * one, one, jnp.int32(0))
-    projector = strided_loop(is_mixed, square, start, _SQUARINGS_PER_HOST_TEST)[0]
+    projector, _, _, count = strided_loop(is_mixed, square, start, _SQUARINGS_PER_HOST_TEST)
     everything = jnp.arange(size, dtype=jnp.int32)
-    return conj(take(projector, jnp.argmax(real(take(projector, (everything, everything))))))
+    vector = conj(take(projector, jnp.argmax(real(take(projector, (everything, everything))))))
+    # The power 2^count is the first to leave the second eigenvalue far behind.
+    return vector, Spectrum(norm, 16 * jnp.exp2(-count.astype(precision.dtype)) * norm)

@@ -100,15 +100,40 @@ def test_products_find_an_eigenvector_along_which_both_matrices_are_small(dtype,
     "size", [8, pytest.param(CONSTANTS.largest_exact + 1, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
-def test_the_least_variance_in_mixed_units_is_found_or_reported(size, dtype):
+def test_the_least_variance_in_mixed_units_is_found(size, dtype):
     for seed, spread in itertools.product(range(5), (1, 30, 1e3, 1e4)):
         X = np.random.default_rng(seed).normal(size=(3 * size, size))
         X *= np.geomspace(1, spread, size)
         A = (-X.T @ X).astype(dtype)
         r = ipbc.sparse_eig(A)
-        assert r.converged or (r.status.name == "STALLED" and spread > 30)
+        assert r.converged
+        assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(float))[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "size", [8, pytest.param(CONSTANTS.largest_exact + 1, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_value_that_a_negative_eigenvalue_drowns_is_right_or_reported(size, dtype):
+    for seed, large in itertools.product(range(5), (1e3, 1e5, 1e6, 1e7, 1e8)):
+        X = np.random.default_rng(seed).normal(size=(3 * size, size))
+        for u in (X[0] / np.linalg.norm(X[0]), np.eye(size)[1]):
+            A = (X.T @ X / len(X) - large * np.outer(u, u)).astype(dtype)
+            r = ipbc.sparse_eig(A)
+            assert r.converged or (r.status.name == "STALLED" and large > 1e3 and u[1] != 1)
+            if r.converged:
+                assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(float))[-1], rel=0.01)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_enumeration_ranks_supports_in_any_units(dtype):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(30, 10)) * rng.permutation(np.geomspace(1, 1e4, 10))
+        A = (-X.T @ X).astype(dtype).astype(float)
+        r = ipbc.sparse_eig(A.astype(dtype), k=4)
         if r.converged:
-            assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(float))[-1], rel=0.01)
+            assert r.value == pytest.approx(enumerated(A, None, 4), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +158,8 @@ def test_a_repeated_top_eigenvalue_on_a_support_is_solved(dtype):
         B = Y.T @ Y / len(Y)
         for top in (0, 1):
             r = ipbc.sparse_eig((top * B - v.T @ v).astype(dtype), B.astype(dtype), k=5)
-            assert r.converged
+            # A repeated zero cannot be told from small eigenvalues that rounding has drowned.
+            assert r.status.name == ("CONVERGED" if top else "STALLED")
             assert r.value == pytest.approx(top, abs=1e-5)
 
 

@@ -23,7 +23,7 @@ def test_squaring_finds_the_leading_eigenvector(gap, offset, dtype):
     vectors = np.linalg.qr(rng.normal(size=(30, 30)))[0]
     values = offset + np.r_[1, 1 - gap, rng.uniform(-3, 0, 28)]
     matrix = np.pad(vectors * values @ vectors.T, (0, 10), constant_values=7.0)
-    x = np.asarray(jax.jit(leading_eigenvector)(matrix.astype(dtype), np.arange(40) < 30), float)
+    x = np.asarray(jax.jit(leading_eigenvector)(matrix.astype(dtype), np.arange(40) < 30)[0], float)
     assert not x[30:].any()
     miss = np.linalg.norm(matrix[:30] @ x - values[0] * x[:30]) / np.linalg.norm(x)
     assert miss < 200 * np.finfo(dtype).eps
