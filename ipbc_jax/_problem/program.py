@@ -108,10 +108,20 @@ class Program:
             self.start = v.at[-1].set(where(jnp.isfinite(level), level, 0.0))
 
     def within(self, radius: jax.Array) -> "Program":
-        """The same programme, with no variable larger than this."""
-        limits, boxed = where(self.is_constraint, jnp.inf, radius), copy.copy(self)
+        """The same programme, with no entry of x larger than this."""
+        limits = where(jnp.arange(self.lower.size) < self._own_size, radius, jnp.inf)
+        boxed = copy.copy(self)
         boxed.lower, boxed.upper = jnp.maximum(self.lower, -limits), jnp.minimum(self.upper, limits)
         return boxed
+
+    @property
+    def is_own(self) -> jax.Array:
+        """Marks the entries of v that are those of x."""
+        return jnp.arange(self.size) < self._own_size
+
+    def length(self, v: jax.Array) -> jax.Array:
+        """The largest size of an entry of x."""
+        return jnp.max(jnp.abs(v[: self._own_size]))
 
     def x_of(self, v: jax.Array) -> Any:
         return self._unravel(v[: self._own_size])

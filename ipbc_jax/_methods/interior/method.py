@@ -29,7 +29,7 @@ from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.line_search import barrier_step
 from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, modelled, net
 from ipbc_jax._methods.interior.plateau import Rays, contracted
-from ipbc_jax._methods.interior.restart import Restart
+from ipbc_jax._methods.interior.restart import Ending, Restart
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.start import (
     Start,
@@ -80,7 +80,7 @@ class InteriorPoint(Solver):
             restart=Restart.none(given.v),
             is_first=zero == 0,
             must_restart=zero > 0,
-            rays=Rays(given.v > jnp.inf, given.y[0], zero > 0),
+            rays=Rays.none(program),
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -116,7 +116,7 @@ class InteriorPoint(Solver):
         )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
         # Scales left from a distant start would excuse any error, so the test is made without them.
-        is_stale = (is_solved | stands) & memory.floors.are_stale(at, found)
+        is_stale = (is_solved | stands) & memory.floors.are_stale(at, found, model)
         is_solved, stands = is_solved & ~is_stale, stands & ~is_stale
         ends = ~is_solved & attempt.is_lost(errors, value)
 
@@ -148,7 +148,7 @@ class InteriorPoint(Solver):
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule,
             attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
-            floors=floors._replace(extents=where(is_stale, 0.0, floors.extents)),
+            floors=floors.dropped_if(is_stale),
             start=select(memory.is_first & (memory.restart.runs == 1), start, memory.start),
             rays=Rays.of(
                 model, system, at.v, jnp.maximum(schedule.scales.cost, floors.first_magnitude)
@@ -174,22 +174,30 @@ class InteriorPoint(Solver):
 
     def restarted(self, state: State) -> State:
         program, memory, status = self._program, state._memory, state.status
-        v, old, has_failed = memory.iterate.v, memory.restart, memory.must_restart
-        may_be_far = (status == Status.CONVERGED) | (status == Status.STALLED) | has_failed
-        may_be_far |= (status == Status.UNBOUNDED) | (status == Status.INFEASIBLE)
+        v, old, has_converged = memory.iterate.v, memory.restart, status == Status.CONVERGED
+        has_ended, has_diverged = status != Status.RUNNING, is_huge(v) & (status != Status.RUNNING)
+        may_be_far = has_converged | has_diverged | (status == Status.STALLED)
         near = contracted(program, v, memory.rays, self.problem._sign, self.tol, may_be_far)
-        is_far = near.is_found | (may_be_far & is_huge(v))
-        again, restart = old.after(v, near, is_far, has_failed, status == Status.CONVERGED)
-        again &= status != Status.RUNNING
+        iterate, price = old.released(program, memory.iterate)
+        end = Ending(
+            v=v,
+            nearer=near.v,
+            is_far=near.is_found | has_diverged,
+            is_refuted=has_converged & (near.is_better | memory.rays.is_stale),
+            is_cut_off=has_ended & where(has_converged, price > memory.slack, price >= 0),
+            has_converged=has_converged,
+            has_failed=memory.must_restart,
+        )
+        again, restart = old.after(program, end)
         given = self._blank.iterate._replace(v=restart.v)
         blank = self._blank._replace(iterate=given, start=memory.start, restart=restart)
         # Far out, a violation that no box could remove is merely lost in rounding.
-        may_be_infeasible = is_far & old.has_widened & ~restart.is_feasible
-        is_refuted = near.is_better | (may_be_infeasible & (status != Status.INFEASIBLE))
+        may_be_infeasible = end.is_far & old.has_widened & ~restart.is_feasible
+        stalls = end.is_refuted | (may_be_infeasible & (status != Status.INFEASIBLE))
         return state._replace(
-            residual=where(again | is_refuted, jnp.inf, state.residual),
-            status=first_of((again, Status.RUNNING), (is_refuted, Status.STALLED), default=status),
-            _memory=select(again, blank, memory),
+            residual=where(again | stalls, jnp.inf, state.residual),
+            status=first_of((again, Status.RUNNING), (stalls, Status.STALLED), default=status),
+            _memory=select(again, blank, memory._replace(iterate=iterate)),
         )
 
     def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:

@@ -159,10 +159,22 @@ class Floors(NamedTuple):
         zeros, zero = jnp.zeros_like(program.start), jnp.zeros((), program.start.dtype)
         return Floors(zeros, zero, zeros, zeros, zero)
 
-    def are_stale(self, at: Point, found: Derivatives) -> jax.Array:
-        """Whether the extents, and not x, set the scale of a constraint or switching variable."""
-        excess = self.extents / CONSTANTS.stale_span - jnp.abs(at.v)
-        return jnp.any(jnp.abs(found.J) @ excess > jnp.abs(at.outputs))
+    def are_stale(self, at: Point, found: Derivatives, model: "Model") -> jax.Array:
+        """Whether they, and not x, set the scale of a constraint or switching variable.
+
+        Variables on their bounds are meant to keep their recent sizes, but not to hide a violation.
+        """
+        J, x, count = jnp.abs(found.J), jnp.abs(at.v), at.constraints.size
+        excess = jnp.max(model.sides.excess[:, x.size :], axis=0) * model.scales.values[x.size :]
+        hides = (J[:count] @ (CONSTANTS.negligible * self.recent) > excess) & (
+            CONSTANTS.negligible * (J[:count] @ x + jnp.abs(at.constraints)) < excess
+        )
+        is_outweighed = J @ (self.extents / CONSTANTS.stale_span - x) > jnp.abs(at.outputs)
+        return jnp.any(is_outweighed) | jnp.any(hides)
+
+    def dropped_if(self, are_stale: jax.Array) -> "Floors":
+        extents, recent = (where(are_stale, 0.0, each) for each in (self.extents, self.recent))
+        return self._replace(extents=extents, recent=recent)
 
     def after(self, program: Program, model: "Model", v: jax.Array) -> "Floors":
         size, magnitude = v.size, model.magnitude * model.scales.cost

@@ -25,28 +25,37 @@ class Rays(NamedTuple):
     Attributes:
         is_flat: The variables that could shrink together at no cost.
         scales: Those of the variables and constraints.
-        has_returned: Whether steps on the active set came down a ray, and kept its scales.
+        is_stale: Whether x fell so far on the active set that the cost's scale no longer fits it.
     """
 
     is_flat: jax.Array
     scales: jax.Array
-    has_returned: jax.Array
+    is_stale: jax.Array
+
+    @staticmethod
+    def none(program: Program) -> "Rays":
+        return Rays(jnp.zeros(program.size, bool), jnp.ones_like(program.lower), jnp.asarray(False))
 
     @staticmethod
     def of(model: Model, system: System, v: jax.Array, earlier_cost: jax.Array) -> "Rays":
         """One step of inverse iteration from x magnifies its part in the matrix's null space."""
         x = v / model.scales.values[: v.size]
         magnified = -system.step(x) * jnp.maximum(model.magnitude, 1.0)
-        share = jnp.maximum(earlier_cost / model.scales.cost, model.magnitude)
         is_flat = magnified * x > CONSTANTS.least_compliance * x * x
-        return Rays(
-            is_flat, model.scales.values, (model.magnitude > 0) & (share < CONSTANTS.negligible)
-        )
+        share = jnp.maximum(earlier_cost / model.scales.cost, model.magnitude)
+        is_stale = (model.magnitude > 0) & (share < CONSTANTS.negligible)
+        return Rays(is_flat, model.scales.values, is_stale)
 
-    def choices(self, v: jax.Array) -> jax.Array:
-        """Those variables; then also those that the barrier keeps off a bound or kink; then all."""
-        wider = self.is_flat | (jnp.abs(v) < CONSTANTS.negligible * self.scales[: v.size])
-        return jnp.stack([self.is_flat, wider, jnp.ones_like(wider)])
+    def choices(self, program: Program, v: jax.Array) -> jax.Array:
+        """Sets of variables to shrink, a row each.
+
+        The barrier keeps a variable off its bound or kink by a share of its scale, so one that is
+        small beside that scale may have grown with the ray too.
+        """
+        is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v)
+        is_small = jnp.abs(v) < CONSTANTS.negligible * self.scales[: v.size]
+        rows = [self.is_flat, is_large, self.is_flat | is_small, jnp.ones_like(is_small)]
+        return jnp.stack(rows) & program.is_own[None, :]
 
 
 class Contraction(NamedTuple):
@@ -80,13 +89,12 @@ class _Search(NamedTuple):
 def contracted(
     program: Program, v: jax.Array, rays: Rays, sign: int, tol: jax.Array, is_needed: jax.Array
 ) -> Contraction:
-    """The last that one of the rays gives, which is the shortest."""
+    """Search each ray in turn. A later one shrinks more variables, so its find is preferred."""
 
     def search(last: Contraction, moves: jax.Array) -> tuple[Contraction, None]:
         return _along(program, v, moves & is_needed, rays.scales, sign, tol, last), None
 
-    has_returned = is_needed & rays.has_returned
-    return scan(search, Contraction(v, has_returned, has_returned), rays.choices(v))[0]
+    return scan(search, Contraction(v, tol < 0, tol < 0), rays.choices(program, v))[0]
 
 
 def _along(
@@ -101,7 +109,7 @@ def _along(
     """Shorten x until the value falls, or the constants of a constraint begin to count."""
     size, info, level = v.size, jnp.finfo(v.dtype), CONSTANTS.plateau_edge
     # Below this, a function that ignores the length of x might change by underflow.
-    shortest = jnp.maximum(info.eps**1.25 * jnp.max(jnp.abs(program.start)), info.tiny**0.4)
+    shortest = jnp.maximum(info.eps**1.25 * program.length(program.start), info.tiny**0.4)
     longest = jnp.max(where(moves, jnp.abs(v), 0.0))
 
     def attempt(last: _Search) -> _Search:
