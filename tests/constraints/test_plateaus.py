@@ -81,3 +81,56 @@ def test_a_contradiction_is_not_lost_in_the_rounding_of_a_large_x(dtype):
         names.append(solved("constrained", data, x0).status.name)
     assert set(names) <= {"INFEASIBLE", "STALLED"}
     assert names.count("INFEASIBLE") >= 0.9 * len(names)
+
+
+@jax.jit
+def linear_fractional(data, x0):
+    def ratio(x, data):
+        return data["c"] @ x + data["constant"], data["d"] @ x + data["constant"]
+
+    limits = ipbc.Constraint(lambda x, data: data["A"] @ x, upper=data["constant"] * data["b"])
+    problem = ipbc.problems.sum_of_ratios(ratio, ipbc.sets.Box(0.0, None), data, subject_to=limits)
+    return ipbc.solve(problem, x0)
+
+
+def test_a_ratio_that_ignores_the_length_of_x_converges_on_a_cone(dtype):
+    rng = np.random.default_rng(0)
+    for distance in np.repeat(DISTANCES, 8):
+        data = drawn(rng) | {"d": rng.uniform(0.2, 1, SIZE), "constant": 0.0}
+        r = linear_fractional(data, (distance * rng.random(SIZE)).astype(dtype))
+        best = linprog(-data["c"], data["A"], 0 * data["b"], data["d"][None], [1])
+        assert r.status.name in ("CONVERGED", "STALLED")
+        assert r.value == pytest.approx(-best.fun, rel=1e-3)
+
+
+def test_a_ratio_that_grows_along_a_ray_is_unbounded(dtype):
+    rng = np.random.default_rng(0)
+    for distance in np.repeat(DISTANCES, 4):
+        data = drawn(rng) | {"c": rng.random(SIZE), "d": np.eye(SIZE)[0], "constant": 1.0}
+        data["A"][:, 1] = -np.abs(data["A"][:, 1])
+        r = linear_fractional(data, (distance * rng.random(SIZE)).astype(dtype))
+        assert r.status.name == "UNBOUNDED"
+
+
+def test_the_least_of_several_ratios_is_maximised_from_far_out(dtype):
+    @jax.jit
+    def least(data, x0):
+        def ratios(x, data):
+            return data["A"][:4] @ x + 5, 1 + jnp.abs(data["A"][4:8]) @ x
+
+        tie = ipbc.Constraint(lambda x, data: x[0] - x[1], 0.4, 0.4)
+        orthant = ipbc.sets.Box(0.0, None)
+        return ipbc.solve(
+            ipbc.problems.max_min_of_ratios(ratios, orthant, data, subject_to=tie), x0
+        )
+
+    rng = np.random.default_rng(0)
+    for _ in range(24):
+        data = drawn(rng)
+        r = least(data, (1e5 * rng.random(SIZE)).astype(dtype))
+        assert r.converged
+        assert r.x[0] - r.x[1] == pytest.approx(0.4, abs=1e-3)
+        # No x has every ratio a little higher.
+        level, A = 1.001 * float(r.value), data["A"]
+        rows, tie = level * np.abs(A[4:8]) - A[:4], np.eye(SIZE)[:1] - np.eye(SIZE)[1]
+        assert linprog(np.zeros(SIZE), rows, np.full(4, 5 - level), tie, [0.4]).status == 2

@@ -80,8 +80,7 @@ class Constants:
     pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
     # The search for the edge of a plateau
-    least_compliance: float = 100.0  # one over the curvature of a direction that counts as flat
-    negligible: float = 1e-3  # a variable's size over its scale
+    negligible: float = 1e-3  # a size, as a share of the scale that it is judged by
     contraction: float = 1 / 16  # a power of two, so that homogeneous functions scale exactly
     plateau_edge: float = 0.1  # the relative change in a function that ends it
     most_boxes: int = 6  # runs, before the artificial bound is given up

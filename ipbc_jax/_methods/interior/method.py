@@ -28,7 +28,7 @@ from ipbc_jax._methods.interior.conditions import Conditions
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.line_search import barrier_step
 from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, modelled, net
-from ipbc_jax._methods.interior.plateau import Rays, contracted
+from ipbc_jax._methods.interior.plateau import contracted
 from ipbc_jax._methods.interior.restart import Ending, Restart
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.start import (
@@ -54,7 +54,8 @@ class _Memory(NamedTuple):
     restart: Restart
     is_first: jax.Array  # whether this step is phase 1
     must_restart: jax.Array  # whether the run failed, and may do better with a tighter barrier
-    rays: Rays
+    scales: jax.Array  # of the variables and constraints, in the last step
+    is_stale: jax.Array  # whether that step's scale for the cost was
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -80,7 +81,8 @@ class InteriorPoint(Solver):
             restart=Restart.none(given.v),
             is_first=zero == 0,
             must_restart=zero > 0,
-            rays=Rays.none(program),
+            scales=given.y[0],
+            is_stale=zero > 0,
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -150,9 +152,8 @@ class InteriorPoint(Solver):
             attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
             floors=floors.dropped_if(is_stale),
             start=select(memory.is_first & (memory.restart.runs == 1), start, memory.start),
-            rays=Rays.of(
-                model, system, at.v, jnp.maximum(schedule.scales.cost, floors.first_magnitude)
-            ),
+            scales=model.scales.values,
+            is_stale=model.is_stale(jnp.maximum(schedule.scales.cost, floors.first_magnitude)),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
@@ -177,13 +178,13 @@ class InteriorPoint(Solver):
         v, old, has_converged = memory.iterate.v, memory.restart, status == Status.CONVERGED
         has_ended, has_diverged = status != Status.RUNNING, is_huge(v) & (status != Status.RUNNING)
         may_be_far = has_converged | has_diverged | (status == Status.STALLED)
-        near = contracted(program, v, memory.rays, self.problem._sign, self.tol, may_be_far)
+        near = contracted(program, v, memory.scales, self.problem._sign, self.tol, may_be_far)
         iterate, price = old.released(program, memory.iterate)
         end = Ending(
             v=v,
             nearer=near.v,
             is_far=near.is_found | has_diverged,
-            is_refuted=has_converged & (near.is_better | memory.rays.is_stale),
+            is_refuted=has_converged & (near.is_better | memory.is_stale),
             is_cut_off=has_ended & where(has_converged, price > memory.slack, price >= 0),
             has_converged=has_converged,
             has_failed=memory.must_restart,

@@ -129,6 +129,11 @@ class Model(NamedTuple):
     def violation(self) -> jax.Array:
         return jnp.max(self.sides.excess - self.rounding[None, :], initial=0.0)
 
+    def is_stale(self, earlier_cost: jax.Array) -> jax.Array:
+        """Whether x fell so far on the active set that the cost's scale no longer fits it."""
+        share = jnp.maximum(earlier_cost / self.scales.cost, self.magnitude)
+        return (self.magnitude > 0) & (share < CONSTANTS.negligible)
+
     def scaled(self, y: jax.Array) -> jax.Array:
         return y * (self.scales.values / self.scales.cost)[None, :]
 

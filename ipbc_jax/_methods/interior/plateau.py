@@ -14,48 +14,8 @@ import jax.numpy as jnp
 from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import divide, irregular, select, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Model, Sides
-from ipbc_jax._methods.interior.system import System
+from ipbc_jax._methods.interior.model import Sides
 from ipbc_jax._problem.program import Program
-
-
-class Rays(NamedTuple):
-    """What the last model of a run says of rays.
-
-    Attributes:
-        is_flat: The variables that could shrink together at no cost.
-        scales: Those of the variables and constraints.
-        is_stale: Whether x fell so far on the active set that the cost's scale no longer fits it.
-    """
-
-    is_flat: jax.Array
-    scales: jax.Array
-    is_stale: jax.Array
-
-    @staticmethod
-    def none(program: Program) -> "Rays":
-        return Rays(jnp.zeros(program.size, bool), jnp.ones_like(program.lower), jnp.asarray(False))
-
-    @staticmethod
-    def of(model: Model, system: System, v: jax.Array, earlier_cost: jax.Array) -> "Rays":
-        """One step of inverse iteration from x magnifies its part in the matrix's null space."""
-        x = v / model.scales.values[: v.size]
-        magnified = -system.step(x) * jnp.maximum(model.magnitude, 1.0)
-        is_flat = magnified * x > CONSTANTS.least_compliance * x * x
-        share = jnp.maximum(earlier_cost / model.scales.cost, model.magnitude)
-        is_stale = (model.magnitude > 0) & (share < CONSTANTS.negligible)
-        return Rays(is_flat, model.scales.values, is_stale)
-
-    def choices(self, program: Program, v: jax.Array) -> jax.Array:
-        """Sets of variables to shrink, a row each.
-
-        The barrier keeps a variable off its bound or kink by a share of its scale, so one that is
-        small beside that scale may have grown with the ray too.
-        """
-        is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v)
-        is_small = jnp.abs(v) < CONSTANTS.negligible * self.scales[: v.size]
-        rows = [self.is_flat, is_large, self.is_flat | is_small, jnp.ones_like(is_small)]
-        return jnp.stack(rows) & program.is_own[None, :]
 
 
 class Contraction(NamedTuple):
@@ -87,14 +47,27 @@ class _Search(NamedTuple):
 
 
 def contracted(
-    program: Program, v: jax.Array, rays: Rays, sign: int, tol: jax.Array, is_needed: jax.Array
+    program: Program,
+    v: jax.Array,
+    scales: jax.Array,
+    sign: int,
+    tol: jax.Array,
+    is_needed: jax.Array,
 ) -> Contraction:
-    """Search each ray in turn. A later one shrinks more variables, so its find is preferred."""
+    """Search three rays from v, given the scales of the variables and constraints there.
+
+    The first shrinks the largest variables. The second shrinks those that are small beside their
+    scales, which the barrier may have pushed out at no cost. The last, whose find is preferred,
+    shrinks them all.
+    """
 
     def search(last: Contraction, moves: jax.Array) -> tuple[Contraction, None]:
-        return _along(program, v, moves & is_needed, rays.scales, sign, tol, last), None
+        return _along(program, v, moves & program.is_own & is_needed, scales, sign, tol, last), None
 
-    return scan(search, Contraction(v, tol < 0, tol < 0), rays.choices(program, v))[0]
+    is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v)
+    is_small = jnp.abs(v) < CONSTANTS.negligible * scales[: v.size]
+    rays = jnp.stack([is_large, is_small, jnp.ones_like(is_small)])
+    return scan(search, Contraction(v, tol < 0, tol < 0), rays)[0]
 
 
 def _along(
