@@ -226,14 +226,14 @@ def _swap(
     (slots, count), size, held = starts.slots.shape, len(A), starts.slots
     coordinates, places = lax.iota(np.int32, size)[:, None], lax.iota(np.int32, slots)[:, None]
     lanes, is_held = lax.iota(np.int32, count), held >= 0
-    is_there = coordinates[:, None] == held[None]
+    is_there = [coordinates == held[None, i] for i in range(slots)]
     ridge = noise_floor(limit, best.rho.dtype)
     floor = 16 * ridge  # a smaller pivot may be rounding, as a duplicate's is
 
     def on_slots(vector: jax.Array) -> jax.Array:
         return where(is_held, take(vector, (jnp.maximum(held, 0), lanes[None, :])), 0.0)
 
-    x = _total(where(is_there[:, i], starts.x[None, i], 0.0) for i in range(slots))
+    x = _total(where(is_there[i], starts.x[None, i], 0.0) for i in range(slots))
     Ax, Bx = A @ x, B @ x
     Ax_held, Bx_held = on_slots(Ax), on_slots(Bx)
     f, g = (_total(real_product(starts.x, each)) for each in (Ax_held, Bx_held))
@@ -251,11 +251,13 @@ def _swap(
     b, b_held = (
         per_length[None] * (a + (gamma - rho)[None] * c) for a, c in ((Ax, Bx), (Ax_held, Bx_held))
     )
+    # A product gathers the columns faster than an index does.
+    columns = (G @ (coordinates == held.reshape(1, -1)).astype(G.dtype)).reshape(size, slots, count)
     # On the support K^-1 = W'D^-1 W. A product with K^-1 itself would lose the small pivots.
     W, D = _factorised(_blocks(G, held) + b_held[:, None] * conj(b_held)[None], is_held, ridge)
     V, c = W / D[:, None], _total(W[:, i] * b_held[None, i] for i in range(slots))
-    axes = _total(where(is_there[:, i, None], conj(W[None, :, i]), 0.0) for i in range(slots))
-    Y = jnp.tensordot(G, axes, 1) + b[:, None] * conj(c)[None]  # KW'
+    Y = _total(columns[:, i, None] * conj(W[None, :, i]) for i in range(slots))
+    Y += b[:, None] * conj(c)[None]  # KW'
     T = _total(Y[:, i, None] * V[None, i] for i in range(slots))
     z, h = _total(conj(V) * c[:, None]), 1 / _total(real_product(V, W))
     slopes = b - _total(Y[:, i] * (c / D)[None, i] for i in range(slots))
@@ -273,7 +275,7 @@ def _swap(
     used = _total(is_held.astype(np.int32))[None]
     is_movable = is_held & ((held != starts.entered[None]) | (limit == 1))
     may_leave = where(used < limit, places == used, is_movable)
-    may_enter = ~_total(is_there[:, i] for i in range(slots)) & is_usable[:, None]
+    may_enter = ~_total(is_there) & is_usable[:, None]
     gains = where(is_random[None, None] & (used < limit)[None], uniform[:, None], gains)
     gains = where((starts.tabu_until > time)[:, None], -1e30, gains)
     is_allowed = may_enter[:, None] & may_leave[None]
@@ -339,23 +341,28 @@ def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
         diagonal = real(jnp.stack([inverted[i, i] for i in range(len(held))]))
         scales = where(diagonal > 0, lax.rsqrt(diagonal), 1.0)
         scales = scales[:, None] * scales[None]
-        top, error = _by_squaring(A * scales / unit[None, None], inverted * scales, is_held)
+        top, error = _by_squaring(
+            A * scales / unit[None, None], inverted * scales, is_held, passes > 0
+        )
         top = top * unit / where(passes == 0, 1.0, jnp.maximum(1 + top, eps))
         return where(jnp.isnan(top), rho, top), error * unit, passes + 1
 
     def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
         rho, error, passes = carry
-        best = jnp.max(rho)
-        may_win = (error > CONSTANTS.ranking_error * jnp.abs(best)) & (rho + 16 * error > best)
-        return (passes == 0) | (jnp.any(may_win) & (passes < most_passes))
+        return (passes == 0) | (_may_change_the_winner(rho, error) & (passes < most_passes))
 
     zeros = jnp.zeros(held.shape[1], eps.dtype)
     first: tuple[jax.Array, ...] = zeros - jnp.inf, zeros, jnp.int32(0)
     return while_loop(is_unresolved, refined, first)[0]
 
 
-def _by_squaring(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each block's top eigenvalue, as in `leading_eigenvector`, and its error."""
+def _by_squaring(
+    A: jax.Array, B: jax.Array, is_held: jax.Array, needs_all: jax.Array
+) -> tuple[jax.Array, ...]:
+    """Each block's top eigenvalue, as in `leading_eigenvector`, and its error.
+
+    Unless it `needs_all`, it stops once those that may be the largest are known.
+    """
     slots, precision = len(A), jnp.finfo(A.dtype)
     eye = where(is_held[None], jnp.eye(slots, dtype=A.dtype)[:, :, None], 0.0)
     ridge = noise_floor(slots, precision.dtype)
@@ -382,8 +389,33 @@ def _by_squaring(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Ar
     M = product(whiten, conj(product(whiten, A)).swapaxes(0, 1))
     M -= where(is_raised[None], 2 * eye, 0.0)
     shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
-    power = scan(square, M + shift[None, None] * eye, length=CONSTANTS.ranking_squarings)[0]
-    return trace(product(power, M)) / trace(power), shift * 2.0**-CONSTANTS.ranking_squarings
+
+    def squarings(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """After n in all, the error is below the shift over 2^n, and less if one vector is left."""
+        power = scan(square, carry[0], length=CONSTANTS.ranking_squarings)[0]
+        share, total = carry[3] * 2.0**-CONSTANTS.ranking_squarings, trace(power)
+        impurity = jnp.abs(1 - trace(product(power, power)) / total**2)
+        error = shift * (share * jnp.minimum(4 * jnp.sqrt(impurity), 1.0) + 2 * precision.eps)
+        return power, trace(product(power, M)) / total, error, share
+
+    def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
+        _, top, error, share = carry
+        return (share == 1) | (
+            (needs_all | _may_change_the_winner(top, error)) & (share > 2.0**-20)
+        )
+
+    first: tuple[jax.Array, ...] = (
+        M + shift[None, None] * eye,
+        shift,
+        shift,
+        jnp.ones((), shift.dtype),
+    )
+    return while_loop(is_unresolved, squarings, first)[1:3]
+
+
+def _may_change_the_winner(rho: jax.Array, error: jax.Array) -> jax.Array:
+    best = jnp.max(where(jnp.isnan(rho), -jnp.inf, rho))
+    return jnp.any((error > CONSTANTS.ranking_error * jnp.abs(best)) & (rho + 16 * error > best))
 
 
 def _blocks(matrix: jax.Array, held: jax.Array) -> jax.Array:
@@ -409,7 +441,7 @@ def _factorised(blocks: jax.Array, is_held: jax.Array, ridge: jax.Array) -> tupl
         return kept - multipliers[:, None] * (row * others + (1 - others))[None], None
 
     padding = where(is_diagonal, where(is_held, ridge, 1.0)[None], 0.0)
-    table = scan(eliminate, blocks + padding, places[:, 0])[0]
+    table = scan(eliminate, blocks + padding, places[:-1, 0])[0]
     pivots = real(_total(where(is_diagonal, table, 0.0)))
     return where(is_lower, table, is_diagonal.astype(table.dtype)), pivots
 

@@ -25,7 +25,7 @@ class _Constants(NamedTuple):
     power_steps: int = 12  # that make a start where there is no B
     power_shift: float = 1.5  # in largest entries of the centred A; it weakens low eigenvalues
     swaps_after_power: int = 2
-    ranking_squarings: int = 22  # to rank supports; the best is then solved exactly
+    ranking_squarings: int = 8  # at a time, to rank supports; the best is then solved exactly
     ranking_error: float = (
         1e-5  # relative; while it may be larger, the pencil is shifted and inverted
     )
