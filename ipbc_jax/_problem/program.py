@@ -109,10 +109,16 @@ class Program:
 
     def within(self, radius: jax.Array) -> "Program":
         """The same programme, with no entry of x larger than this."""
+        if not self.may_have_rays:
+            return self
         limits = where(jnp.arange(self.lower.size) < self._own_size, radius, jnp.inf)
         boxed = copy.copy(self)
         boxed.lower, boxed.upper = jnp.maximum(self.lower, -limits), jnp.minimum(self.upper, limits)
         return boxed
+
+    @property
+    def may_have_rays(self) -> bool:
+        return any(block.constraint._may_have_rays for block in self._problem._blocks)
 
     @property
     def is_own(self) -> jax.Array:

@@ -43,6 +43,7 @@ class Sphere(Set):
     radius: Any = 1.0
 
     _described = "whole"
+    _may_have_rays = False
     _numbers = "either"
 
     def __post_init__(self) -> None:

@@ -27,6 +27,8 @@ class Simplex(PolyhedralSet):
 
     total: Any = 1.0
 
+    _may_have_rays = False
+
     def __post_init__(self) -> None:
         self._set(total=as_nonnegative(self.total, "total"))
 

@@ -55,7 +55,7 @@ class _Memory(NamedTuple):
     is_first: jax.Array  # whether this step is phase 1
     must_restart: jax.Array  # whether the run failed, and may do better with a tighter barrier
     scales: jax.Array  # of the variables and constraints, in the last step
-    is_stale: jax.Array  # whether that step's scale for the cost was
+    is_stale: jax.Array  # whether that step's scale for the cost no longer fitted x
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -174,6 +174,20 @@ class InteriorPoint(Solver):
         )
 
     def restarted(self, state: State) -> State:
+        if self._program.may_have_rays:
+            state, again, restart = self._tested_along_rays(state)
+        else:
+            again, restart = state._memory.must_restart, state._memory.restart.tightened()
+        given = self._blank.iterate._replace(v=restart.v)
+        blank = self._blank._replace(iterate=given, start=state._memory.start, restart=restart)
+        return state._replace(
+            residual=where(again, jnp.inf, state.residual),
+            status=first_of((again, Status.RUNNING), default=state.status),
+            _memory=select(again, blank, state._memory),
+        )
+
+    def _tested_along_rays(self, state: State) -> tuple[State, jax.Array, Restart]:
+        """The state to report if no run follows, whether one does, and its terms."""
         program, memory, status = self._program, state._memory, state.status
         v, old, has_converged = memory.iterate.v, memory.restart, status == Status.CONVERGED
         has_ended, has_diverged = status != Status.RUNNING, is_huge(v) & (status != Status.RUNNING)
@@ -190,16 +204,15 @@ class InteriorPoint(Solver):
             has_failed=memory.must_restart,
         )
         again, restart = old.after(program, end)
-        given = self._blank.iterate._replace(v=restart.v)
-        blank = self._blank._replace(iterate=given, start=memory.start, restart=restart)
         # Far out, a violation that no box could remove is merely lost in rounding.
         may_be_infeasible = end.is_far & old.has_widened & ~restart.is_feasible
         stalls = end.is_refuted | (may_be_infeasible & (status != Status.INFEASIBLE))
-        return state._replace(
-            residual=where(again | stalls, jnp.inf, state.residual),
-            status=first_of((again, Status.RUNNING), (stalls, Status.STALLED), default=status),
-            _memory=select(again, blank, memory._replace(iterate=iterate)),
+        state = state._replace(
+            residual=where(stalls, jnp.inf, state.residual),
+            status=first_of((stalls, Status.STALLED), default=status),
+            _memory=memory._replace(iterate=iterate),
         )
+        return state, again, restart
 
     def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:
         program, schedule = self._program, memory.schedule

@@ -74,6 +74,9 @@ class Restart(NamedTuple):
         )
         return free, where(jnp.any(is_near), price, -1.0)
 
+    def tightened(self) -> "Restart":
+        return self._replace(runs=self.runs + 1, failures=self.failures + 1)
+
     def after(self, program: Program, end: Ending) -> tuple[jax.Array, "Restart"]:
         """Whether another run follows, and its terms."""
         first, last, edge = map(program.length, (self.v, end.v, end.nearer))
