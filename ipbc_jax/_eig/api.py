@@ -11,7 +11,7 @@ import numpy as np
 from ipbc_jax._driver.options import Options, checked_method, checked_options
 from ipbc_jax._eig.derivatives import differentiable
 from ipbc_jax._eig.directions import differentiable_directions
-from ipbc_jax._eig.exchange import every_support
+from ipbc_jax._eig.enumeration import every_support
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.groups import Grouping, numbered
 from ipbc_jax._eig.parameters import CONSTANTS, is_small, slots_for

@@ -32,10 +32,11 @@ def fit_directions(pencil: Pencil, support: Support, count: int) -> Fit:
     """`fit_support` for the leading `count` eigenpairs, along a leading axis."""
     A, B, scale = blocks_on(pencil, support)
     values, rows, whitening = _spectrum(pencil, support, A, B)
-    # The value is a sum, so each of its terms need only be accurate beside the largest.
-    last = values[jnp.minimum(count, support.used - 1)]
-    least = values[jnp.maximum(support.used - 1, 0)]
-    spectrum = Spectrum(jnp.abs(least), jnp.maximum(jnp.abs(values[0]), jnp.abs(last)))
+    # The value is a sum, so each term need only be accurate beside the largest. That stands in for
+    # the gap, as does the first eigenvalue that is left out.
+    last, least = (values[jnp.clip(i, 0, support.used - 1)] for i in (count, len(values)))
+    largest = jnp.maximum(jnp.abs(values[0]), jnp.abs(last))
+    spectrum = Spectrum(norm=jnp.maximum(jnp.abs(least), largest), gap=largest)
     fits = jax.vmap(lambda x: as_fit(support, A, B, scale, x, spectrum, whitening))(rows[:count])
     # A support may repeat a column, and so hold too few directions. It is poor, but no fault.
     is_deficient = (values[:count] < -1) & is_error(fits.status) & whitening.is_definite

@@ -10,9 +10,6 @@ Starts lie along the last axis, which a CPU vectorises, and nothing calls a libr
 """
 
 import functools
-import itertools
-import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ipbc_jax._eig.batched import blocks, total
+from ipbc_jax._eig.enumeration import top_ratios
 from ipbc_jax._eig.exact import Support, noise_floor
 from ipbc_jax._eig.generations import Plan
 from ipbc_jax._eig.parameters import CONSTANTS, exchange_starts, exchange_swaps
 from ipbc_jax._eig.search import Layout
-from ipbc_jax._eig.shift_invert import shift_above
 from ipbc_jax._eig.starts import is_skewed_upwards
 from ipbc_jax._jax.loops import at_most, scan, while_loop
 from ipbc_jax._linalg.numerics import (
@@ -60,13 +58,6 @@ class _Starts(NamedTuple):
     tabu_until: jax.Array  # for each coordinate, the step from which it may return
 
 
-def every_support(size: int, k: int, slots: int) -> np.ndarray:
-    """A column for each support. Padded slots get the columns that any k would need."""
-    supports = np.array([*itertools.combinations(range(size), k)], np.int32)
-    supports = np.resize(supports, (math.comb(size, min(slots, size // 2) if slots > k else k), k))
-    return np.pad(supports.T, ((0, slots - k), (0, 0)), constant_values=-1)
-
-
 def best_support(pencil: Pencil, slots: int, plan: Plan, max_swaps: Any) -> tuple[Support, Any]:
     """The best support of a balanced pencil that the starts reach, and the swaps that each wants.
 
@@ -82,7 +73,7 @@ def best_support(pencil: Pencil, slots: int, plan: Plan, max_swaps: Any) -> tupl
         swaps = where(by_power, CONSTANTS.swaps_after_power, exchange_swaps(len(A), plan.limit))
         found = _by_exchanges(pencil, A, B, slots, plan, jnp.minimum(swaps, max_swaps), by_power)
     else:
-        found = _Best(_top_ratios(A, B, plan.supports), plan.supports)
+        found = _Best(top_ratios(A, B, plan.supports), plan.supports)
         if required is not None:
             counts = jnp.sum(required[plan.supports] & (plan.supports >= 0), axis=0)
             found = found._replace(rho=where(counts == required.sum(), found.rho, -jnp.inf))
@@ -180,7 +171,7 @@ def _by_exchanges(
         best = best._replace(x=jnp.zeros((size, count), dtype))
     if may_use_power:
         # Power steps can descend where A is indefinite, so x0 is the first incumbent.
-        rho = real(jnp.vdot(x0, _blocks(A, given)[:, :, 0] @ x0) / jnp.vdot(x0, x0))
+        rho = real(jnp.vdot(x0, blocks(A, given)[:, :, 0] @ x0) / jnp.vdot(x0, x0))
         best = _Best(where(has_x0, rho, best.rho), jnp.broadcast_to(given, (slots, count)))
     return while_loop(lambda now: now[0] < allowed, generation, (jnp.int32(0), best))[1]
 
@@ -195,16 +186,16 @@ def _truncated_power(
     def ranks(x: jax.Array) -> jax.Array:
         bits = ordered_bits(where(is_usable[:, None], squared(x), -1.0).astype(np.float32))
         keys = (bits >> _INDEX_BITS << _INDEX_BITS) - coordinates
-        return _total((row[None] > keys).astype(np.int32) for row in keys)
+        return total((row[None] > keys).astype(np.int32) for row in keys)
 
     def step(x: jax.Array, _: None) -> tuple[jax.Array, None]:
         x = where(ranks(x) < limit, x, 0.0)
-        return matrix @ (x * lax.rsqrt(_total(squared(x)) + jnp.finfo(x.dtype).tiny)[None]), None
+        return matrix @ (x * lax.rsqrt(total(squared(x)) + jnp.finfo(x.dtype).tiny)[None]), None
 
     x = scan(step, points, length=CONSTANTS.power_steps)[0]
     order = ranks(x)
     is_there = (order[:, None] == places[None]) & ((order < limit) & is_usable[:, None])[:, None]
-    held = _total(where(is_there, coordinates[:, None] + 1, 0)) - 1
+    held = total(where(is_there, coordinates[:, None] + 1, 0)) - 1
     values = take(x, (jnp.maximum(held, 0), lax.iota(np.int32, count)[None]))
     return held, where(held >= 0, values, 0.0)
 
@@ -233,12 +224,12 @@ def _swap(
     def on_slots(vector: jax.Array) -> jax.Array:
         return where(is_held, take(vector, (jnp.maximum(held, 0), lanes[None, :])), 0.0)
 
-    x = _total(where(is_there[i], starts.x[None, i], 0.0) for i in range(slots))
+    x = total(where(is_there[i], starts.x[None, i], 0.0) for i in range(slots))
     Ax, Bx = A @ x, B @ x
     Ax_held, Bx_held = on_slots(Ax), on_slots(Bx)
-    f, g = (_total(real_product(starts.x, each)) for each in (Ax_held, Bx_held))
+    f, g = (total(real_product(starts.x, each)) for each in (Ax_held, Bx_held))
     # Where B is singular and A is not, the ratio is huge, and the exact solve then says why.
-    g = jnp.maximum(g, ridge * _total(squared(starts.x)))
+    g = jnp.maximum(g, ridge * total(squared(starts.x)))
     rho = f / g
     best = select(counts & (rho > best.rho), _Best(rho, held, x if layout.positive else None), best)
 
@@ -254,15 +245,15 @@ def _swap(
     # A product gathers the columns faster than an index does.
     columns = (G @ (coordinates == held.reshape(1, -1)).astype(G.dtype)).reshape(size, slots, count)
     # On the support K^-1 = W'D^-1 W. A product with K^-1 itself would lose the small pivots.
-    W, D = _factorised(_blocks(G, held) + b_held[:, None] * conj(b_held)[None], is_held, ridge)
-    V, c = W / D[:, None], _total(W[:, i] * b_held[None, i] for i in range(slots))
-    Y = _total(columns[:, i, None] * conj(W[None, :, i]) for i in range(slots))
+    W, D = _factorised(blocks(G, held) + b_held[:, None] * conj(b_held)[None], is_held, ridge)
+    V, c = W / D[:, None], total(W[:, i] * b_held[None, i] for i in range(slots))
+    Y = total(columns[:, i, None] * conj(W[None, :, i]) for i in range(slots))
     Y += b[:, None] * conj(c)[None]  # KW'
-    T = _total(Y[:, i, None] * V[None, i] for i in range(slots))
-    z, h = _total(conj(V) * c[:, None]), 1 / _total(real_product(V, W))
-    slopes = b - _total(Y[:, i] * (c / D)[None, i] for i in range(slots))
+    T = total(Y[:, i, None] * V[None, i] for i in range(slots))
+    z, h = total(conj(V) * c[:, None]), 1 / total(real_product(V, W))
+    slopes = b - total(Y[:, i] * (c / D)[None, i] for i in range(slots))
     pivots = real(jnp.diagonal(G))[:, None] + squared(b)
-    pivots -= _total(squared(Y[:, i]) * (1 / D)[None, i] for i in range(slots))
+    pivots -= total(squared(Y[:, i]) * (1 / D)[None, i] for i in range(slots))
 
     # The slope and the pivot of each coordinate once each slot is emptied.
     slopes, pivots = slopes[:, None] + T * (z * h)[None], pivots[:, None] + squared(T) * h[None]
@@ -272,10 +263,10 @@ def _swap(
     gains = (squared(slopes) + indefiniteness).astype(np.float32)
     gains /= jnp.maximum(pivots, floor).astype(np.float32)
     gains -= (squared(z) * h).astype(np.float32)[None]
-    used = _total(is_held.astype(np.int32))[None]
+    used = total(is_held.astype(np.int32))[None]
     is_movable = is_held & ((held != starts.entered[None]) | (limit == 1))
     may_leave = where(used < limit, places == used, is_movable)
-    may_enter = ~_total(is_there) & is_usable[:, None]
+    may_enter = ~total(is_there) & is_usable[:, None]
     gains = where(is_random[None, None] & (used < limit)[None], uniform[:, None], gains)
     gains = where((starts.tabu_until > time)[:, None], -1e30, gains)
     is_allowed = may_enter[:, None] & may_leave[None]
@@ -288,7 +279,7 @@ def _swap(
     if layout.required is not None:
         is_required = layout.required[:, None]
         stays = on_slots(jnp.broadcast_to(is_required, x.shape).astype(np.float32)) > 0
-        optional = _total((is_held & ~stays).astype(np.int32))[None]
+        optional = total((is_held & ~stays).astype(np.int32))[None]
         has_room = optional < limit - jnp.sum(is_required, dtype=np.int32)
         is_allowed &= ~stays[None] & (is_held[None] | (has_room | is_required)[:, None])
         if not layout.positive:
@@ -301,11 +292,11 @@ def _swap(
     )
     entry = take(slopes, (j, i, lanes)) / jnp.maximum(take(pivots, (j, i, lanes)), floor)
     x = z - entry[None] * conj(take(T, (j[None], places, lanes[None])))
-    leaving = _total(conj(V) * take(W, (places, i[None], lanes[None]))[:, None])
-    x -= leaving * _total(where(is_slot, h * x, 0.0))[None]
+    leaving = total(conj(V) * take(W, (places, i[None], lanes[None]))[:, None])
+    x -= leaving * total(where(is_slot, h * x, 0.0))[None]
     x = where(is_slot, entry[None], x)
     # A swap between blocks of a block diagonal pencil can leave nothing.
-    x = where((_total(squared(x)) > 0)[None], x, is_slot.astype(x.dtype))
+    x = where((total(squared(x)) > 0)[None], x, is_slot.astype(x.dtype))
     tenure = jnp.ceil(CONSTANTS.exchange_tenure * uniform).astype(np.int32)
     has_left = coordinates == take(held, (i, lanes))[None]
     moved = _Starts(
@@ -322,114 +313,18 @@ def _swap(
 def _projected(starts: _Starts, is_new: jax.Array) -> _Starts:
     """The starts without their negative entries. One with no others keeps its new coordinate."""
     is_kept = (starts.slots >= 0) & (starts.x > 0)
-    has_lost = _total((starts.slots >= 0) & ~is_kept & ~is_new)
-    x = where(_total(is_kept)[None], where(is_kept, starts.x, 0.0), is_new.astype(starts.x.dtype))
+    has_lost = total((starts.slots >= 0) & ~is_kept & ~is_new)
+    x = where(total(is_kept)[None], where(is_kept, starts.x, 0.0), is_new.astype(starts.x.dtype))
     entered = where(has_lost, _PROJECTED, starts.entered)
     return _Starts(where(x > 0, starts.slots, -1), x, entered, starts.tabu_until)
 
 
-def _top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
-    """The pencil's top eigenvalue on each support. Later passes are those of `shift_invert`."""
-    A, B, is_held = _blocks(A, held), _blocks(B, held), held >= 0
-    eps, most_passes = jnp.finfo(A.dtype).eps, 2 + jnp.finfo(A.dtype).nmant // 16
-
-    def refined(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        rho, error, passes = carry
-        unit = where(passes == 0, 1.0, shift_above(where(rho > -jnp.inf, rho, 0.0), error))
-        weight = where(passes == 0, 0.0, 1 / unit)
-        inverted = B - weight[None, None] * A
-        diagonal = real(jnp.stack([inverted[i, i] for i in range(len(held))]))
-        scales = where(diagonal > 0, lax.rsqrt(diagonal), 1.0)
-        scales = scales[:, None] * scales[None]
-        top, error = _by_squaring(
-            A * scales / unit[None, None], inverted * scales, is_held, passes > 0
-        )
-        top = top * unit / where(passes == 0, 1.0, jnp.maximum(1 + top, eps))
-        return where(jnp.isnan(top), rho, top), error * unit, passes + 1
-
-    def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
-        rho, error, passes = carry
-        return (passes == 0) | (_may_change_the_winner(rho, error) & (passes < most_passes))
-
-    zeros = jnp.zeros(held.shape[1], eps.dtype)
-    first: tuple[jax.Array, ...] = zeros - jnp.inf, zeros, jnp.int32(0)
-    return while_loop(is_unresolved, refined, first)[0]
-
-
-def _by_squaring(
-    A: jax.Array, B: jax.Array, is_held: jax.Array, needs_all: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Each block's top eigenvalue, as in `leading_eigenvector`, and its error.
-
-    Unless it `needs_all`, it stops once those that may be the largest are known.
-    """
-    slots, precision = len(A), jnp.finfo(A.dtype)
-    eye = where(is_held[None], jnp.eye(slots, dtype=A.dtype)[:, :, None], 0.0)
-    ridge = noise_floor(slots, precision.dtype)
-
-    def product(a: jax.Array, b: jax.Array) -> jax.Array:
-        return _total(a[:, i, None] * b[None, i] for i in range(slots))
-
-    def trace(matrix: jax.Array) -> jax.Array:
-        return real(_total(matrix[i, i] for i in range(slots)))
-
-    def square(power: jax.Array, _: None) -> tuple[jax.Array, None]:
-        return product(power, conj(power).swapaxes(0, 1)) * (trace(power) ** -2)[None, None], None
-
-    def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        row = row_of(table, i)
-        pivot, least = real(row_of(row, i)), ridge * jnp.maximum(_total(squared(row[slots:])), 1.0)
-        row *= lax.rsqrt(jnp.maximum(pivot, least))[None]
-        return table - conj(row[:slots, None]) * row[None], (row[slots:], pivot < least)
-
-    # L^-1 for B = LL', by a modified Cholesky factorisation that raises only the pivots lost to
-    # rounding. As in `whitened`, a direction that both matrices ignore gets the ratio -2.
-    table = jnp.concatenate([B, eye], axis=1)
-    whiten, is_raised = scan(eliminate, table, lax.iota(np.int32, slots))[1]
-    M = product(whiten, conj(product(whiten, A)).swapaxes(0, 1))
-    M -= where(is_raised[None], 2 * eye, 0.0)
-    shift = 1.001 * jnp.sqrt(trace(product(M, M))) + precision.tiny**0.25
-
-    def squarings(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        """After n in all, the error is below the shift over 2^n, and less if one vector is left."""
-        power = scan(square, carry[0], length=CONSTANTS.ranking_squarings)[0]
-        share, total = carry[3] * 2.0**-CONSTANTS.ranking_squarings, trace(power)
-        impurity = jnp.abs(1 - trace(product(power, power)) / total**2)
-        error = shift * (share * jnp.minimum(4 * jnp.sqrt(impurity), 1.0) + 2 * precision.eps)
-        return power, trace(product(power, M)) / total, error, share
-
-    def is_unresolved(carry: tuple[jax.Array, ...]) -> jax.Array:
-        _, top, error, share = carry
-        return (share == 1) | (
-            (needs_all | _may_change_the_winner(top, error)) & (share > 2.0**-20)
-        )
-
-    first: tuple[jax.Array, ...] = (
-        M + shift[None, None] * eye,
-        shift,
-        shift,
-        jnp.ones((), shift.dtype),
-    )
-    return while_loop(is_unresolved, squarings, first)[1:3]
-
-
-def _may_change_the_winner(rho: jax.Array, error: jax.Array) -> jax.Array:
-    best = jnp.max(where(jnp.isnan(rho), -jnp.inf, rho))
-    return jnp.any((error > CONSTANTS.ranking_error * jnp.abs(best)) & (rho + 16 * error > best))
-
-
-def _blocks(matrix: jax.Array, held: jax.Array) -> jax.Array:
-    indices, is_held = jnp.maximum(held, 0), held >= 0
-    block = take(matrix, (indices[:, None], indices[None]))
-    return where(is_held[:, None] & is_held[None], block, 0.0)
-
-
-def _factorised(blocks: jax.Array, is_held: jax.Array, ridge: jax.Array) -> tuple[jax.Array, ...]:
+def _factorised(matrices: jax.Array, is_held: jax.Array, ridge: jax.Array) -> tuple[jax.Array, ...]:
     """L^-1 and the diagonal of D for LDL', by Gaussian elimination in place.
 
     An empty slot gets a unit diagonal, and the others the ridge.
     """
-    places = lax.iota(np.int32, len(blocks))[:, None]
+    places = lax.iota(np.int32, len(matrices))[:, None]
     is_diagonal, is_lower = places[:, None] == places[None], places[:, None] > places[None]
 
     def eliminate(table: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
@@ -441,8 +336,8 @@ def _factorised(blocks: jax.Array, is_held: jax.Array, ridge: jax.Array) -> tupl
         return kept - multipliers[:, None] * (row * others + (1 - others))[None], None
 
     padding = where(is_diagonal, where(is_held, ridge, 1.0)[None], 0.0)
-    table = scan(eliminate, blocks + padding, places[:-1, 0])[0]
-    pivots = real(_total(where(is_diagonal, table, 0.0)))
+    table = scan(eliminate, matrices + padding, places[:-1, 0])[0]
+    pivots = real(total(where(is_diagonal, table, 0.0)))
     return where(is_lower, table, is_diagonal.astype(table.dtype)), pivots
 
 
@@ -455,8 +350,3 @@ def _best_entry(scores: jax.Array) -> tuple[jax.Array, jax.Array]:
     number = jnp.max(functools.reduce(jnp.maximum, (keys[:, i] for i in range(slots))), axis=0)
     number &= 2**_INDEX_BITS - 1
     return lax.div(number, np.int32(slots)), lax.rem(number, np.int32(slots))
-
-
-def _total(terms: Iterable[Any]) -> jax.Array:
-    """A sum over a short leading axis, written out so that it fuses with its terms."""
-    return functools.reduce(jnp.add, terms)

@@ -36,7 +36,7 @@ class _Iterate(NamedTuple):
     record_step: jax.Array
     has_ended: jax.Array
     least_residual: jax.Array  # from what a plain one does not show
-    lowest: jax.Array  # Ritz value so far
+    lowest: jax.Array  # the least Ritz value so far
     cg_steps: jax.Array  # in all the steps so far
 
 

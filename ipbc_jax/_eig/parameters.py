@@ -26,9 +26,8 @@ class _Constants(NamedTuple):
     power_shift: float = 1.5  # in largest entries of the centred A; it weakens low eigenvalues
     swaps_after_power: int = 2
     ranking_squarings: int = 8  # at a time, to rank supports; the best is then solved exactly
-    ranking_error: float = (
-        1e-5  # relative; while it may be larger, the pencil is shifted and inverted
-    )
+    ranking_passes: int = 4  # each resolves a spread of eigenvalues that is 1e5 times wider
+    ranking_error: float = 1e-5  # relative, of a support that may be the best
     # Starts.
     screened_entries: int = 2**20  # of A, read to choose the starts
     least_skewness: float = 0.3  # of A's eigenvalues, to trust power steps; Wigner's law has 0

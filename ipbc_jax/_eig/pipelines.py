@@ -15,7 +15,7 @@ from ipbc_jax._eig.lobpcg import lobpcg
 from ipbc_jax._eig.parameters import CONSTANTS, is_small, penalised_slots_for
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
-from ipbc_jax._eig.shift_invert import fit_shifted
+from ipbc_jax._eig.shift_invert import refined
 from ipbc_jax._eig.starts import single_start
 from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._jax import fast_paths
@@ -32,6 +32,7 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._base import Dense, Identity
+from ipbc_jax.operators._gram import Gram
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L1
 
@@ -43,12 +44,17 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
     # Counting non-zeros does not depend on the coordinates' units, so choose the best ones.
     balanced, size = pencil.balanced(), pencil.size
     has_b = not isinstance(pencil.B, Identity)
+    # A Gram matrix has no large negative eigenvalue, so the estimators compile no refinement.
+    may_refine = plan.layout.is_plain and not (plan.layout.positive or isinstance(pencil.A, Gram))
     if sparsity.k is None and sparsity.penalty is None:
-        result = _without_sparsity(balanced, isinstance(pencil.B, Dense), plan, options)
+        is_b_dense = isinstance(pencil.B, Dense)
+        result = _without_sparsity(balanced, is_b_dense, may_refine, plan, options)
     elif sparsity.k and plan.layout.is_plain and is_small(size, sparsity.k, has_b):
         result = _exchanged(balanced, sparsity.k, plan, options)
     else:
         result = _searched(balanced, sparsity, plan, options)
+    if may_refine and sparsity.k and sparsity.k <= CONSTANTS.most_slots:
+        result = _refined_on_support(balanced, result, sparsity.k, options)
     return result._replace(x=from_balanced(pencil, result.x))
 
 
@@ -95,6 +101,18 @@ def _with_status(found: Result, options: Options) -> Result:
     return found._replace(status=status)
 
 
+def _refined_on_support(pencil: Pencil, result: Result, slots: int, options: Options) -> Result:
+    tol, is_held = options.limits(AdaptiveIPBC(), pencil.real_dtype)[0], result.x != 0
+
+    def refine(result: Result) -> Result:
+        indices = jax.lax.top_k(is_held.astype(jnp.float32), slots)[1]
+        support = Support(indices, jnp.sum(is_held, dtype=jnp.int32))
+        result = refined(pencil, support, result._replace(status=first_of()), tol)
+        return _with_status(result, options)
+
+    return run_if(result.status == Status.STALLED, refine, result)
+
+
 def _slots(size: int, sparsity: Sparsity) -> int:
     return sparsity.k or penalised_slots_for(size)
 
@@ -104,7 +122,9 @@ def _rules(plan: Plan, number: jax.Array, limit: Any, l0: Any = 0.0) -> Rules:
     return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(l0, plan.effort.dtype), seed)
 
 
-def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Options) -> Result:
+def _without_sparsity(
+    pencil: Pencil, is_b_dense: bool, may_refine: bool, plan: Plan, options: Options
+) -> Result:
     """An exact solve, unless products reach the answer for less than forming the matrices."""
     size, (tol, max_steps) = pencil.size, options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
@@ -112,15 +132,7 @@ def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Opt
         everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
         _, found = plan.layout.fit(pencil, everything)
         result = Result(found.x, found.value, found.status, found.num_steps, found.residual)
-        if not plan.layout.is_plain or plan.layout.is_constrained:
-            return result
-
-        def shifted(first: Result) -> Result:
-            fit = fit_shifted(pencil, everything, first.value)
-            second = Result(fit.x, fit.rho, fit.status, first.num_steps + 1, fit.residual)
-            return select(~is_error(fit.status) & (fit.residual < tol), second, first)
-
-        return run_if((result.residual >= tol) & ~is_error(result.status), shifted, result)
+        return refined(pencil, everything, result, tol) if may_refine else result
 
     if size <= CONSTANTS.largest_exact or is_b_dense or not plan.layout.is_plain:
         return _with_status(exactly(), options)

@@ -114,7 +114,7 @@ def test_the_least_variance_in_mixed_units_is_found(size, dtype):
     "size", [8, pytest.param(CONSTANTS.largest_exact + 1, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
-def test_a_value_that_a_negative_eigenvalue_drowns_is_right_or_reported(size, dtype):
+def test_a_value_beside_a_far_larger_negative_eigenvalue_is_right_or_reported(size, dtype):
     for seed, large in itertools.product(range(5), (1e3, 1e5, 1e6, 1e7, 1e8)):
         X = np.random.default_rng(seed).normal(size=(3 * size, size))
         for u in (X[0] / np.linalg.norm(X[0]), np.eye(size)[1]):
@@ -125,15 +125,40 @@ def test_a_value_that_a_negative_eigenvalue_drowns_is_right_or_reported(size, dt
                 assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(float))[-1], rel=0.01)
 
 
+@pytest.mark.parametrize(("size", "k"), [(10, 4), pytest.param(24, 6, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
-def test_enumeration_ranks_supports_in_any_units(dtype):
-    for seed in range(20):
+def test_a_support_in_any_units_is_solved_and_enumeration_finds_the_best(size, k, dtype):
+    for seed, spread in itertools.product(range(10), (1e4, 1e6)):
         rng = np.random.default_rng(seed)
-        X = rng.normal(size=(30, 10)) * rng.permutation(np.geomspace(1, 1e4, 10))
+        X = rng.normal(size=(3 * size, size)) * rng.permutation(np.geomspace(1, spread, size))
         A = (-X.T @ X).astype(dtype).astype(float)
-        r = ipbc.sparse_eig(A.astype(dtype), k=4)
-        if r.converged:
-            assert r.value == pytest.approx(enumerated(A, None, 4), rel=1e-3)
+        r = ipbc.sparse_eig(A.astype(dtype), k=k)
+        assert r.converged
+        supports = [np.flatnonzero(r.x)] if size > 10 else itertools.combinations(range(size), k)
+        # The inverse's largest eigenvalue is accurate in any units.
+        top = max(np.linalg.eigvalsh(np.linalg.inv(-A[np.ix_(S, S)]))[-1] for S in supports)
+        assert r.value == pytest.approx(-1 / top, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_complex_matrix_in_mixed_units_is_solved(dtype):
+    for seed, spread in itertools.product(range(4), (1, 1e4)):
+        X = np.random.default_rng(seed).normal(size=(18, 6, 2)) @ [1, 1j]
+        X *= np.geomspace(1, spread, 6)
+        A = (-X.conj().T @ X).astype(np.complex64)
+        r = ipbc.sparse_eig(A)
+        assert r.converged
+        assert r.value == pytest.approx(np.linalg.eigvalsh(A.astype(complex))[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("k", [None, 4])
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_constant_columns_have_a_variance_of_exactly_zero(k, dtype):
+    for seed in range(4):
+        X = np.random.default_rng(seed).normal(size=(30, 10)) * (np.arange(10) % 5 != seed)
+        r = ipbc.sparse_eig((-X.T @ X).astype(dtype), k=k)
+        assert r.converged
+        assert abs(r.value) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -158,7 +183,7 @@ def test_a_repeated_top_eigenvalue_on_a_support_is_solved(dtype):
         B = Y.T @ Y / len(Y)
         for top in (0, 1):
             r = ipbc.sparse_eig((top * B - v.T @ v).astype(dtype), B.astype(dtype), k=5)
-            # A repeated zero cannot be told from small eigenvalues that rounding has drowned.
+            # A repeated zero cannot be told from small eigenvalues that rounding hides.
             assert r.status.name == ("CONVERGED" if top else "STALLED")
             assert r.value == pytest.approx(top, abs=1e-5)
 
