@@ -14,7 +14,7 @@ from ipbc_jax._eig.exact import noise_floor
 from ipbc_jax._eig.parameters import CONSTANTS
 from ipbc_jax._eig.shift_invert import shift_above
 from ipbc_jax._jax.loops import scan, while_loop
-from ipbc_jax._linalg.numerics import conj, real, squared, where
+from ipbc_jax._linalg.numerics import conj, real, select, squared, where
 from ipbc_jax._linalg.rows import row_of
 
 
@@ -53,11 +53,13 @@ def top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
         diagonal = real(jnp.stack([bottom[i, i] for i in range(len(held))]))
         scales = where(diagonal > 0, lax.rsqrt(diagonal), 1.0)
         scales = scales[:, None] * scales[None]
-        new, error = _by_squaring(
-            _whitened(top * scales, bottom * scales, is_held), is_held, is_shifted
-        )
-        new *= shift / where(is_shifted, jnp.maximum(1 + new, eps), 1.0)
-        return _Ratios(where(jnp.isnan(new), rho, new), error * shift), passes + 1
+        M, condition = _whitened(top * scales, bottom * scales, is_held)
+        mu, own_error = _by_squaring(M, is_held, is_shifted)
+        shifted = _Ratios(shift * mu / (1 + mu), shift * (own_error + eps * condition))
+        # A shift within the rounding of A itself leaves B - A / s nearly singular.
+        best = select((shifted.error < error) & (mu > -1), shifted, _Ratios(rho, error))
+        plain = _Ratios(where(jnp.isnan(mu), -jnp.inf, mu), own_error)
+        return select(is_shifted, best, plain), passes + 1
 
     def needs_pass(carry: tuple[_Ratios, jax.Array]) -> jax.Array:
         ratios, passes = carry
@@ -67,8 +69,8 @@ def top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
     return while_loop(needs_pass, one_pass, (_Ratios(zeros - jnp.inf, zeros), jnp.int32(0)))[0].rho
 
 
-def _whitened(A: jax.Array, B: jax.Array, is_held: jax.Array) -> jax.Array:
-    """L^-1 A L^-T for B = LL', by a modified Cholesky factorisation.
+def _whitened(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """L^-1 A L^-T for B = LL', by a modified Cholesky factorisation, and the trace of B^-1.
 
     It raises only the pivots lost to rounding. As in `whitened`, a direction that both matrices
     ignore gets the ratio -2.
@@ -84,7 +86,8 @@ def _whitened(A: jax.Array, B: jax.Array, is_held: jax.Array) -> jax.Array:
 
     table = jnp.concatenate([B, eye], axis=1)
     whiten, is_raised = scan(eliminate, table, lax.iota(np.int32, slots))[1]
-    return product(whiten, _adjoint(product(whiten, A))) - where(is_raised[None], 2 * eye, 0.0)
+    M = product(whiten, _adjoint(product(whiten, A))) - where(is_raised[None], 2 * eye, 0.0)
+    return M, total(total(squared(whiten)))
 
 
 def _by_squaring(M: jax.Array, is_held: jax.Array, needs_all: jax.Array) -> _Ratios:

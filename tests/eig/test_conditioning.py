@@ -200,3 +200,13 @@ def test_a_top_eigenvalue_of_zero_is_converged(size, dtype):
             r = ipbc.sparse_eig(A)
             assert r.converged
             assert abs(r.value) < 1e-6 * np.abs(A).max()
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_enumeration_finds_a_support_whose_value_is_zero(dtype):
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(24, 8))
+        X[:, :3] -= X[:, :3].mean(axis=1, keepdims=True)
+        r = ipbc.sparse_eig((-X.T @ X).astype(dtype), k=3)
+        assert np.flatnonzero(r.x).tolist() == [0, 1, 2]
