@@ -107,11 +107,13 @@ class Program:
             level = problem._sign * first.value
             self.start = v.at[-1].set(where(jnp.isfinite(level), level, 0.0))
 
-    def within(self, radius: jax.Array) -> "Program":
-        """The same programme, with no entry of x larger than this."""
+    def within(self, sizes: jax.Array) -> "Program":
+        """The same programme, with no entry of x larger than its own among these."""
         if not self.may_have_rays:
             return self
-        limits = where(jnp.arange(self.lower.size) < self._own_size, radius, jnp.inf)
+        limits = (
+            jnp.full_like(self.lower, jnp.inf).at[: self._own_size].set(sizes[: self._own_size])
+        )
         boxed = copy.copy(self)
         boxed.lower, boxed.upper = jnp.maximum(self.lower, -limits), jnp.minimum(self.upper, limits)
         return boxed

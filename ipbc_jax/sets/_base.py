@@ -64,7 +64,7 @@ class Set(PyTree, abc.ABC):
     _is_discrete: ClassVar[bool] = False
     # Whether `multistart` searches among its `_moves`.
     _has_moves: ClassVar[bool] = False
-    # Whether it leaves the length of x free, so that a ratio could level off along a ray in it.
+    # Whether it may be unbounded or very wide, so that a ratio could level off along a ray in it.
     _may_have_rays: ClassVar[bool] = True
 
     @property

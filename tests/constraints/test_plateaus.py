@@ -134,3 +134,58 @@ def test_the_least_of_several_ratios_is_maximised_from_far_out(dtype):
         level, A = 1.001 * float(r.value), data["A"]
         rows, tie = level * np.abs(A[4:8]) - A[:4], np.eye(SIZE)[:1] - np.eye(SIZE)[1]
         assert linprog(np.zeros(SIZE), rows, np.full(4, 5 - level), tie, [0.4]).status == 2
+
+
+def test_blocks_in_very_different_units_all_come_back(dtype):
+    units = np.array([1e-4, 1.0, 1e4])
+
+    @jax.jit
+    def each(c, h, x0):
+        def ratio(x, data):
+            return terms(x / data[2], *data[:2])
+
+        blocks = [
+            ipbc.Block(ratio, ipbc.sets.Box(0.0, None), own)
+            for own in zip(c, h, units, strict=True)
+        ]
+        return ipbc.solve(ipbc.Problem(blocks), list(x0))
+
+    rng = np.random.default_rng(0)
+    for distance in np.repeat(DISTANCES, 8):
+        c, h = rng.normal(0.2, 0.4, (3, 4)), rng.random((3, 4))
+        r = each(c, h, (distance * units[:, None] * rng.random((3, 4))).astype(dtype))
+        assert r.converged
+        assert r.value == pytest.approx(sum(map(optimum, c, h)), rel=1e-4)
+
+
+def test_a_narrow_maximum_far_from_the_origin_is_kept(dtype):
+    @jax.jit
+    def peak(c, h, x0):
+        def ratio(x, data):
+            return terms(x - data[1], data[0], 0.0)
+
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, ipbc.sets.Box(0.0, 2e3), (c, h)), x0)
+
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        c, h = rng.normal(0.2, 0.4, SIZE), 100 + rng.random(SIZE)
+        r = peak(c, h, (100 * rng.random(SIZE)).astype(dtype))
+        assert r.converged
+        assert r.value == pytest.approx(5, rel=1e-3)
+
+
+def test_a_power_goes_on_to_its_loose_cap(dtype):
+    @jax.jit
+    def powers(G, x0):
+        def sinr(p, G):
+            return jnp.diag(G) * p, (G * (1 - np.eye(5, dtype=dtype))) @ p + 1e-13
+
+        return ipbc.solve(ipbc.problems.max_min_of_ratios(sinr, ipbc.sets.Box(0.0, 1e4), G), x0)
+
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        G = 10 ** rng.uniform(-13, -11.5, (5, 5))
+        np.fill_diagonal(G, 10 ** rng.uniform(-11, -8, 5))
+        r = powers(G, rng.random(5).astype(dtype))
+        assert r.converged
+        assert r.x.max() == 1e4

@@ -49,15 +49,15 @@ def as_a_layer(solve):
 ROUTES = {
     "simplex": (solver("std", sets.Simplex()), 2150, 7),
     "ball": (solver("std", sets.Ball()), 2400, 8),
-    "caps": (solver("std", CAPS), 4250, 8),
-    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3500, 7),
-    "cvar": (solver("cvar", sets.Simplex()), 4800, 12),
+    "caps": (solver("std", CAPS), 4300, 8),
+    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3550, 7),
+    "cvar": (solver("cvar", sets.Simplex()), 4850, 12),
     "drawdown": (solver("drawdown", sets.Simplex()), 4400, 7),
     "comparison": (solver("comparison", sets.Simplex()), 6300, 20),
-    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3850, 7),
+    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 3950, 7),
     "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4550, 11),
     "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3450, 9),
-    "layer with caps": (as_a_layer(solver("std", CAPS)), 5250, 10),
+    "layer with caps": (as_a_layer(solver("std", CAPS)), 5350, 10),
 }
 
 

@@ -55,7 +55,7 @@ class _Memory(NamedTuple):
     is_first: jax.Array  # whether this step is phase 1
     must_restart: jax.Array  # whether the run failed, and may do better with a tighter barrier
     scales: jax.Array  # of the variables and constraints, in the last step
-    is_stale: jax.Array  # whether that step's scale for the cost no longer fitted x
+    is_huge: jax.Array  # whether that step began near overflow
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -82,7 +82,7 @@ class InteriorPoint(Solver):
             is_first=zero == 0,
             must_restart=zero > 0,
             scales=given.y[0],
-            is_stale=zero > 0,
+            is_huge=zero > 0,
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -92,7 +92,7 @@ class InteriorPoint(Solver):
 
     def step(self, state: State) -> State:
         memory, tol = state._memory, self.tol
-        program = self._program.within(memory.restart.radius)
+        program = self._program.within(memory.restart.limits)
         old, attempt = memory.iterate, memory.attempt
         is_finishing = attempt.steps > 0
         is_interior = ~is_finishing & ~memory.is_first
@@ -146,14 +146,18 @@ class InteriorPoint(Solver):
         is_feasible = (violation <= tol) & jnp.all(at.v == program.start)
         start = Start(at.value, at.least_g, is_feasible, violation)
         floors = select(is_finishing, memory.floors, memory.floors.after(program, model, at.v))
+        is_at_x0 = memory.is_first & (memory.restart.runs == 1)
         new = memory._replace(
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
-            schedule=schedule,
+            schedule=schedule.with_switch_scales(model, is_stale),
             attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
             floors=floors.dropped_if(is_stale),
-            start=select(memory.is_first & (memory.restart.runs == 1), start, memory.start),
+            start=select(is_at_x0, start, memory.start),
             scales=model.scales.values,
-            is_stale=model.is_stale(jnp.maximum(schedule.scales.cost, floors.first_magnitude)),
+            restart=memory.restart._replace(
+                units=where(is_at_x0, model.scales.values[: program.size], memory.restart.units)
+            ),
+            is_huge=is_huge(at.v),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
@@ -189,17 +193,23 @@ class InteriorPoint(Solver):
     def _tested_along_rays(self, state: State) -> tuple[State, jax.Array, Restart]:
         """The state to report if no run follows, whether one does, and its terms."""
         program, memory, status = self._program, state._memory, state.status
-        v, old, has_converged = memory.iterate.v, memory.restart, status == Status.CONVERGED
-        has_ended, has_diverged = status != Status.RUNNING, is_huge(v) & (status != Status.RUNNING)
+        at, old, has_converged = memory.iterate, memory.restart, status == Status.CONVERGED
+        has_ended = status != Status.RUNNING
+        has_diverged = has_ended & memory.is_huge
         may_be_far = has_converged | has_diverged | (status == Status.STALLED)
-        near = contracted(program, v, memory.scales, self.problem._sign, self.tol, may_be_far)
-        iterate, price = old.released(program, memory.iterate)
+        sign, tol = self.problem._sign, self.tol
+        near = contracted(program, at.v, memory.scales, old.units, sign, tol, may_be_far)
+        reached = old.sides_reached(program, at.v)
+        may_stand = has_converged & old.costs_nothing(program, at, reached, memory.slack, tol)
+        # Where a bound of its own holds x back, the slope that led there was seen.
+        outer = where(at.v > 0, program.upper[: at.v.size], program.lower[: at.v.size])
+        is_capped = jnp.any((at.v == outer) & (near.v != at.v))
         end = Ending(
-            v=v,
+            v=at.v,
             nearer=near.v,
-            is_far=near.is_found | has_diverged,
-            is_refuted=has_converged & (near.is_better | memory.is_stale),
-            is_cut_off=has_ended & where(has_converged, price > memory.slack, price >= 0),
+            is_far=(near.factor < where(has_converged & is_capped, tol, 1.0)) | has_diverged,
+            is_refuted=has_converged & near.is_better,
+            is_cut_off=has_ended & jnp.any(reached) & ~may_stand,
             has_converged=has_converged,
             has_failed=memory.must_restart,
         )
@@ -207,10 +217,13 @@ class InteriorPoint(Solver):
         # Far out, a violation that no box could remove is merely lost in rounding.
         may_be_infeasible = end.is_far & old.has_widened & ~restart.is_feasible
         stalls = end.is_refuted | (may_be_infeasible & (status != Status.INFEASIBLE))
+        # A solution on the box has the value's derivative, but none of its own.
+        at = at._replace(y=where(reached, 0.0, at.y), is_active=at.is_active & ~reached)
+        steps = where(has_converged & (jnp.any(reached) | stalls), 0, memory.attempt.steps)
         state = state._replace(
             residual=where(stalls, jnp.inf, state.residual),
             status=first_of((stalls, Status.STALLED), default=status),
-            _memory=memory._replace(iterate=iterate),
+            _memory=memory._replace(iterate=at, attempt=memory.attempt._replace(steps=steps)),
         )
         return state, again, restart
 

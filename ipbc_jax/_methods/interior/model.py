@@ -129,11 +129,6 @@ class Model(NamedTuple):
     def violation(self) -> jax.Array:
         return jnp.max(self.sides.excess - self.rounding[None, :], initial=0.0)
 
-    def is_stale(self, earlier_cost: jax.Array) -> jax.Array:
-        """Whether x fell so far on the active set that the cost's scale no longer fits it."""
-        share = jnp.maximum(earlier_cost / self.scales.cost, self.magnitude)
-        return (self.magnitude > 0) & (share < CONSTANTS.negligible)
-
     def scaled(self, y: jax.Array) -> jax.Array:
         return y * (self.scales.values / self.scales.cost)[None, :]
 
@@ -165,7 +160,7 @@ class Floors(NamedTuple):
         return Floors(zeros, zero, zeros, zeros, zero)
 
     def are_stale(self, at: Point, found: Derivatives, model: "Model") -> jax.Array:
-        """Whether they, and not x, set the scale of a constraint or switching variable.
+        """Whether they or the last smoothing, and not x, set the scale of a function.
 
         Variables on their bounds are meant to keep their recent sizes, but not to hide a violation.
         """
@@ -175,7 +170,11 @@ class Floors(NamedTuple):
             CONSTANTS.negligible * (J[:count] @ x + jnp.abs(at.constraints)) < excess
         )
         is_outweighed = J @ (self.extents / CONSTANTS.stale_span - x) > jnp.abs(at.outputs)
-        return jnp.any(is_outweighed) | jnp.any(hides)
+        g, magnitude = jnp.abs(found.g), jnp.maximum(at.magnitude, self.first_magnitude)
+        own = magnitude + g @ x + jnp.abs(found.weights) @ (J[count:] @ x + jnp.abs(at.switches.z))
+        inherited = g @ jnp.maximum(self.extents, self.recent) + found.smoothing_errors[0]
+        swamps_cost = (own > 0) & (inherited > CONSTANTS.most_drift * own)
+        return jnp.any(is_outweighed) | jnp.any(hides) | swamps_cost
 
     def dropped_if(self, are_stale: jax.Array) -> "Floors":
         extents, recent = (where(are_stale, 0.0, each) for each in (self.extents, self.recent))

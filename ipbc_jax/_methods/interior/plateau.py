@@ -22,12 +22,13 @@ class Contraction(NamedTuple):
     """What the search found.
 
     Attributes:
-        v: A point to begin again from, if `is_found`.
+        v: A point to begin again from.
+        factor: The one that led to it; 1 if none was found.
         is_better: Whether some point was as feasible as the run's end, and had a better value.
     """
 
     v: jax.Array
-    is_found: jax.Array
+    factor: jax.Array
     is_better: jax.Array
 
 
@@ -41,7 +42,8 @@ class _Trial(NamedTuple):
 class _Search(NamedTuple):
     factor: jax.Array
     first: _Trial
-    gain: jax.Array
+    change: jax.Array  # in the value, at the last trial
+    gain: jax.Array  # the best so far
     found: Contraction
     goes_on: jax.Array
 
@@ -50,24 +52,27 @@ def contracted(
     program: Program,
     v: jax.Array,
     scales: jax.Array,
+    units: jax.Array,
     sign: int,
     tol: jax.Array,
     is_needed: jax.Array,
 ) -> Contraction:
     """Search three rays from v, given the scales of the variables and constraints there.
 
-    The first shrinks the largest variables. The second shrinks those that are small beside their
-    scales, which the barrier may have pushed out at no cost. The last, whose find is preferred,
-    shrinks them all.
+    The first shrinks the largest variables, in the given units. The second shrinks those that are
+    small beside their scales, which the barrier may have pushed out at no cost. The last, whose
+    find is preferred, shrinks them all.
     """
 
     def search(last: Contraction, moves: jax.Array) -> tuple[Contraction, None]:
-        return _along(program, v, moves & program.is_own & is_needed, scales, sign, tol, last), None
+        return _along(
+            program, v, moves & program.is_own & is_needed, scales, units, sign, tol, last
+        ), None
 
-    is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v)
+    is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v / units) * units
     is_small = jnp.abs(v) < CONSTANTS.negligible * scales[: v.size]
     rays = jnp.stack([is_large, is_small, jnp.ones_like(is_small)])
-    return scan(search, Contraction(v, tol < 0, tol < 0), rays)[0]
+    return scan(search, Contraction(v, jnp.ones_like(tol), tol < 0), rays)[0]
 
 
 def _along(
@@ -75,6 +80,7 @@ def _along(
     v: jax.Array,
     moves: jax.Array,
     scales: jax.Array,
+    units: jax.Array,
     sign: int,
     tol: jax.Array,
     otherwise: Contraction,
@@ -82,8 +88,8 @@ def _along(
     """Shorten x until the value falls, or the constants of a constraint begin to count."""
     size, info, level = v.size, jnp.finfo(v.dtype), CONSTANTS.plateau_edge
     # Below this, a function that ignores the length of x might change by underflow.
-    shortest = jnp.maximum(info.eps**1.25 * program.length(program.start), info.tiny**0.4)
-    longest = jnp.max(where(moves, jnp.abs(v), 0.0))
+    shortest = jnp.maximum(info.eps**1.25 * units, info.tiny**0.4)
+    longest = jnp.max(where(moves, jnp.abs(v) / shortest, 0.0))
 
     def attempt(last: _Search) -> _Search:
         point = jnp.clip(
@@ -101,29 +107,32 @@ def _along(
         )
         first = select(is_first, trial, last.first)
         gain = divide(trial.value - first.value, first.magnitude)
-        change = jnp.max(jnp.abs(trial.sides - first.sides), initial=0.0)
+        in_sides = jnp.max(jnp.abs(trial.sides - first.sides), initial=0.0)
         violation = jnp.max(trial.sides - jnp.maximum(first.sides, 0.0), initial=0.0)
 
-        # On the plateau the gain grows with each trial. Beyond it, a shorter x is no better start.
+        # On the plateau the change grows with each trial. Beyond it, a shorter x is no better.
         is_better = (gain > jnp.maximum(2 * last.gain, tol)) & (violation <= tol)
         is_far = last.factor < CONSTANTS.contraction**1.5
-        is_at_edge = (change > level) | (where(is_far, -gain, jnp.abs(gain)) > level)
+        is_at_edge = (in_sides > level) | (where(is_far, -gain, jnp.abs(gain)) > level)
+        # One term of a sum may never move the whole by that much.
+        is_at_edge |= (gain < -tol) & (jnp.abs(gain) < 2 * last.change)
         is_better &= is_far | ~is_at_edge
         is_taken = is_better | (is_at_edge & is_far & at.is_defined)
         factor = last.factor * CONSTANTS.contraction
         return _Search(
             factor,
             first,
+            jnp.abs(gain),
             where(is_better, gain, last.gain),
             Contraction(
                 where(is_taken, point, last.found.v),
-                last.found.is_found | is_taken,
+                where(is_taken, last.factor, last.found.factor),
                 last.found.is_better | is_better,
             ),
-            at.is_defined & ~is_at_edge & (factor * longest > shortest),
+            at.is_defined & ~is_at_edge & (factor * longest > 1),
         )
 
     zero, count = jnp.zeros_like(tol), program.lower.size - size
     blank = _Trial(zero, zero, jnp.zeros(count, v.dtype), jnp.zeros((2, count), v.dtype))
-    start = _Search(zero + 1, blank, zero, otherwise, longest > 0)
+    start = _Search(zero + 1, blank, zero, zero, otherwise, longest > 0)
     return while_loop(lambda last: last.goes_on, attempt, start).found

@@ -1,9 +1,8 @@
 """Where a run begins again, and under what artificial bound.
 
-On an unbounded set neither a barrier problem nor Dinkelbach's need have a solution, though the
-ratio has a maximum. So a run that went far out is repeated in a box, as in the big-M method. A
-solution at which the box costs nothing solves the problem itself. Any other box is widened, and
-in the end removed.
+On a set that is unbounded, or very wide, a barrier problem need have no solution near the ratio's
+maximum. So a run that went far out is repeated in a box, as in the big-M method. A box that holds
+x back is widened, and in the end removed.
 """
 
 from typing import NamedTuple
@@ -24,7 +23,7 @@ class Ending(NamedTuple):
         v: Where.
         nearer: A point to begin again from; v if the search along rays found none.
         is_far: Whether v is on a plateau, or near overflow.
-        is_refuted: Whether the run's claim to have converged is in doubt.
+        is_refuted: Whether the run claimed to have converged, and a better point is known.
         is_cut_off: Whether the box held x back.
         has_failed: Whether a tighter barrier may help.
     """
@@ -43,7 +42,8 @@ class Restart(NamedTuple):
 
     Attributes:
         v: Its start.
-        radius: The bound on the size of every variable.
+        units: The scale of each variable at x0.
+        radius: The bound on the size of every entry of x, in those units.
         runs: How many there have been, with this one.
         failures: Those that called for a tighter barrier.
         has_widened: Whether a box has cut off the solution.
@@ -51,6 +51,7 @@ class Restart(NamedTuple):
     """
 
     v: jax.Array
+    units: jax.Array
     radius: jax.Array
     runs: jax.Array
     failures: jax.Array
@@ -60,28 +61,43 @@ class Restart(NamedTuple):
     @staticmethod
     def none(v: jax.Array) -> "Restart":
         radius, no = jnp.asarray(jnp.inf, v.dtype), jnp.asarray(False)
-        return Restart(v, radius, jnp.int32(1), jnp.int32(0), no, no)
+        return Restart(v, jnp.ones_like(v), radius, jnp.int32(1), jnp.int32(0), no, no)
 
-    def released(self, program: Program, at: Iterate) -> tuple[Iterate, jax.Array]:
-        """The iterate with no side of the box held, and the box's price: -1 if x is well inside."""
-        size = at.v.size
-        is_near = program.is_own & (jnp.abs(at.v) > CONSTANTS.binding_share * self.radius)
-        price = jnp.sum(where(is_near, jnp.abs(net(at.y)[:size] * at.v), 0.0))
-        is_artificial = jnp.stack([program.upper > self.radius, program.lower < -self.radius])
-        is_artificial &= jnp.pad(is_near, (0, at.y.shape[1] - size))[None, :]
-        free = at._replace(
-            y=where(is_artificial, 0.0, at.y), is_active=at.is_active & ~is_artificial
+    @property
+    def limits(self) -> jax.Array:
+        return self.radius * self.units
+
+    def sides_reached(self, program: Program, v: jax.Array) -> jax.Array:
+        """Those of the box, as rows for upper and lower sides, and columns as in `Sides`."""
+        limits = where(program.is_own, self.limits, jnp.inf)
+        own = jnp.stack([program.upper, -program.lower])[:, : v.size]
+        is_near = jnp.stack([v, -v]) > CONSTANTS.binding_share * limits[None, :]
+        return jnp.pad(
+            is_near & (own > limits[None, :]), ((0, 0), (0, program.lower.size - v.size))
         )
-        return free, where(jnp.any(is_near), price, -1.0)
+
+    def costs_nothing(
+        self, program: Program, at: Iterate, reached: jax.Array, slack: jax.Array, tol: jax.Array
+    ) -> jax.Array:
+        """Whether a solution on the box may stand, as it must if the ratios ignore x's length.
+
+        Its multipliers must be rounding, or within tol in the last box. x goes on to a true bound.
+        """
+        size, eps = at.v.size, jnp.finfo(tol.dtype).eps
+        is_held = jnp.any(reached[:, :size], axis=0)
+        price = jnp.sum(where(is_held, jnp.abs(net(at.y)[:size] * at.v), 0.0))
+        share = where(self.runs < CONSTANTS.most_boxes, jnp.minimum(8 * eps / tol, 1.0), 1.0)
+        has_bound = reached & jnp.isfinite(jnp.stack([program.upper, program.lower]))
+        return (price <= share * slack) & ~jnp.any(has_bound)
 
     def tightened(self) -> "Restart":
         return self._replace(runs=self.runs + 1, failures=self.failures + 1)
 
     def after(self, program: Program, end: Ending) -> tuple[jax.Array, "Restart"]:
         """Whether another run follows, and its terms."""
-        first, last, edge = map(program.length, (self.v, end.v, end.nearer))
+        first, edge = (program.length(v / self.units) for v in (self.v, end.nearer))
         # Variables that left at different rates give an edge that is still far out.
-        returns = (first > 0) & (first < edge) & ((self.runs == 1) | (edge == last))
+        returns = (first > 0) & (first < edge) & ((self.runs == 1) | jnp.all(end.nearer == end.v))
         radius = where(returns, first, edge) / CONSTANTS.contraction
         may_box = self.runs < CONSTANTS.most_boxes
         is_tighter = end.is_far & (radius < self.radius) & ~self.has_widened
@@ -90,7 +106,7 @@ class Restart(NamedTuple):
         tightens = ~narrows & ~widens & end.has_failed
         wider = where(may_box, self.radius / CONSTANTS.contraction, jnp.inf)
         radius = where(radius > 0, radius, jnp.inf)
-        return narrows | widens | tightens, Restart(
+        return narrows | widens | tightens, self._replace(
             v=where(narrows & ~returns, end.nearer, where(widens, end.v, self.v)),
             radius=where(narrows, radius, where(widens, wider, self.radius)),
             runs=self.runs + 1,

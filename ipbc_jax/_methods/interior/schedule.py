@@ -85,6 +85,10 @@ class Schedule(NamedTuple):
         fresh = new._replace(switches=old.switches)
         return self._replace(scales=select(drift > CONSTANTS.most_drift, fresh, old))
 
+    def with_switch_scales(self, model: Model, is_needed: jax.Array) -> "Schedule":
+        switches = where(is_needed, model.scales.switches, self.scales.switches)
+        return self._replace(scales=self.scales._replace(switches=switches))
+
     def barrier(self, program: Program, model: Model, y: jax.Array) -> Barrier:
         is_constraint, rounding = program.is_constraint[None, :], model.rounding[None, :]
         # No variable is asked to come nearer its bound than rounding allows.
