@@ -10,7 +10,7 @@ from ipbc_jax._driver.derivatives import with_derivatives
 from ipbc_jax._eig.pipelines import from_balanced
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._jax.complex_parts import joined, mixing_with_reals, split
-from ipbc_jax._linalg.numerics import length, real_product, squared
+from ipbc_jax._linalg.numerics import divide, length, real_product, squared
 from ipbc_jax._linalg.rows import take
 from ipbc_jax._linalg.top_k import top_k_indices
 from ipbc_jax._linalg.vectors import unit, with_derivative_of
@@ -24,6 +24,16 @@ from ipbc_jax.sets import Projection
 def _onto_support(x: jax.Array, support: jax.Array) -> jax.Array:
     with mixing_with_reals(jnp.iscomplexobj(x)):
         return unit(jnp.where(support, x, 0.0))
+
+
+def _equilibrated(pencil: Pencil, x: jax.Array, value: jax.Array) -> Pencil:
+    """With a scale that also evens out A's negative diagonal, whose rounding would be magnified."""
+    scale = 1.0 if pencil.scale is None else pencil.scale
+    negative = jnp.maximum(-pencil.a_diagonal, 0.0)
+    terms = divide(negative @ squared(x), pencil.b_diagonal @ squared(x))
+    excess = divide(scale * negative * scale, jnp.fmax(jnp.abs(value), terms))
+    factors = lax.rsqrt(jnp.maximum(jnp.where(jnp.isfinite(excess), excess, 0.0), 1.0))
+    return pencil._replace(scale=scale * lax.stop_gradient(factors))
 
 
 def differentiable(
@@ -40,6 +50,7 @@ def differentiable(
 
     penalty = sparsity.penalty
     # Only the l1 norm depends on the coordinates' units; otherwise take the best conditioned.
+    pencil = pencil if isinstance(penalty, L1) else _equilibrated(pencil, x, value)
     posed = pencil if isinstance(penalty, L1) else pencil.balanced()
     z = x if posed is pencil else unit(x / pencil.scale)
     block = quotient_block(posed, sparsity if isinstance(penalty, L1) else None)

@@ -29,6 +29,12 @@ class _Ratios(NamedTuple):
         return jnp.any(is_coarse & (self.rho + 16 * self.error > best))
 
 
+class _Passes(NamedTuple):
+    ratios: _Ratios
+    is_held: jax.Array
+    number: jax.Array
+
+
 def every_support(size: int, k: int, slots: int) -> np.ndarray:
     """A column for each support. Padded slots get the columns that any k would need."""
     supports = np.array([*itertools.combinations(range(size), k)], np.int32)
@@ -41,39 +47,41 @@ def top_ratios(A: jax.Array, B: jax.Array, held: jax.Array) -> jax.Array:
 
     That is the transformation of `shift_invert`, with eigenvalues rho / (s - rho).
     """
-    A, B, is_held = blocks(A, held), blocks(B, held), held >= 0
-    eps = jnp.finfo(A.dtype).eps
+    A, B, eps = blocks(A, held), blocks(B, held), jnp.finfo(A.dtype).eps
 
-    def one_pass(carry: tuple[_Ratios, jax.Array]) -> tuple[_Ratios, jax.Array]:
-        (rho, error), passes = carry
+    def one_pass(carry: _Passes) -> _Passes:
+        (rho, error), is_held, passes = carry
         is_shifted = passes > 0
         shift = where(is_shifted, shift_above(where(rho > -jnp.inf, rho, 0.0), error), 1.0)
         top = A / shift[None, None]
         bottom = B - where(is_shifted, top, 0.0)
         diagonal = real(jnp.stack([bottom[i, i] for i in range(len(held))]))
-        scales = where(diagonal > 0, lax.rsqrt(diagonal), 1.0)
+        scales = where(is_held, where(diagonal > 0, lax.rsqrt(diagonal), 1.0), 0.0)
         scales = scales[:, None] * scales[None]
-        M, condition = _whitened(top * scales, bottom * scales, is_held)
+        M, condition, is_dependent = _whitened(top * scales, bottom * scales, is_held)
         mu, own_error = _by_squaring(M, is_held, is_shifted)
         shifted = _Ratios(shift * mu / (1 + mu), shift * (own_error + eps * condition))
         # A shift within the rounding of A itself leaves B - A / s nearly singular.
         best = select((shifted.error < error) & (mu > -1), shifted, _Ratios(rho, error))
         plain = _Ratios(where(jnp.isnan(mu), -jnp.inf, mu), own_error)
-        return select(is_shifted, best, plain), passes + 1
+        # So would a column that repeats the others, which later passes therefore leave out.
+        is_held &= is_shifted | ~is_dependent
+        return _Passes(select(is_shifted, best, plain), is_held, passes + 1)
 
-    def needs_pass(carry: tuple[_Ratios, jax.Array]) -> jax.Array:
-        ratios, passes = carry
-        return (passes == 0) | (ratios.may_be_misranked & (passes < CONSTANTS.ranking_passes))
+    def needs_pass(carry: _Passes) -> jax.Array:
+        may_gain = carry.ratios.may_be_misranked & (carry.number < CONSTANTS.ranking_passes)
+        return (carry.number == 0) | may_gain
 
     zeros = jnp.zeros(held.shape[1], eps.dtype)
-    return while_loop(needs_pass, one_pass, (_Ratios(zeros - jnp.inf, zeros), jnp.int32(0)))[0].rho
+    first = _Passes(_Ratios(zeros - jnp.inf, zeros), held >= 0, jnp.int32(0))
+    return while_loop(needs_pass, one_pass, first).ratios.rho
 
 
-def _whitened(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """L^-1 A L^-T for B = LL', by a modified Cholesky factorisation, and the trace of B^-1.
+def _whitened(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Array, ...]:
+    """L^-1 A L^-T for B = LL', the trace of B^-1, and which pivots were raised.
 
-    It raises only the pivots lost to rounding. As in `whitened`, a direction that both matrices
-    ignore gets the ratio -2.
+    This modified Cholesky factorisation raises only the pivots lost to rounding. As in `whitened`,
+    a direction that both matrices ignore gets the ratio -2.
     """
     slots, eye = len(A), _identity(is_held, A)
     ridge = noise_floor(slots, jnp.finfo(A.dtype).dtype)
@@ -87,7 +95,7 @@ def _whitened(A: jax.Array, B: jax.Array, is_held: jax.Array) -> tuple[jax.Array
     table = jnp.concatenate([B, eye], axis=1)
     whiten, is_raised = scan(eliminate, table, lax.iota(np.int32, slots))[1]
     M = product(whiten, _adjoint(product(whiten, A))) - where(is_raised[None], 2 * eye, 0.0)
-    return M, total(total(squared(whiten)))
+    return M, total(total(squared(whiten))), is_raised
 
 
 def _by_squaring(M: jax.Array, is_held: jax.Array, needs_all: jax.Array) -> _Ratios:

@@ -50,11 +50,11 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
         is_b_dense = isinstance(pencil.B, Dense)
         result = _without_sparsity(balanced, is_b_dense, may_refine, plan, options)
     elif sparsity.k and plan.layout.is_plain and is_small(size, sparsity.k, has_b):
-        result = _exchanged(balanced, sparsity.k, plan, options)
+        result = _exchanged(balanced, sparsity.k, may_refine, plan, options)
     else:
         result = _searched(balanced, sparsity, plan, options)
-    if may_refine and sparsity.k and sparsity.k <= CONSTANTS.most_slots:
-        result = _refined_on_support(balanced, result, sparsity.k, options)
+        if may_refine and sparsity.k and sparsity.k <= CONSTANTS.most_slots:
+            result = _refined_on_support(balanced, result, sparsity.k, options)
     return result._replace(x=from_balanced(pencil, result.x))
 
 
@@ -151,16 +151,17 @@ def _without_sparsity(
     return _with_status(result, options)
 
 
-def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Result:
-    _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
+def _exchanged(
+    pencil: Pencil, slots: int, may_refine: bool, plan: Plan, options: Options
+) -> Result:
+    tol, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
     support, wanted = best_support(pencil, slots, plan, max_steps)
     swaps = jnp.minimum(wanted, max_steps).astype(jnp.int32)
     _, found = plan.layout.fit(pencil, support)
     status = first_of(unless_running(found.status), (swaps < wanted, Status.MAX_STEPS))
     x = spread(found.indices, found.x, pencil.size)
-    return _with_status(
-        Result(x, found.value, status, jnp.maximum(swaps, 1), found.residual), options
-    )
+    result = Result(x, found.value, status, jnp.maximum(swaps, 1), found.residual)
+    return _with_status(refined(pencil, support, result, tol) if may_refine else result, options)
 
 
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:

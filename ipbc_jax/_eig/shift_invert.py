@@ -33,9 +33,11 @@ def refined(pencil: Pencil, support: Support, found: Result, tol: jax.Array) -> 
         A, B, unit = blocks_on(pencil, support)
         norm = jnp.maximum(jnp.sqrt(jnp.sum(squared(A))), 1.0)  # 1 for a block of zeros
         shift = where(last > 0, last, shift_above(best.value / unit, eps * norm))
-        diagonal = real(jnp.diagonal(shift * B - A))
+        diagonal = where(support.active, real(jnp.diagonal(shift * B - A)), 1.0)
         scale = where(diagonal > 0, lax.rsqrt(diagonal), 1.0)
-        top, bottom = (Dense(M * scale[:, None] * scale[None]) for M in (shift * B, shift * B - A))
+        # A column of zeros would leave sB - A singular.
+        matrices = shift * B, shift * B - A + jnp.diag((diagonal == 0).astype(A.dtype))
+        top, bottom = (Dense(M * scale[:, None] * scale[None]) for M in matrices)
         fit = fit_support(pencil._replace(A=top, B=bottom), Support(slots, support.used))
         x = fit.x * scale
         rho = real(jnp.vdot(x, A @ x) / jnp.vdot(x, B @ x))

@@ -210,3 +210,33 @@ def test_enumeration_finds_a_support_whose_value_is_zero(dtype):
         X[:, :3] -= X[:, :3].mean(axis=1, keepdims=True)
         r = ipbc.sparse_eig((-X.T @ X).astype(dtype), k=3)
         assert np.flatnonzero(r.x).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("fault", ["diagonal", "zero column", "duplicate"])
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_enumeration_in_mixed_units_is_not_misled_by_structure(fault, dtype):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, Y = rng.normal(size=(24, 7)) * 10 ** rng.uniform(-3, 3, 7), rng.normal(size=(24, 7))
+        A, B = (M.astype(dtype).astype(float) for M in (-X.T @ X, Y.T @ Y))
+        if fault == "diagonal":
+            A, B = np.diag(np.diag(A)), np.diag(np.diag(B))
+        blocks = [np.ix_(S, S) for S in itertools.combinations(range(7), 3)]
+        best = -1 / max(scipy.linalg.eigh(B[S], -A[S])[0][-1] for S in blocks)
+        columns = np.c_[np.eye(7), np.eye(7)[:, 0] * (fault != "zero column")]
+        r = ipbc.sparse_eig(*((columns.T @ M @ columns).astype(dtype) for M in (A, B)), k=3)
+        assert r.converged or fault != "zero column"
+        assert not r.converged or r.value == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_gradient_of_a_least_variance_is_right_in_any_units(dtype):
+    gradient = jax.jit(jax.grad(lambda A: ipbc.sparse_eig(A).value))
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        units = 10 ** rng.uniform(-3, 3, 8)
+        X = rng.normal(size=(24, 8)) * units
+        A = (-X.T @ X).astype(dtype)
+        x = np.linalg.eigh(np.linalg.inv(-A.astype(float)))[1][:, -1] * units
+        error = gradient(A) * np.outer(units, units) - np.outer(x, x)
+        assert np.linalg.norm(error) < 1e-3 * (x @ x)
