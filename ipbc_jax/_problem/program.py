@@ -111,9 +111,8 @@ class Program:
         """The same programme, with no entry of x larger than its own among these."""
         if not self.may_have_rays:
             return self
-        limits = (
-            jnp.full_like(self.lower, jnp.inf).at[: self._own_size].set(sizes[: self._own_size])
-        )
+        others = self.lower.size - self._own_size
+        limits = jnp.pad(sizes[: self._own_size], (0, others), constant_values=jnp.inf)
         boxed = copy.copy(self)
         boxed.lower, boxed.upper = jnp.maximum(self.lower, -limits), jnp.minimum(self.upper, limits)
         return boxed
