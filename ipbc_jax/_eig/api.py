@@ -35,7 +35,7 @@ from ipbc_jax._jax.inputs import (
 from ipbc_jax._jax.labels import checked_labels
 from ipbc_jax._jax.memory import refuse_if_too_large
 from ipbc_jax._jax.programs import without_derivatives
-from ipbc_jax._jax.quick_compile import quickly_compiled
+from ipbc_jax._jax.quick_compile import is_outermost, quickly_compiled
 from ipbc_jax._jax.sharding import automatic_sharding
 from ipbc_jax._linalg.numerics import conj, divide, full_precision, reduce_together, squared, where
 from ipbc_jax._linalg.undefined import differentiable_if
@@ -46,6 +46,7 @@ from ipbc_jax._problem.checks import raise_for_error
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, has_failed, is_error, unless_running
 from ipbc_jax.operators._base import Identity, Operator
+from ipbc_jax.operators._gram import Gram
 from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import traced_products
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
@@ -165,8 +166,7 @@ def sparse_eig(
             sparsity = Sparsity(k=limit)
         if is_enumerated:
             plan = plan._replace(supports=every_support(size, limit, sparsity.k or limit))
-    compiled = quickly_compiled(_sparse_eig, "traced")
-    result = compiled(A, B, sparsity, plan, method, options, traced=traced)
+    result = _solved(A, B, sparsity, plan, method, options, traced)
     if has_failed(result.status):
         raise_for_matrices(result.status, A=A, B=B)
         raise_for_error(result.status, Pencil, x0=x0)
@@ -227,6 +227,27 @@ def _laid_out(
     return layout, Sparsity(k=slots_for(size, k) if is_padded else k), k
 
 
+def _solved(
+    A: Operator,
+    B: Operator,
+    sparsity: Sparsity,
+    plan: Plan,
+    method: Method | None,
+    options: Options,
+    traced: bool,
+) -> Result:
+    """Few pencils need shifts, so they are compiled only on demand where a result can be read."""
+    compiled, layout = quickly_compiled(_sparse_eig, "traced"), plan.layout
+    # A Gram matrix has no large negative eigenvalue.
+    may_shift = not (method is not None or layout.positive or layout.rows or isinstance(A, Gram))
+    if not may_shift or (is_outermost() and not traced):
+        result, needs_shifts = compiled(A, B, sparsity, plan, method, options, traced=traced)
+        if not (may_shift and np.asarray(needs_shifts)):
+            return result
+    plan = plan._replace(layout=layout._replace(shifts=True))
+    return compiled(A, B, sparsity, plan, method, options, traced=traced)[0]
+
+
 @functools.partial(jax.jit, static_argnames="traced")
 @automatic_sharding
 @full_precision
@@ -238,7 +259,8 @@ def _sparse_eig(
     method: Method | None,
     options: Options,
     traced: bool,
-) -> Result:
+) -> tuple[Result, jax.Array]:
+    """The result, and whether large negative eigenvalues may have hidden a better one."""
     dtype = working_dtype((A, B, plan.x0))
     sparsity, x0, method, effort = cast((sparsity, plan.x0, method, plan.effort), dtype)
     pencil = build_pencil(A, B, dtype)
@@ -296,7 +318,9 @@ def _sparse_eig(
         if traced:
             exists = is_near_stationary(result) & jnp.isfinite(value)
             x, value = differentiable_if(exists, attached, (pencil, sparsity))
-    return result._replace(x=x.T if rows else x, value=value)
+    is_spread = -pencil.balanced().a_diagonal > CONSTANTS.spread_for_shifts * jnp.abs(value)
+    needs_shifts = jnp.any(is_spread) | (result.status == Status.STALLED)
+    return result._replace(x=x.T if rows else x, value=value), needs_shifts
 
 
 def _signed_unit(x: jax.Array) -> jax.Array:

@@ -50,10 +50,12 @@ def differentiable(
 
     penalty = sparsity.penalty
     # Only the l1 norm depends on the coordinates' units; otherwise take the best conditioned.
-    pencil = pencil if isinstance(penalty, L1) else _equilibrated(pencil, x, value)
-    posed = pencil if isinstance(penalty, L1) else pencil.balanced()
-    z = x if posed is pencil else unit(x / pencil.scale)
-    block = quotient_block(posed, sparsity if isinstance(penalty, L1) else None)
+    if isinstance(penalty, L1):
+        posed, z, block = pencil, x, quotient_block(pencil, sparsity)
+    else:
+        pencil = _equilibrated(pencil, x, value)
+        posed, z = pencil.balanced(), unit(x / pencil.scale)
+        block = quotient_block(posed, None)
     if isinstance(penalty, L0):
         block = block._replace(constraint=Projection(_onto_support, x != 0))
 

@@ -52,7 +52,7 @@ class Fit(NamedTuple):
 
     x: jax.Array  # a value for each slot, with x'Bx = 1
     rho: jax.Array
-    per_gamma: jax.Array  # gamma is the size of rho, or of the negative terms of x'Ax if larger
+    per_gamma: jax.Array  # see `gamma_of`
     whiten: Any  # the inverse of B's Cholesky factor; None for the identity
     residual: jax.Array
     status: Status
@@ -103,25 +103,38 @@ def blocks_on(pencil: Pencil, support: Support) -> tuple[jax.Array, jax.Array, j
         where(both, M._block(support.indices, dtype).astype(dtype), 0.0)
         for M in (pencil.A, pencil.B)
     )
+    A, unit = in_own_unit(A)
+    return A, B, unit
+
+
+def in_own_unit(A: jax.Array) -> tuple[jax.Array, jax.Array]:
     (peak,) = reduce_together(maxima=(jnp.abs(A),))
     unit = where(peak > 0, peak, 1.0)
-    return A / unit, B, unit
+    return A / unit, unit
 
 
 def whitened(
     pencil: Pencil, active: jax.Array, count: jax.Array, A: jax.Array, B: jax.Array
 ) -> tuple[jax.Array, Whitening]:
-    """A in coordinates that make B the identity, and the change to them.
+    """A in coordinates that make B the identity, and the change to them."""
+    if isinstance(pencil.B, Identity):
+        zero = jnp.zeros((), pencil.real_dtype)
+        return A, Whitening(None, jnp.asarray(True), zero, zero)
+    return by_cholesky(active, count, A, B)
+
+
+def by_cholesky(
+    active: jax.Array, count: jax.Array, A: jax.Array, B: jax.Array
+) -> tuple[jax.Array, Whitening]:
+    """`whitened`, for any B.
 
     A ridge lowers the ratio most where B is small, so B gets one only if it is numerically
     singular. The ridge then rises until B is safely definite (Nocedal and Wright, Algorithm 3.3),
     but no further than rounding can explain. A's ridge gives the ratio -2, below the top, to
     directions that both matrices ignore, such as the differences of duplicates.
     """
-    zero, floor = jnp.zeros((), pencil.real_dtype), noise_floor(count, pencil.real_dtype)
-    if isinstance(pencil.B, Identity):
-        return A, Whitening(None, jnp.asarray(True), zero, zero)
     eye, eps = jnp.eye(len(A), dtype=A.dtype), jnp.finfo(A.dtype).eps
+    zero, floor = jnp.zeros((), eps.dtype), noise_floor(count, eps.dtype)
     probe = where(active, irregular(len(A), A.dtype), 0.0)
     ridges = jnp.stack([zero, *(floor + eps * further for further in _FURTHER_RIDGES)])
 
@@ -169,18 +182,28 @@ def _inverse_of_lower(factor: jax.Array) -> jax.Array:
     return solved.swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
-def scaled_gain(x: jax.Array, r: jax.Array, rho: jax.Array, diagonal: jax.Array) -> jax.Array:
+def gamma_of(rho: jax.Array, negative: jax.Array) -> jax.Array:
+    """The size of rho, or of the negative terms of x'Ax if larger, for an A in its own unit."""
+    gamma = jnp.maximum(jnp.abs(rho), jnp.minimum(negative, 1.0))
+    return where(gamma > jnp.finfo(gamma.dtype).eps ** 2, gamma, 1.0)
+
+
+def scaled_gain(
+    x: jax.Array, r: jax.Array, rho: jax.Array, diagonal: jax.Array, counts: jax.Array
+) -> jax.Array:
     """What a Jacobi step would gain, over the size of the terms of x'(rho B - A)x.
 
     A residual that is small beside A can hide much gain where A's diagonal is graded and negative.
     One in the variables that give rho B - A a unit diagonal cannot (Barlow and Demmel, 1990).
     """
-    highest, peak = reduce_together(maxima=(diagonal, jnp.abs(diagonal)))
+    highest, peak = reduce_together(maxima=(where(counts, diagonal, -jnp.inf), jnp.abs(diagonal)))
     curvatures = jnp.maximum(jnp.abs(rho), highest) + jnp.maximum(-diagonal, 0.0)
     gain, terms, squares = reduce_together(
         (divide(squared(r), curvatures), curvatures * squared(x), squared(x))
     )
-    return divide(gain - (_ROUNDING * jnp.finfo(x.dtype).eps) ** 2 * peak * squares, terms)
+    # Only a zero on the diagonal lets all the terms vanish at the solution.
+    floor = where(highest == 0, (_ROUNDING * jnp.finfo(x.dtype).eps) ** 2 * peak, 0.0)
+    return divide(gain - floor * squares, terms)
 
 
 def as_fit(
@@ -212,9 +235,9 @@ def as_fit(
         (noise_floor(support.used, g.dtype) * squares > _NEARLY_SINGULAR * g, Status.UNBOUNDED),
         (~jnp.isfinite(rho * unit), Status.NONFINITE_OBJECTIVE),
     )
-    gamma = jnp.maximum(jnp.abs(rho), jnp.minimum(negative / g, 1.0))
-    gamma, residual = where(gamma > eps**2, gamma, 1.0), error / ((1 + jnp.abs(rho)) * l1_norm)
-    residual = jnp.maximum(residual, scaled_gain(x, Ax - rho * Bx, rho, diagonal))
+    gamma, residual = gamma_of(rho, negative / g), error / ((1 + jnp.abs(rho)) * l1_norm)
+    gain = scaled_gain(x, Ax - rho * Bx, rho, diagonal, real(jnp.diagonal(B)) > 0)
+    residual = jnp.maximum(residual, gain)
     spread = divide(spectrum.norm, jnp.maximum(jnp.abs(rho), spectrum.gap))
     residual = jnp.maximum(residual, (eps * spread) ** 2)
     if whiten is not None:

@@ -87,7 +87,7 @@ def lobpcg(
         residual = where(has_ended & is_noise, 0.0, residual)
         result = Result(X[:, 0], value, fit.status, steps, residual)
         basis = jnp.concatenate([X, R, V[:, _BLOCK:] @ Y[_BLOCK:]], axis=1)
-        gain = scaled_gain(X[:, 0], R[:, 0], rho, pencil.a_diagonal / size)
+        gain = scaled_gain(X[:, 0], R[:, 0], rho, pencil.a_diagonal / size, pencil.is_usable)
         least = where(cg_steps < max_cg_steps, jnp.maximum(fit.residual, gain), jnp.inf)
         return _Iterate(result, basis, record, record_step, has_ended, least, lowest, cg_steps)
 

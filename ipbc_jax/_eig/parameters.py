@@ -14,6 +14,7 @@ class _Constants(NamedTuple):
     cg_steps_per_step: int = 10  # in all, over `max_steps`; ten cost about two steps of LOBPCG
     fixed_support_ratio: int = 10  # variables for each non-zero, from which such steps pay
     largest_padded_groups: int = 128  # variables; beyond it, padding costs more than compiling
+    spread_for_shifts: float = 100.0  # of A's most negative diagonal entry, over the value
     fewest_slots: int = 16
     padded_sizes: tuple[int, int] = (512, 8192)  # between these, a small k gets 64 slots
     # Small pencils.

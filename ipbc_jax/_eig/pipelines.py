@@ -15,7 +15,6 @@ from ipbc_jax._eig.lobpcg import lobpcg
 from ipbc_jax._eig.parameters import CONSTANTS, is_small, penalised_slots_for
 from ipbc_jax._eig.quotient import Sparsity, quotient_block
 from ipbc_jax._eig.search import Found, search
-from ipbc_jax._eig.shift_invert import refined
 from ipbc_jax._eig.starts import single_start
 from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._jax import fast_paths
@@ -32,7 +31,6 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._result import Result
 from ipbc_jax._status import Status, first_of, is_error, unless_running
 from ipbc_jax.operators._base import Dense, Identity
-from ipbc_jax.operators._gram import Gram
 from ipbc_jax.operators._pencil import Pencil
 from ipbc_jax.penalties import L1
 
@@ -44,17 +42,13 @@ def best_pipeline(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Optio
     # Counting non-zeros does not depend on the coordinates' units, so choose the best ones.
     balanced, size = pencil.balanced(), pencil.size
     has_b = not isinstance(pencil.B, Identity)
-    # A Gram matrix has no large negative eigenvalue, so the estimators compile no refinement.
-    may_refine = plan.layout.is_plain and not (plan.layout.positive or isinstance(pencil.A, Gram))
     if sparsity.k is None and sparsity.penalty is None:
         is_b_dense = isinstance(pencil.B, Dense)
-        result = _without_sparsity(balanced, is_b_dense, may_refine, plan, options)
+        result = _without_sparsity(balanced, is_b_dense, plan, options)
     elif sparsity.k and plan.layout.is_plain and is_small(size, sparsity.k, has_b):
-        result = _exchanged(balanced, sparsity.k, may_refine, plan, options)
+        result = _exchanged(balanced, sparsity.k, plan, options)
     else:
         result = _searched(balanced, sparsity, plan, options)
-        if may_refine and sparsity.k and sparsity.k <= CONSTANTS.most_slots:
-            result = _refined_on_support(balanced, result, sparsity.k, options)
     return result._replace(x=from_balanced(pencil, result.x))
 
 
@@ -101,18 +95,6 @@ def _with_status(found: Result, options: Options) -> Result:
     return found._replace(status=status)
 
 
-def _refined_on_support(pencil: Pencil, result: Result, slots: int, options: Options) -> Result:
-    tol, is_held = options.limits(AdaptiveIPBC(), pencil.real_dtype)[0], result.x != 0
-
-    def refine(result: Result) -> Result:
-        indices = jax.lax.top_k(is_held.astype(jnp.float32), slots)[1]
-        support = Support(indices, jnp.sum(is_held, dtype=jnp.int32))
-        result = refined(pencil, support, result._replace(status=first_of()), tol)
-        return _with_status(result, options)
-
-    return run_if(result.status == Status.STALLED, refine, result)
-
-
 def _slots(size: int, sparsity: Sparsity) -> int:
     return sparsity.k or penalised_slots_for(size)
 
@@ -122,17 +104,14 @@ def _rules(plan: Plan, number: jax.Array, limit: Any, l0: Any = 0.0) -> Rules:
     return Rules(jnp.asarray(limit, jnp.int32), jnp.asarray(l0, plan.effort.dtype), seed)
 
 
-def _without_sparsity(
-    pencil: Pencil, is_b_dense: bool, may_refine: bool, plan: Plan, options: Options
-) -> Result:
+def _without_sparsity(pencil: Pencil, is_b_dense: bool, plan: Plan, options: Options) -> Result:
     """An exact solve, unless products reach the answer for less than forming the matrices."""
     size, (tol, max_steps) = pencil.size, options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
     def exactly(_: Any = None) -> Result:
         everything = Support(jnp.arange(size, dtype=jnp.int32), jnp.int32(size))
-        _, found = plan.layout.fit(pencil, everything)
-        result = Result(found.x, found.value, found.status, found.num_steps, found.residual)
-        return refined(pencil, everything, result, tol) if may_refine else result
+        _, found = plan.layout.fit(pencil, everything, tol)
+        return Result(found.x, found.value, found.status, found.num_steps, found.residual)
 
     if size <= CONSTANTS.largest_exact or is_b_dense or not plan.layout.is_plain:
         return _with_status(exactly(), options)
@@ -151,17 +130,15 @@ def _without_sparsity(
     return _with_status(result, options)
 
 
-def _exchanged(
-    pencil: Pencil, slots: int, may_refine: bool, plan: Plan, options: Options
-) -> Result:
+def _exchanged(pencil: Pencil, slots: int, plan: Plan, options: Options) -> Result:
     tol, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
     support, wanted = best_support(pencil, slots, plan, max_steps)
     swaps = jnp.minimum(wanted, max_steps).astype(jnp.int32)
-    _, found = plan.layout.fit(pencil, support)
+    _, found = plan.layout.fit(pencil, support, tol)
     status = first_of(unless_running(found.status), (swaps < wanted, Status.MAX_STEPS))
     x = spread(found.indices, found.x, pencil.size)
     result = Result(x, found.value, status, jnp.maximum(swaps, 1), found.residual)
-    return _with_status(refined(pencil, support, result, tol) if may_refine else result, options)
+    return _with_status(result, options)
 
 
 def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
@@ -173,12 +150,12 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
     if slots > CONSTANTS.most_slots and allows_proximal_steps and not solves_with_b:
         slots = CONSTANTS.most_slots
         plan = plan._replace(limit=jnp.int32(slots))
-    _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
+    tol, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
     def finish(support: Support, number: jax.Array, incumbent: jax.Array) -> Found:
         limit, l0 = (plan.limit, 0.0) if penalty is None else (slots, penalty.weight)
         rules = _rules(plan, number, limit, l0)
-        found = search(pencil, plan.layout, support, rules, max_steps, incumbent)
+        found = search(pencil, plan.layout, support, rules, tol, max_steps, incumbent)
         if penalty is None:
             return found
         # A large start may be singular where no answer is.
@@ -204,12 +181,13 @@ def _searched(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) 
 def _with_l1(pencil: Pencil, sparsity: Sparsity, plan: Plan, options: Options) -> Result:
     """Good supports of many sizes start the proximal steps, on the slots and then everywhere."""
     balanced, size = pencil.balanced(), pencil.size
-    _, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
+    tol, max_steps = options.limits(AdaptiveIPBC(), pencil.real_dtype)
 
     def finish(support: Support, number: jax.Array, _: jax.Array) -> Found:
         # Swaps ignore the penalty, so only some starts get them.
         rounds = jnp.where(number % 2 == 0, max_steps, 0)
-        found = search(balanced, plan.layout, support, _rules(plan, number, support.used), rounds)
+        rules = _rules(plan, number, support.used)
+        found = search(balanced, plan.layout, support, rules, tol, rounds)
         small = pencil.restricted(found.indices)
         stepped = _steps(small, sparsity, from_balanced(small, found.x), options)
         status = first_of((is_error(found.status), found.status), default=stepped.status)

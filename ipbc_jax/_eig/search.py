@@ -11,6 +11,7 @@ from ipbc_jax._eig.exact import Fit, Support, fit_support
 from ipbc_jax._eig.groups import Grouping
 from ipbc_jax._eig.nonnegative import fit_nonnegative
 from ipbc_jax._eig.parameters import CONSTANTS
+from ipbc_jax._eig.shift_invert import fit_with_shifts
 from ipbc_jax._eig.tabu import Rules
 from ipbc_jax._eig.working_set import propose
 from ipbc_jax._jax import fast_paths
@@ -51,6 +52,7 @@ class Layout(PyTree):
     directions: int | None = static(default=None)
     required: Any = None  # marks the variables that every support holds
     positive: bool = static(default=False)  # whether x may have no negative entry
+    shifts: bool = static(default=False)  # whether exact solves go on by shift and invert
 
     @property
     def is_constrained(self) -> bool:
@@ -64,14 +66,16 @@ class Layout(PyTree):
     def rows(self) -> tuple[int, ...]:
         return () if self.directions is None else (self.directions,)
 
-    def fit(self, pencil: Pencil, support: Support) -> tuple[Fit, Found]:
+    def fit(self, pencil: Pencil, support: Support, tol: jax.Array) -> tuple[Fit, Found]:
         """The exact solve on a support, and the same as an outcome."""
-        if self.directions is None:
-            fit = (fit_nonnegative if self.positive else fit_support)(pencil, support)
-            return fit, Found(
-                support.indices, fit.x, fit.rho, fit.residual, fit.status, jnp.int32(1)
-            )
-        fit = fit_directions(pencil, support, self.directions)
+        if self.directions is not None:
+            fit = fit_directions(pencil, support, self.directions)
+        elif self.positive:
+            fit = fit_nonnegative(pencil, support)
+        elif self.shifts:
+            fit = fit_with_shifts(pencil, support, tol)
+        else:
+            fit = fit_support(pencil, support)
         value, residual = jnp.sum(fit.rho), jnp.max(fit.residual)
         return fit, Found(
             support.indices, fit.x, value, residual, worst([fit.status]), jnp.int32(1)
@@ -91,6 +95,7 @@ def search(
     layout: Layout,
     support: Support,
     rules: Rules,
+    tol: jax.Array,
     max_steps: jax.Array,
     incumbent: Any = -np.inf,
 ) -> Found:
@@ -103,7 +108,7 @@ def search(
     (best_alone,) = reduce_together(maxima=(where(pencil.is_usable, pencil.a_diagonal, -np.inf),))
 
     def advance(now: _Round) -> _Round:
-        fit, found = layout.fit(pencil, now.support)
+        fit, found = layout.fit(pencil, now.support, tol)
         margin, ratio = 4 * jnp.finfo(dtype).eps * jnp.abs(found.value), found.value
         found = found._replace(value=ratio - rules.l0 * now.support.used.astype(dtype))
         improved = ~(found.value <= now.best.value + margin) | is_error(found.status)

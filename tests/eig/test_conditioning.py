@@ -230,6 +230,30 @@ def test_enumeration_in_mixed_units_is_not_misled_by_structure(fault, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_value_is_right_though_a_wide_gap_shows_at_once_that_x_is_close(dtype):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(24, 3)) * [1e3, 1e3, 10 ** rng.uniform(-3.5, -2)]
+        Y = rng.normal(size=(24, 3))
+        A, B = (M.astype(dtype) for M in (-X.T @ X, Y.T @ Y))
+        best = -1 / scipy.linalg.eigh(B.astype(float), -A.astype(float))[0][-1]
+        r = ipbc.sparse_eig(A, B)
+        assert r.converged
+        assert r.value == pytest.approx(best, rel=2e-4)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_swaps_find_the_top_of_a_negative_diagonal_in_any_units(transform, dtype):
+    solve = transform(lambda A: ipbc.sparse_eig(A, k=8))
+    for seed in range(30):
+        diagonal = -(10 ** np.random.default_rng(seed).uniform(-6, 6, 21)).astype(dtype)
+        r = solve(np.diag(diagonal))
+        assert r.converged
+        assert r.value == pytest.approx(diagonal.max(), rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_the_gradient_of_a_least_variance_is_right_in_any_units(dtype):
     gradient = jax.jit(jax.grad(lambda A: ipbc.sparse_eig(A).value))
     for seed in range(8):
