@@ -10,7 +10,7 @@ from optax import tree
 
 from ipbc_jax._driver.derivatives import Evidence
 from ipbc_jax._driver.options import Options
-from ipbc_jax._driver.plan import Plan, Stage, alone, planned
+from ipbc_jax._driver.plan import Plan, Stage, alone
 from ipbc_jax._jax.cpu_kernel import as_one_kernel, may_be_one_kernel
 from ipbc_jax._jax.loops import run_if, strided_loop, while_loop
 from ipbc_jax._jax.programs import hoist
@@ -39,27 +39,30 @@ class Runner:
     """Runs the stages of a plan on one problem."""
 
     def __init__(self, plan: Plan, method: Method, problem: Problem, options: Options) -> None:
-        self.plan, self._method, self._problem, self._options = plan, method, problem, options
+        self.plan, self._method, self.problem, self._options = plan, method, problem, options
 
-    def _limits(self, x: Any) -> tuple[jax.Array, jax.Array]:
+    def limits(self, x: Any) -> tuple[jax.Array, jax.Array]:
         return self._options.limits(self._method, jax.tree.leaves(x)[0].dtype)
 
-    def outcome(self, x0: Any) -> tuple[Result, Evidence]:
+    def with_fewer_steps(self, x: Any, steps: jax.Array) -> "Runner":
+        options = self._options._replace(max_steps=self.limits(x)[1] - steps)
+        return Runner(self.plan, self._method, self.problem, options)
+
+    def every_stage(self, x0: Any) -> Run:
         run = self.first_stage(x0)
         for stage in self.plan.stages[1:]:
             run = self.later_stage(stage, run)
-        run = self.tested(run)
-        return self.result(run), run.evidence
+        return run
 
     def first_stage(self, x0: Any) -> Run:
-        method, problem, stage = self._method, self._problem, self.plan.stages[0]
+        method, problem, stage = self._method, self.problem, self.plan.stages[0]
 
         def started() -> State:
             blank = method._blank_state(problem, x0, self.plan.projects_start)
             return method._checked(problem, blank, x0, self.plan.projects_start)
 
         def compute(kind: Callable[..., Solver], blank: State) -> Run:
-            solver = kind(problem, blank.x, self._limits(x0)[0])
+            solver = kind(problem, blank.x, self.limits(x0)[0])
             first = solver.init(blank)
             first = first._replace(
                 status=first_of(unless_running(blank.status), default=first.status)
@@ -85,13 +88,13 @@ class Runner:
         is_open = ~is_error(state.status) & (state.status != Status.CONVERGED)
         is_in_doubt = (state.status == Status.CONVERGED) & jnp.logical_not(run.is_certain)
         is_open = (is_open & stage.continues) | (is_in_doubt & stage.confirms)
-        return is_open & (state.num_steps < self._limits(state.x)[1])
+        return is_open & (state.num_steps < self.limits(state.x)[1])
 
     def later_stage(self, stage: Stage, run: Run) -> Run:
         """In a batch on a CPU, only the trials that need it pay."""
 
         def compute() -> Run:
-            solver = stage.solver(self._problem, run.start, self._limits(run.state.x)[0])
+            solver = stage.solver(self.problem, run.start, self.limits(run.state.x)[0])
             found = self._iterate(solver, stage, solver.init(run.state), run.history, run)
             return found._replace(
                 state=found.state._replace(_memory=None), start=None, start_value=None
@@ -114,11 +117,11 @@ class Runner:
         )
 
     def needs_last_test(self, run: Run) -> jax.Array:
-        test, tol = self.plan.last_test, self._limits(run.state.x)[0]
+        test, tol = self.plan.last_test, self.limits(run.state.x)[0]
         return jnp.asarray(False) if test is None else test.applies(run.state, tol)
 
     def tested(self, run: Run) -> Run:
-        test, tol = self.plan.last_test, self._limits(run.state.x)[0]
+        test, tol = self.plan.last_test, self.limits(run.state.x)[0]
         if test is None:
             return run
         state = test.tested(run.state, tol)
@@ -134,7 +137,7 @@ class Runner:
         history: History | None,
         earlier: Run | None = None,
     ) -> Run:
-        steps = self._limits(first.x)[1] - first.num_steps
+        steps = self.limits(first.x)[1] - first.num_steps
         limit = first.num_steps + (
             steps if stage.budget is None else jnp.minimum(stage.budget, steps)
         )
@@ -153,7 +156,7 @@ class Runner:
         carry = first, history
         last, history = while_loop(keep_going, run, carry) if solver.restarts else run(carry)
         last, start_value = last._replace(status=solver.terminate(last)), first.value
-        if earlier is not None and not self._problem.subject_to:
+        if earlier is not None and not self.problem.subject_to:
             # Only x0 may displace a solution. The last stage's end could beat it by rounding.
             x, value = select(
                 last.status == Status.CONVERGED,
@@ -183,14 +186,9 @@ class Runner:
 
 def run(method: Method, problem: Problem, x0: Any, options: Options) -> tuple[Result, Evidence]:
     """The outcome of a method's own steps, with no other stage."""
-    return Runner(alone(method, problem), method, problem, options).outcome(x0)
-
-
-def run_plan(
-    method: Method, problem: Problem, x0: Any, options: Options
-) -> tuple[Result, Evidence]:
-    """The outcome of every stage that the problem needs."""
-    return Runner(planned(method, problem, x0), method, problem, options).outcome(x0)
+    runner = Runner(alone(method, problem), method, problem, options)
+    found = runner.every_stage(x0)
+    return runner.result(found), found.evidence
 
 
 def _followed_by(earlier: Evidence, later: Evidence, took_over: jax.Array) -> Evidence:

@@ -20,8 +20,9 @@
 
 Newton-CG tests proximal or quasi-Newton steps for convergence, where no dense Newton method does.
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
-nonsmooth. Convergence is then tested for a vanishing denominator. Around the stages, a set of
-subsets is restricted to one support at a time, and a ready problem may offer a smaller one.
+nonsmooth. Convergence is then tested for a plateau and for a vanishing denominator. Around the
+stages, a set of subsets is restricted to one support at a time, and a ready problem may offer a
+smaller one.
 """
 
 import dataclasses
@@ -94,11 +95,13 @@ class Plan(NamedTuple):
     Attributes:
         projects_start: If not, the first stage finds its own way into the set, and a
             `Restoration` tells whether that is empty.
+        searches_rays: Whether a run ends with a line search on the length of x, and may restart.
         last_test: It may withdraw the claim of convergence.
     """
 
     stages: list[Stage]
     projects_start: bool = True
+    searches_rays: bool = False
     last_test: VanishingDenominator | None = None
 
 
@@ -128,7 +131,10 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         return alone(method, problem)
     found = analysed(problem, x)
     test = VanishingDenominator(problem, found.has_own_gradient) if found.has_denominators else None
-    return _route(method, problem, found)._replace(last_test=test)
+    plan = _route(method, problem, found)
+    # The interior point has a search of its own.
+    searches_rays = problem._may_have_rays and plan.stages[0].solver is not InteriorPoint
+    return plan._replace(searches_rays=searches_rays, last_test=test)
 
 
 def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:

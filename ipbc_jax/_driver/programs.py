@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from ipbc_jax._driver.derivatives import with_derivatives
-from ipbc_jax._driver.loop import Run, Runner, run_plan
+from ipbc_jax._driver.loop import Run, Runner
 from ipbc_jax._driver.multipliers import multipliers_of
 from ipbc_jax._driver.neighbourhood import searchable
 from ipbc_jax._driver.options import Options
 from ipbc_jax._driver.plan import Reformulation, numbers_a_run, planned, reformulation
 from ipbc_jax._driver.reduction import run_reduced
+from ipbc_jax._driver.restarts import is_on_plateau, restarted, run_plan
 from ipbc_jax._driver.restriction import run_restricted
 from ipbc_jax._driver.search import best_of, searched
 from ipbc_jax._driver.starts import draw_starts
@@ -89,15 +90,20 @@ def next_program(
 def _one_stage(
     runner: Runner, each: Callable[[Any], Any], number: int, starts: Any, runs: Run | None
 ) -> tuple[Run, jax.Array]:
-    """The last test has the number after the last stage's."""
+    """Restarts have the number after the last stage's, and the last test has the next."""
     stages = runner.plan.stages
-    if number == len(stages):
+    if number > len(stages):
         return each(runner.tested)(runs), jnp.int32(0)
     if number == 0:
         found = each(runner.first_stage)(starts)
+    elif number == len(stages):
+        found = each(functools.partial(restarted, runner))(runs)
     else:
         found = each(functools.partial(runner.later_stage, stages[number]))(runs)
-    following = jnp.where(jnp.any(each(runner.needs_last_test)(found)), jnp.int32(len(stages)), 0)
+    following = jnp.any(each(runner.needs_last_test)(found)) * jnp.int32(len(stages) + 1)
+    if runner.plan.searches_rays and number < len(stages):
+        is_needed = each(functools.partial(is_on_plateau, runner))(found)
+        following = jnp.where(jnp.any(is_needed), len(stages), following)
     for later in reversed(range(number + 1, len(stages))):
         is_needed = each(functools.partial(runner.is_needed, stages[later]))(found)
         following = jnp.where(jnp.any(is_needed), later, following)

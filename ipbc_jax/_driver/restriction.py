@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from ipbc_jax._driver.derivatives import Evidence
-from ipbc_jax._driver.loop import run, run_plan
+from ipbc_jax._driver.loop import run
 from ipbc_jax._driver.options import Options
+from ipbc_jax._driver.restarts import run_plan
 from ipbc_jax._jax.loops import while_loop
 from ipbc_jax._linalg.numerics import select
 from ipbc_jax._methods.base import Method

@@ -19,12 +19,19 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._linalg.cholesky import factorize, solve_factorized
-from ipbc_jax._linalg.numerics import divide, length, reduce_together, select, where
+from ipbc_jax._linalg.numerics import (
+    divide,
+    largest_magnitude,
+    length,
+    reduce_together,
+    select,
+    where,
+)
 from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import extents, floored, is_pole
+from ipbc_jax._methods.stationarity import extents, floored, is_near_overflow, is_pole
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
 
@@ -135,6 +142,8 @@ class ActiveSetNewton(Solver):
         trial = jnp.clip(where(is_blocking, bounds, at.v + share * move), lower, upper)
 
         is_on_face = (share == 1) & ~any_wrong
+        if at.constraints.size:  # on leaving the constraint, rho a a' hides the gain across it
+            is_on_face &= ~old.is_tight | (y > 0) | (program.lower[-1] == program.upper[-1])
         gain = where(is_on_face, jnp.abs(curvature) + hidden, jnp.inf)
         if at.constraints.size:  # what reaching the constraint gains needs no curvature
             gain += where(
@@ -150,10 +159,7 @@ class ActiveSetNewton(Solver):
         is_stuck = idle >= CONSTANTS.patience
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
-            (
-                (there.cost == -jnp.inf) | (largest > jnp.finfo(tol.dtype).max ** 0.4),
-                Status.UNBOUNDED,
-            ),
+            ((there.cost == -jnp.inf) | is_near_overflow(largest), Status.UNBOUNDED),
             (is_pole(noise, at.least_g, self._learnt.first_g, is_stuck), Status.UNBOUNDED),
             (has_converged, Status.CONVERGED),
             (is_stuck, Status.STALLED),
@@ -237,7 +243,9 @@ class ActiveSetNewton(Solver):
         return state.status
 
     def finish(self, first: State, last: State) -> State:
-        return no_worse(self.problem, first, last, True, True, jnp.inf)
+        # The search along rays must see that x has diverged.
+        may_return = ~is_near_overflow(largest_magnitude(last.x))
+        return no_worse(self.problem, first, last, may_return, True, jnp.inf)
 
     def optimality(self, state: State) -> FixedPoint:
         """Each tau is the geometric mean of the curvatures, so that rounding hides none of them."""

@@ -95,7 +95,7 @@ class Progress(NamedTuple):
 
     def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
         """What a step has shown to be wrong with the problem, if anything."""
-        about_to_overflow = largest_magnitude(self.peak) > jnp.finfo(self.size.dtype).max ** 0.4
+        about_to_overflow = is_near_overflow(largest_magnitude(x))
         vanished = jnp.any(at.g < jnp.finfo(at.g.dtype).eps * self.first_g)
         return first_of(
             (jnp.any(tried.g < 0), Status.NONPOSITIVE_DENOMINATOR),
@@ -105,6 +105,11 @@ class Progress(NamedTuple):
                 Status.UNBOUNDED,
             ),
         )
+
+
+def is_near_overflow(size: jax.Array) -> jax.Array:
+    """Whether its square is."""
+    return size > jnp.finfo(size.dtype).max ** 0.4
 
 
 def extents(x: jax.Array, peaks: jax.Array) -> jax.Array:

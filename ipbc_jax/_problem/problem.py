@@ -241,6 +241,10 @@ class Problem(PyTree):
         return any(block.constraint._has_restrictions for block in self._blocks)
 
     @property
+    def _may_have_rays(self) -> bool:
+        return any(block.constraint._may_have_rays for block in self._blocks)
+
+    @property
     def _is_discrete(self) -> bool:
         return all(block.constraint._is_discrete for block in self._blocks)
 

@@ -109,17 +109,13 @@ class Program:
 
     def within(self, sizes: jax.Array) -> "Program":
         """The same programme, with no entry of x larger than its own among these."""
-        if not self.may_have_rays:
+        if not self._problem._may_have_rays:
             return self
         others = self.lower.size - self._own_size
         limits = jnp.pad(sizes[: self._own_size], (0, others), constant_values=jnp.inf)
         boxed = copy.copy(self)
         boxed.lower, boxed.upper = jnp.maximum(self.lower, -limits), jnp.minimum(self.upper, limits)
         return boxed
-
-    @property
-    def may_have_rays(self) -> bool:
-        return any(block.constraint._may_have_rays for block in self._problem._blocks)
 
     @property
     def is_own(self) -> jax.Array:

@@ -34,6 +34,7 @@ class Binary(Set):
     at_most: Any = None
 
     _is_discrete = True
+    _may_have_rays = False
     _has_moves = True
 
     def __post_init__(self) -> None:

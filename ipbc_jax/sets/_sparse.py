@@ -221,6 +221,7 @@ class SparseSphere(Set):
     k: int = static()
 
     _described = "piece"
+    _may_have_rays = False
     _numbers = "either"
 
     def __post_init__(self) -> None:

@@ -71,6 +71,7 @@ class Stiefel(Set):
     """
 
     _described = "whole"
+    _may_have_rays = False
     _numbers = "either"
 
     @on_parts

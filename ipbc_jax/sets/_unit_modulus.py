@@ -21,6 +21,7 @@ class UnitModulus(Set):
     """
 
     _described = "whole"
+    _may_have_rays = False
     _numbers = "complex"
 
     @on_parts

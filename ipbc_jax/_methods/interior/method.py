@@ -38,8 +38,9 @@ from ipbc_jax._methods.interior.start import (
     given_iterate,
 )
 from ipbc_jax._methods.interior.system import Direction, System, next_damping
-from ipbc_jax._methods.interior.termination import Errors, is_huge, judged
+from ipbc_jax._methods.interior.termination import Errors, judged
 from ipbc_jax._methods.solver import Solver, no_worse
+from ipbc_jax._methods.stationarity import is_near_overflow
 from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
@@ -157,7 +158,7 @@ class InteriorPoint(Solver):
             restart=memory.restart._replace(
                 units=where(is_at_x0, model.scales.values[: program.size], memory.restart.units)
             ),
-            is_huge=is_huge(at.v),
+            is_huge=is_near_overflow(jnp.max(jnp.abs(at.v))),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
@@ -178,7 +179,7 @@ class InteriorPoint(Solver):
         )
 
     def restarted(self, state: State) -> State:
-        if self._program.may_have_rays:
+        if self.problem._may_have_rays:
             state, again, restart = self._tested_along_rays(state)
         else:
             again, restart = state._memory.must_restart, state._memory.restart.tightened()

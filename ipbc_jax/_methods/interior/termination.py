@@ -16,7 +16,7 @@ from ipbc_jax._methods.interior.model import Model
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.start import Start
 from ipbc_jax._methods.interior.system import Direction, System
-from ipbc_jax._methods.stationarity import is_pole
+from ipbc_jax._methods.stationarity import is_near_overflow, is_pole
 from ipbc_jax._problem.program import Point
 from ipbc_jax._status import Status, first_of
 
@@ -85,11 +85,6 @@ class Errors(NamedTuple):
         )
 
 
-def is_huge(v: jax.Array) -> jax.Array:
-    """Whether squares of it are near overflow."""
-    return jnp.max(jnp.abs(v)) > jnp.finfo(v.dtype).max ** 0.4
-
-
 def judged(
     model: Model,
     at: Point,
@@ -113,8 +108,10 @@ def judged(
         & (at.magnitude > CONSTANTS.pole_rise * jnp.abs(start.value))
         & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_unresolved)
     )
-    nears_overflow = (-at.cost > info.max**0.4) & (at.magnitude > jnp.abs(start.value) / info.eps)
-    diverges = (at.is_defined & (at_pole | nears_overflow)) | is_huge(at.v)
+    nears_overflow = is_near_overflow(-at.cost) & (at.magnitude > jnp.abs(start.value) / info.eps)
+    diverges = (at.is_defined & (at_pole | nears_overflow)) | is_near_overflow(
+        jnp.max(jnp.abs(at.v))
+    )
     # An attempt on the active set may stand anywhere, until it converges.
     diverges &= has_converged | ~is_finishing
     is_near = errors.violation < tol**0.25
