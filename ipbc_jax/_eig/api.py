@@ -51,6 +51,7 @@ from ipbc_jax.operators._inspection import raise_for_matrices
 from ipbc_jax.operators._matvec import traced_products
 from ipbc_jax.operators._pencil import Pencil, as_operators, build_pencil
 from ipbc_jax.operators._spectrum import null_vector
+from ipbc_jax.penalties import L1
 
 
 def sparse_eig(
@@ -166,7 +167,7 @@ def sparse_eig(
             sparsity = Sparsity(k=limit)
         if is_enumerated:
             plan = plan._replace(supports=every_support(size, limit, sparsity.k or limit))
-    result = _solved(A, B, sparsity, plan, method, options, traced)
+    result = _in_one_or_two_programs(A, B, sparsity, plan, method, options, traced)
     if has_failed(result.status):
         raise_for_matrices(result.status, A=A, B=B)
         raise_for_error(result.status, Pencil, x0=x0)
@@ -227,7 +228,7 @@ def _laid_out(
     return layout, Sparsity(k=slots_for(size, k) if is_padded else k), k
 
 
-def _solved(
+def _in_one_or_two_programs(
     A: Operator,
     B: Operator,
     sparsity: Sparsity,
@@ -236,10 +237,12 @@ def _solved(
     options: Options,
     traced: bool,
 ) -> Result:
-    """Few pencils need shifts, so they are compiled only on demand where a result can be read."""
+    """Few pencils need shifts. So where a result can be read, the first program has none."""
     compiled, layout = quickly_compiled(_sparse_eig, "traced"), plan.layout
     # A Gram matrix has no large negative eigenvalue.
-    may_shift = not (method is not None or layout.positive or layout.rows or isinstance(A, Gram))
+    may_shift = method is None and not (
+        isinstance(A, Gram) or isinstance(sparsity.penalty, L1) or layout.positive or layout.rows
+    )
     if not may_shift or (is_outermost() and not traced):
         result, needs_shifts = compiled(A, B, sparsity, plan, method, options, traced=traced)
         if not (may_shift and np.asarray(needs_shifts)):
@@ -318,8 +321,8 @@ def _sparse_eig(
         if traced:
             exists = is_near_stationary(result) & jnp.isfinite(value)
             x, value = differentiable_if(exists, attached, (pencil, sparsity))
-    is_spread = -pencil.balanced().a_diagonal > CONSTANTS.spread_for_shifts * jnp.abs(value)
-    needs_shifts = jnp.any(is_spread) | (result.status == Status.STALLED)
+    harmless = where(result.status == Status.STALLED, 0.0, CONSTANTS.spread_for_shifts * abs(value))
+    needs_shifts = jnp.any(pencil.balanced().a_diagonal < -harmless)
     return result._replace(x=x.T if rows else x, value=value), needs_shifts
 
 

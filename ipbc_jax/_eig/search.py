@@ -17,7 +17,7 @@ from ipbc_jax._eig.working_set import propose
 from ipbc_jax._jax import fast_paths
 from ipbc_jax._jax.loops import run_if, while_loop
 from ipbc_jax._jax.pytree import PyTree, static
-from ipbc_jax._linalg.numerics import reduce_together, select, where
+from ipbc_jax._linalg.numerics import reduce_together, select, squared, where
 from ipbc_jax._status import Status, first_of, is_error, unless_running, worst
 from ipbc_jax.operators._pencil import Pencil
 
@@ -110,7 +110,10 @@ def search(
     def advance(now: _Round) -> _Round:
         fit, found = layout.fit(pencil, now.support, tol)
         margin, ratio = 4 * jnp.finfo(dtype).eps * jnp.abs(found.value), found.value
-        found = found._replace(value=ratio - rules.l0 * now.support.used.astype(dtype))
+        if layout.is_plain:  # an entry that is zero, or soon to underflow, pays no penalty
+            is_used = squared(found.x) > 0
+            cost = rules.l0 * jnp.sum(is_used, dtype=dtype)
+            found = found._replace(x=where(is_used, found.x, 0.0), value=ratio - cost)
         improved = ~(found.value <= now.best.value + margin) | is_error(found.status)
         best = select(improved, found, now.best)._replace(num_steps=now.best.num_steps + 1)
         own = rules._replace(seed=rules.seed + now.best.num_steps.astype(jnp.uint32))

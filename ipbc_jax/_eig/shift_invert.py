@@ -103,18 +103,17 @@ def _shifted(
     return in_own_unit(shift * B * scales)[0], (shift * B - A) * scales + padding, scale
 
 
-def _solved(support: Support, A: jax.Array, B: jax.Array, needs_factor: Any) -> Fit:
+def _solved(support: Support, A: jax.Array, B: jax.Array, needs_factor: bool | jax.Array) -> Fit:
     """`fit_support` on blocks. Unless it `needs_factor`, B is the identity."""
     zero = jnp.zeros((), jnp.finfo(A.dtype).dtype)
 
     def factorised(_: Any) -> tuple[jax.Array, Whitening]:
         return by_cholesky(support.active, support.used, A, B)
 
-    found = A, Whitening(B, zero == 0, zero, zero)
-    if needs_factor is not False:
-        found = (
-            factorised(found) if needs_factor is True else run_if(needs_factor, factorised, found)
-        )
-    matrix, whitening = found
+    as_given = A, Whitening(B, zero == 0, zero, zero)
+    if isinstance(needs_factor, bool):
+        matrix, whitening = factorised(None) if needs_factor else as_given
+    else:
+        matrix, whitening = run_if(needs_factor, factorised, as_given)
     x, spectrum = leading_eigenvector(matrix, support.active)
     return as_fit(support, A, B, zero + 1, whitening.undone(x), spectrum, whitening)

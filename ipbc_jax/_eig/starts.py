@@ -1,5 +1,6 @@
 """Many starts advance together by the paper's inertial step, and the best form the elite set."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from ipbc_jax._eig.exact import Support
 from ipbc_jax._eig.parameters import CONSTANTS, Widths
 from ipbc_jax._eig.search import Layout
-from ipbc_jax._jax.loops import scan
+from ipbc_jax._jax.loops import run_if, scan
 from ipbc_jax._linalg.numerics import (
     conj,
     divide,
@@ -107,6 +108,10 @@ def first_points(
         helpful = jnp.maximum(rows, 0.0) if layout.positive else rows
         entries = squared(helpful * per_peak).astype(np.float32)
         strength = jnp.sum(where(is_off_diagonal, entries**4, 0.0), axis=1)
+        if not pencil.is_gram:  # a large entry of a negative A must nearly cancel the diagonal
+            is_negative = jnp.all((pencil.a_diagonal < 0) | ~is_usable)
+            by_pairs = functools.partial(_pair_scores, pencil, origins, helpful)
+            strength = run_if(is_negative, lambda _: by_pairs(), strength)
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
         strongest = top_k(strength, widths.starts - widths.random)[1]
@@ -126,6 +131,19 @@ def first_points(
         columns + 1e-4 * jitter,
     )
     return where(is_usable[None, :], points, 0.0)
+
+
+def _pair_scores(pencil: Pencil, origins: jax.Array, rows: jax.Array) -> jax.Array:
+    """For a negative A, the inverse size of each origin's best ratio with one partner.
+
+    A pair counts for the one with the higher diagonal entry. B is taken to be diagonal.
+    """
+    own = take(pencil.a_diagonal, origins)[:, None]
+    half_gap, coupling = (pencil.a_diagonal[None, :] / own - 1) / 2, squared(rows / own)
+    is_partner = (half_gap >= 0) & (lax.iota(np.int32, pencil.size)[None, :] != origins[:, None])
+    gains = where(is_partner, divide(coupling, jnp.sqrt(half_gap**2 + coupling) + half_gap), 0.0)
+    rest = jnp.maximum(1 - jnp.max(gains, axis=1), jnp.finfo(own.dtype).eps)
+    return divide(jnp.max(-own), -own[:, 0] * rest).astype(np.float32)
 
 
 def advance(
@@ -160,7 +178,9 @@ def advance(
         x = where(is_kept, point, 0.0)
         Ax, Bx = (M._times_sparse_rows(x, indices) for M in (pencil.A, pencil.B))
         xAx, xBx = real_product(x, Ax), real_product(x, Bx)
-        terms = squared(x), xAx, xBx, jnp.abs(xAx), jnp.abs(xBx), is_kept.astype(np.int32)
+        # A negative diagonal curves the ratio even where the terms of Ax cancel.
+        sizes = jnp.maximum(jnp.abs(xAx), -2 * pencil.a_diagonal[None, :] * squared(x))
+        terms = squared(x), xAx, xBx, sizes, jnp.abs(xBx), is_kept.astype(np.int32)
         *sums, counts = reduce_together(terms, axes=(1,))
         squares, f, g, f_size, g_size = (total[:, None] for total in sums)
         rho, unit, tau = f / g, lax.rsqrt(squares), f_size * g_size / (g * squares)

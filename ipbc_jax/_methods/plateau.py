@@ -49,7 +49,7 @@ class _Trial(NamedTuple):
 
 
 def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
-    """The state, `STALLED` at a better point if there is one on the way in; and whether there is."""
+    """The state, `STALLED` at a better point if a shorter x is one; and whether it is."""
     x, unravel = ravel_pytree(state.x)
     info, sizes = jnp.finfo(x.dtype), jnp.abs(x)
     longest = jnp.max(sizes)

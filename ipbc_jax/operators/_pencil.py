@@ -74,6 +74,11 @@ class Pencil(Checked):
         is_held = isinstance(self.A, Dense) and isinstance(self.B, Dense | Identity)
         return is_held and not self.is_complex
 
+    @property
+    def is_gram(self) -> bool:
+        """Whether A is known to be semidefinite."""
+        return isinstance(self.A.inner if isinstance(self.A, Scaled) else self.A, Gram)
+
     def on_reals(self) -> tuple[Operator, Operator]:
         """A and B as real symmetric matrices with the same eigenvalues."""
         return (OnParts(self.A), OnParts(self.B)) if self.is_complex else (self.A, self.B)

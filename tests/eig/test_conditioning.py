@@ -253,6 +253,38 @@ def test_swaps_find_the_top_of_a_negative_diagonal_in_any_units(transform, dtype
         assert r.value == pytest.approx(diagonal.max(), rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("size", "has_b"), [(21, False), pytest.param(33, True, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_search_finds_the_tightest_cluster_of_a_graph_as_enumeration_does(size, has_b, dtype):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        edges = np.triu((rng.random((size, size)) < 3 / size) + np.eye(size, k=1), 1)
+        W = edges * 10 ** rng.uniform(-2, 2, (size, size))
+        D = np.diag(np.sum(W + W.T, axis=1))
+        A, B = W + W.T - D, D if has_b else np.eye(size)
+        r = ipbc.sparse_eig(A.astype(dtype), B.astype(dtype) if has_b else None, k=2)
+        assert r.value == pytest.approx(enumerated(A, B, 2), rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("option", ["l0", "groups"])
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_the_value_of_a_least_variance_in_mixed_units_is_that_of_its_support(option, dtype):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(60, 30)) * 10 ** rng.uniform(-2, 2, 30)
+        X[:, seed] *= option != "l0"
+        A = (-X.T @ X / len(X)).astype(dtype)
+        options = {"l0": 1e-4} if option == "l0" else {"k": 3, "groups": np.arange(30) // 2}
+        r = ipbc.sparse_eig(A, **options)
+        (S,) = np.nonzero(r.x)
+        top = np.linalg.eigvalsh(A[np.ix_(S, S)].astype(float))[-1]
+        assert r.converged
+        assert r.value == pytest.approx(top - options.get("l0", 0) * S.size, rel=1e-3)
+
+
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_the_gradient_of_a_least_variance_is_right_in_any_units(dtype):
     gradient = jax.jit(jax.grad(lambda A: ipbc.sparse_eig(A).value))
