@@ -96,6 +96,7 @@ class Attempt(NamedTuple):
         old: Iterate,
         value: jax.Array,
         cost: jax.Array,
+        tol: jax.Array,
     ) -> "Attempt":
         gain, violation, eps = errors.gain, errors.violation, jnp.finfo(errors.gain.dtype).eps
         is_new, goes_on = has_changed | begins, (self.steps > 0) & ~ends
@@ -103,9 +104,9 @@ class Attempt(NamedTuple):
         has_fallen = jnp.any(progress < CONSTANTS.no_progress) & ~jnp.any(progress > 1)
         lags = violation > CONSTANTS.enough_feasibility * self.violation
         boost = where(lags, self.boost * CONSTANTS.stiffening, self.boost)
-        boost = where(
-            violation > CONSTANTS.rounding * eps, boost, self.boost / CONSTANTS.stiffening
-        )
+        is_costly = (violation > 0) & (errors.gap > tol * errors.size) & (errors.residual >= tol)
+        matters = is_costly | (violation > CONSTANTS.rounding * eps)
+        boost = where(matters, boost, self.boost / CONSTANTS.stiffening)
         is_best = goes_on & (violation == 0) & (value > self.best_value)
         return Attempt(
             steps=where(goes_on | begins, self.steps + 1, 0),

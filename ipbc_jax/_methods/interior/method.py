@@ -151,7 +151,7 @@ class InteriorPoint(Solver):
         new = memory._replace(
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule.with_switch_scales(model, is_stale),
-            attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost),
+            attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost, tol),
             floors=floors.dropped_if(is_stale),
             start=select(is_at_x0, start, memory.start),
             scales=model.scales.values,

@@ -65,7 +65,7 @@ class Errors(NamedTuple):
         interior = step.decrement + gap
         gain = hidden + where(is_finishing, curvature, interior)
         # On the active set, the gap is what meeting the constraints and ties exactly would cost.
-        total = gain + where(is_finishing & (violation > CONSTANTS.rounding * eps), gap, 0.0)
+        total = gain + where(is_finishing & (violation > 0), gap, 0.0)
         size = jnp.minimum(model.magnitude, 1.0)
         residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
         # Multipliers diverge at a Fritz John point, and their rounding would excuse any gain.
@@ -109,9 +109,8 @@ def judged(
         & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_unresolved)
     )
     nears_overflow = is_near_overflow(-at.cost) & (at.magnitude > jnp.abs(start.value) / info.eps)
-    diverges = (at.is_defined & (at_pole | nears_overflow)) | is_near_overflow(
-        jnp.max(jnp.abs(at.v))
-    )
+    diverges = at.is_defined & (at_pole | nears_overflow)
+    diverges |= is_near_overflow(jnp.max(jnp.abs(at.v)))
     # An attempt on the active set may stand anywhere, until it converges.
     diverges &= has_converged | ~is_finishing
     is_near = errors.violation < tol**0.25
