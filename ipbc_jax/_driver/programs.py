@@ -100,7 +100,9 @@ def _one_stage(
         found = each(functools.partial(restarted, runner))(runs)
     else:
         found = each(functools.partial(runner.later_stage, stages[number]))(runs)
-    following = jnp.any(each(runner.needs_last_test)(found)) * jnp.int32(len(stages) + 1)
+    following = jnp.where(
+        jnp.any(each(runner.needs_last_test)(found)), jnp.int32(len(stages) + 1), 0
+    )
     if runner.plan.searches_rays and number < len(stages):
         is_needed = each(functools.partial(is_on_plateau, runner))(found)
         following = jnp.where(jnp.any(is_needed), len(stages), following)

@@ -244,7 +244,7 @@ class ActiveSetNewton(Solver):
 
     def finish(self, first: State, last: State) -> State:
         # The search along rays must see that x has diverged.
-        may_return = ~is_near_overflow(largest_magnitude(last.x))
+        may_return = not self.problem._may_have_rays or ~is_near_overflow(largest_magnitude(last.x))
         return no_worse(self.problem, first, last, may_return, True, jnp.inf)
 
     def optimality(self, state: State) -> FixedPoint:

@@ -7,7 +7,7 @@ the constraints' scales.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ipbc_jax._linalg.numerics import select, where
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.stationarity import is_near_overflow
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Status, first_of
 
 
@@ -47,6 +48,16 @@ class _Trial(NamedTuple):
     magnitude: jax.Array
     excess: jax.Array  # of each constraint in `subject_to`
 
+    @staticmethod
+    def at(problem: Problem, x: Any) -> "_Trial":
+        def own(view: BlockView, part: Any, _: None) -> tuple[jax.Array, jax.Array]:
+            f, g = view.block._terms(part)
+            return view.weights(f) * (f / g), -jnp.asarray(view.penalty(part), f.dtype)
+
+        terms = ravel_pytree((problem._map(own, x), problem._h(x)))[0]
+        excess = jnp.abs(problem._constraints(x).excess())
+        return _Trial(jnp.sum(terms), jnp.sum(jnp.abs(terms)), excess)
+
 
 def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
     """The state, `STALLED` at a better point if a shorter x is one; and whether it is."""
@@ -64,24 +75,22 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
         def attempt(carry: tuple[_Search, _Trial]) -> tuple[_Search, _Trial]:
             last, first = carry
             point = problem._project(unravel(where(moves, last.factor * x, x)))
-            excess = jnp.abs(problem._constraints(point).excess())
-            trial = _Trial(
-                problem._sign * problem._objective(point), problem._magnitude(point), excess
-            )
+            trial = _Trial.at(problem, point)
             is_first, is_second = last.factor == 1, last.factor == CONSTANTS.first_factor
             first = select(is_first, trial, first)
             slack, gain = (
                 jnp.maximum(tol, 16 * info.eps) * first.magnitude,
                 trial.value - first.value,
             )
-            is_sound = jnp.isfinite(trial.value) & jnp.all(excess <= first.excess)
+            is_sound = jnp.isfinite(trial.value) & jnp.all(trial.excess <= first.excess)
             is_sound &= ~is_second | (jnp.abs(gain) <= CONSTANTS.level * slack)
             is_better = is_sound & (gain > slack) & (trial.value > last.value)
             factor = last.factor * where(is_first, CONSTANTS.first_factor, CONSTANTS.factor)
             has_fallen = trial.value < jnp.maximum(first.value, last.value) - slack
             return _Search(
                 factor.astype(x.dtype),
-                *select(is_better, (ravel_pytree(point)[0], trial.value), (last.x, last.value)),
+                where(is_better, ravel_pytree(point)[0], last.x),
+                where(is_better, trial.value, last.value),
                 last.is_level | (is_second & is_sound),
                 is_sound & ~has_fallen & (factor > least_factor),
             ), first

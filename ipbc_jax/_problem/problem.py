@@ -253,7 +253,9 @@ class Problem(PyTree):
 
         def restriction(view: BlockView, part: Any, _: None) -> Any:
             constraint = view.block.constraint
-            return constraint._restriction(part) if constraint._has_restrictions else None
+            if not constraint._has_restrictions:
+                return None
+            return constraint._restriction(part)._replace(_may_have_rays=constraint._may_have_rays)
 
         return self._with_sets(self._map(restriction, x))
 

@@ -64,8 +64,11 @@ class Set(PyTree, abc.ABC):
     _is_discrete: ClassVar[bool] = False
     # Whether `multistart` searches among its `_moves`.
     _has_moves: ClassVar[bool] = False
-    # Whether it may be unbounded or very wide, so that a ratio could level off along a ray in it.
-    _may_have_rays: ClassVar[bool] = True
+
+    @property
+    def _may_have_rays(self) -> bool:
+        """Whether it may be so wide that a ratio could level off along a ray in it."""
+        return True
 
     @property
     def _has_restrictions(self) -> bool:

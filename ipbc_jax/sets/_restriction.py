@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from ipbc_jax._jax.pytree import static
 from ipbc_jax._linalg.numerics import where
 from ipbc_jax._linalg.rows import spread, take
 from ipbc_jax.sets._points import flatten
@@ -17,6 +18,7 @@ class Restriction(PolyhedralSet):
     indices: jax.Array
     polyhedron: FlatPolyhedron
     is_empty: jax.Array
+    _may_have_rays: bool = static(default=True)
 
     _scaling_range = 0.25
 

@@ -71,6 +71,10 @@ class Sparse(Set):
     _numbers = "either"
     _has_moves = True
 
+    @property
+    def _may_have_rays(self) -> bool:
+        return self.within is None or self.within._may_have_rays
+
     def __post_init__(self) -> None:
         if self.within is not None:
             check_polyhedral(self.within, "within")

@@ -174,6 +174,42 @@ def test_a_narrow_maximum_far_from_the_origin_is_kept(dtype):
         assert r.value == pytest.approx(5, rel=1e-3)
 
 
+def test_a_maximum_where_over_a_hundred_pieces_tie_is_accepted(dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        data = {"c": rng.normal(0, 0.3, 120), "h": rng.random(120)}
+        r = solved("one", data, rng.random(120).astype(dtype))
+        assert r.converged
+        assert r.value == pytest.approx(optimum(**data), rel=1e-4)
+
+
+@pytest.mark.parametrize(("offset", "seeds"), [(1e3, (13, 109)), (3e3, (146, 430, 435))])
+def test_a_maximum_that_leaves_three_digits_is_right_or_reported(offset, seeds, dtype):
+    @jax.jit
+    def peak(data, x0):
+        limits = ipbc.Constraint(lambda x, data: data["A"] @ x, upper=data["b"])
+        problem = ipbc.problems.sum_of_ratios(
+            lambda x, data: terms(x - data["h"], data["c"], 0.0),
+            ipbc.sets.Box(0.0, None),
+            data,
+            subject_to=limits,
+        )
+        return ipbc.solve(problem, x0)
+
+    converged = []
+    for seed in (*range(10), *seeds):  # those once ended short, or on the plateau
+        rng = np.random.default_rng(seed)
+        c, h, A = rng.normal(0.2, 0.4, 6), offset + rng.random(6), rng.normal(size=(3, 6))
+        c, h, A, b = (each.astype(dtype) for each in (c, h, A, A @ h + 0.3 * rng.normal(size=3)))
+        r = peak({"c": c, "h": h, "A": A, "b": b}, (2 * offset * rng.random(6)).astype(dtype))
+        # With x - h = u - v, and t as in `optimum`.
+        rows = np.c_[A, -A, A.astype(float) @ h - b]
+        best = -linprog(-np.r_[c, -c, 5], rows, np.zeros(3), np.ones((1, 13)), [1]).fun
+        assert r.status.name == "STALLED" or r.value == pytest.approx(best, rel=1e-5 * offset)
+        converged.append(r.converged)
+    assert np.mean(converged) > 0.5
+
+
 def test_a_power_goes_on_to_its_loose_cap(dtype):
     @jax.jit
     def powers(G, x0):

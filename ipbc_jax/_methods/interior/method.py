@@ -38,9 +38,8 @@ from ipbc_jax._methods.interior.start import (
     given_iterate,
 )
 from ipbc_jax._methods.interior.system import Direction, System, next_damping
-from ipbc_jax._methods.interior.termination import Errors, judged
+from ipbc_jax._methods.interior.termination import Errors, Reach, judged
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import is_near_overflow
 from ipbc_jax._problem.piecewise import Pieces
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
@@ -55,8 +54,7 @@ class _Memory(NamedTuple):
     restart: Restart
     is_first: jax.Array  # whether this step is phase 1
     must_restart: jax.Array  # whether the run failed, and may do better with a tighter barrier
-    scales: jax.Array  # of the variables and constraints, in the last step
-    is_huge: jax.Array  # whether that step began near overflow
+    reach: Reach | None  # None on a set without rays
     is_centred: jax.Array  # whether the last step ended a barrier problem
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
@@ -82,8 +80,7 @@ class InteriorPoint(Solver):
             restart=Restart.none(given.v),
             is_first=zero == 0,
             must_restart=zero > 0,
-            scales=given.y[0],
-            is_huge=zero > 0,
+            reach=Reach(given.y[0], zero > 0, zero > 0) if self.problem._may_have_rays else None,
             is_centred=zero > 0,
             damping=zero,
             slack=zero,
@@ -154,11 +151,10 @@ class InteriorPoint(Solver):
             attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost, tol),
             floors=floors.dropped_if(is_stale),
             start=select(is_at_x0, start, memory.start),
-            scales=model.scales.values,
             restart=memory.restart._replace(
                 units=where(is_at_x0, model.scales.values[: program.size], memory.restart.units)
             ),
-            is_huge=is_near_overflow(jnp.max(jnp.abs(at.v))),
+            reach=memory.reach and Reach.of(model, at, errors, memory.start, tol),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
@@ -196,19 +192,23 @@ class InteriorPoint(Solver):
         program, memory, status = self._program, state._memory, state.status
         at, old, has_converged = memory.iterate, memory.restart, status == Status.CONVERGED
         has_ended = status != Status.RUNNING
-        has_diverged = has_ended & memory.is_huge
+        has_diverged = has_ended & memory.reach.is_huge
         may_be_far = has_converged | has_diverged | (status == Status.STALLED)
         sign, tol = self.problem._sign, self.tol
-        near = contracted(program, at.v, memory.scales, old.units, sign, tol, may_be_far)
+        near = contracted(program, at.v, memory.reach.scales, old.units, sign, tol, may_be_far)
         reached = old.sides_reached(program, at.v)
         may_stand = has_converged & old.costs_nothing(program, at, reached, memory.slack, tol)
         # Where a bound of its own holds x back, the slope that led there was seen.
         outer = where(at.v > 0, program.upper[: at.v.size], program.lower[: at.v.size])
-        is_capped = jnp.any((at.v == outer) & (near.v != at.v))
+        is_at_cap = (at.v == outer) & (at.v != 0)
+        is_capped = jnp.any(is_at_cap & (near.v != at.v))
+        is_far = (near.factor < where(has_converged & is_capped, tol, 1.0)) | has_diverged
+        has_left = (old.runs == 1) & (CONSTANTS.contraction * program.length(at.v / old.units) > 1)
+        is_far |= has_converged & has_left & memory.reach.may_hide_gain & ~jnp.any(is_at_cap)
         end = Ending(
             v=at.v,
             nearer=near.v,
-            is_far=(near.factor < where(has_converged & is_capped, tol, 1.0)) | has_diverged,
+            is_far=is_far,
             is_refuted=has_converged & near.is_better,
             is_cut_off=has_ended & jnp.any(reached) & ~may_stand,
             has_converged=has_converged,

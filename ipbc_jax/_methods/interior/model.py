@@ -172,6 +172,9 @@ class Floors(NamedTuple):
         is_outweighed = J @ (self.extents / CONSTANTS.stale_span - x) > jnp.abs(at.outputs)
         g, magnitude = jnp.abs(found.g), jnp.maximum(at.magnitude, self.first_magnitude)
         own = magnitude + g @ x + jnp.abs(found.weights) @ (J[count:] @ x + jnp.abs(at.switches.z))
+        # Once they are dropped, the model's scales are x's own, however wide.
+        are_dropped = ~jnp.any((self.extents > 0) | (self.recent > 0))
+        own += where(are_dropped, jnp.abs(found.weights) @ model.scales.switches, 0.0)
         inherited = g @ jnp.maximum(self.extents, self.recent) + found.smoothing_errors[0]
         swamps_cost = (own > 0) & (inherited > CONSTANTS.most_drift * own)
         return jnp.any(is_outweighed) | jnp.any(hides) | swamps_cost

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ipbc_jax._linalg.numerics import all_finite, reduce_together, where
+from ipbc_jax._linalg.numerics import all_finite, divide, reduce_together, where
 from ipbc_jax._linalg.smooth import Hinge
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.model import Model
@@ -67,7 +67,8 @@ class Errors(NamedTuple):
         # On the active set, the gap is what meeting the constraints and ties exactly would cost.
         total = gain + where(is_finishing & (violation > 0), gap, 0.0)
         size = jnp.minimum(model.magnitude, 1.0)
-        residual = jnp.maximum(where(total <= model.resolution, 0.0, total / size), violation)
+        is_noise = (total <= model.resolution) & (violation <= CONSTANTS.rounding * eps)
+        residual = jnp.maximum(where(is_noise | (total == 0), 0.0, total / size), violation)
         # Multipliers diverge at a Fritz John point, and their rounding would excuse any gain.
         in_hessian = jnp.minimum(model.noise - model.resolution, 1.0)
         is_regular = in_hessian * jnp.max(jnp.abs(step.y)) <= CONSTANTS.most_multiplier
@@ -82,6 +83,31 @@ class Errors(NamedTuple):
             size,
             tol**2 * size + eps * model.resolution,
             residual,
+        )
+
+
+class Reach(NamedTuple):
+    """How far out a step began, for the search along rays that follows the last.
+
+    Attributes:
+        scales: Those of the variables and constraints.
+        is_huge: Whether x is near overflow.
+        may_hide_gain: Whether a gain above tol could lie where the denominator is as at the start.
+            By Dinkelbach's identity, the gain at z is that of f - F(x) g, over g(z) and not g(x).
+    """
+
+    scales: jax.Array
+    is_huge: jax.Array
+    may_hide_gain: jax.Array
+
+    @staticmethod
+    def of(model: Model, at: Point, errors: Errors, start: Start, tol: jax.Array) -> "Reach":
+        growth = divide(at.least_g, start.least_g)
+        unseen = (errors.residual * errors.size + model.resolution) * growth
+        return Reach(
+            model.scales.values,
+            is_near_overflow(jnp.max(jnp.abs(at.v))),
+            (CONSTANTS.contraction * growth > 1) & (unseen > tol * errors.size),
         )
 
 
