@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import select, where
 from ipbc_jax._methods.base import State
@@ -61,6 +62,12 @@ class _Trial(NamedTuple):
 
 def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
     """The state, `STALLED` at a better point if a shorter x is one; and whether it is."""
+    state, memory = state._replace(_memory=None), state._memory
+    state, is_better = as_one_kernel(lambda: _shortened(problem, state, tol))
+    return state._replace(_memory=memory), is_better
+
+
+def _shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
     x, unravel = ravel_pytree(state.x)
     info, sizes = jnp.finfo(x.dtype), jnp.abs(x)
     longest = jnp.max(sizes)
@@ -102,7 +109,8 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
         return while_loop(lambda now: now[0].goes_on, attempt, (last, first)), None
 
     rays = sizes[None] > np.array(CONSTANTS.shares, x.dtype)[:, None] * longest
-    is_new = jnp.diff(jnp.sum(rays, axis=1), prepend=0) > 0
+    counts = jnp.sum(rays, axis=1, dtype=jnp.int32)
+    is_new = counts > jnp.pad(counts[:-1], (1, 0))
     zero, excess = jnp.zeros_like(tol), jax.eval_shape(problem._constraints, state.x).values
     start = _Search(zero + 1, x, zero - jnp.inf, zero > 0, zero > 0)
     found = scan(along, (start, _Trial(zero, zero, jnp.zeros_like(excess))), (rays, is_new))[0][0]
