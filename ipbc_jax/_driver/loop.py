@@ -178,6 +178,7 @@ class Runner:
             (is_error(last.status), last.status),
             (self._options.is_invalid(), Status.INVALID_PARAMETER),
             unless_running(last.status),
+            (last.num_steps < self.limits(last.x)[1], Status.STALLED),  # a stage's budget ran out
             default=Status.MAX_STEPS,
         )
         value = jnp.where(is_error(status), jnp.nan, last.value)

@@ -38,7 +38,7 @@ def is_on_plateau(runner: Runner, run: Run) -> jax.Array:
 
 
 def restarted(runner: Runner, run: Run) -> Run:
-    """What `run_plan` does next with such a run."""
+    """A run whose stages have ended, after the search along rays and any passes that follow it."""
     run, again = _searched(runner, run)
     later = _passes(runner, run.state.x, run.state.num_steps, run.history, again)
     state, history = select(again, later[:2], run[:2])

@@ -7,6 +7,7 @@ the constraints' scales.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import scan, while_loop
-from ipbc_jax._linalg.numerics import select, where
+from ipbc_jax._linalg.numerics import divide, select, where
 from ipbc_jax._methods.base import State
+from ipbc_jax._methods.noise import Signal, sampled
 from ipbc_jax._methods.stationarity import is_near_overflow
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
@@ -36,15 +38,8 @@ class Constants:
 CONSTANTS = Constants()
 
 
-class _Search(NamedTuple):
-    factor: jax.Array
-    x: jax.Array  # the best point so far
-    value: jax.Array
-    is_level: jax.Array  # whether x lies on a plateau
-    goes_on: jax.Array
-
-
 class _Trial(NamedTuple):
+    x: jax.Array
     value: jax.Array  # signed for maximising
     magnitude: jax.Array
     excess: jax.Array  # of each constraint in `subject_to`
@@ -57,11 +52,21 @@ class _Trial(NamedTuple):
 
         terms = ravel_pytree((problem._map(own, x), problem._h(x)))[0]
         excess = jnp.abs(problem._constraints(x).excess())
-        return _Trial(jnp.sum(terms), jnp.sum(jnp.abs(terms)), excess)
+        return _Trial(ravel_pytree(x)[0], jnp.sum(terms), jnp.sum(jnp.abs(terms)), excess)
+
+
+class _Search(NamedTuple):
+    factor: jax.Array
+    first: _Trial  # at x itself
+    signal: Signal
+    x: jax.Array  # the best point so far
+    value: jax.Array  # there; -inf until one is better than the first
+    is_level: jax.Array  # whether the first lies on a plateau
+    goes_on: jax.Array
 
 
 def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
-    """The state, `STALLED` at a better point if a shorter x is one; and whether it is."""
+    """The state, `RUNNING` at a shorter x if that is better; and whether it is."""
     state, memory = state._replace(_memory=None), state._memory
     state, is_better = as_one_kernel(lambda: _shortened(problem, state, tol))
     return state._replace(_memory=memory), is_better
@@ -69,58 +74,71 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
 
 def _shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
     x, unravel = ravel_pytree(state.x)
-    info, sizes = jnp.finfo(x.dtype), jnp.abs(x)
-    longest = jnp.max(sizes)
+    eps, longest = jnp.finfo(x.dtype).eps, jnp.max(jnp.abs(x))
     has_diverged = (state.status == Status.UNBOUNDED) & is_near_overflow(longest)
     has_ended = (state.status == Status.CONVERGED) | (state.status == Status.STALLED) | has_diverged
-    # Below the first of these, a quartic that ignores the length of x would change by underflow.
-    least_factor = jnp.maximum(info.tiny**0.22, info.eps * jnp.minimum(longest, 1.0)) / longest
+    least_factor, tol = eps / jnp.maximum(longest, 1.0), jnp.maximum(tol, 16 * eps)
 
-    def along(carry: tuple[_Search, _Trial], ray: tuple[jax.Array, jax.Array]) -> tuple:
-        moves, is_new = ray
+    def attempt(moves: jax.Array, last: _Search) -> _Search:
+        def evaluate(factor: jax.Array) -> _Trial:
+            return _Trial.at(problem, problem._project(unravel(where(moves, factor * x, x))))
 
-        def attempt(carry: tuple[_Search, _Trial]) -> tuple[_Search, _Trial]:
-            last, first = carry
-            point = problem._project(unravel(where(moves, last.factor * x, x)))
-            trial = _Trial.at(problem, point)
-            is_first, is_second = last.factor == 1, last.factor == CONSTANTS.first_factor
-            first = select(is_first, trial, first)
-            slack, gain = (
-                jnp.maximum(tol, 16 * info.eps) * first.magnitude,
-                trial.value - first.value,
+        def gain_of(trial: _Trial) -> jax.Array:
+            return where(
+                is_first, 0.0, divide(trial.value - last.first.value, last.first.magnitude)
             )
-            is_sound = jnp.isfinite(trial.value) & jnp.all(trial.excess <= first.excess)
-            is_sound &= ~is_second | (jnp.abs(gain) <= CONSTANTS.level * slack)
-            is_better = is_sound & (gain > slack) & (trial.value > last.value)
-            factor = last.factor * where(is_first, CONSTANTS.first_factor, CONSTANTS.factor)
-            has_fallen = trial.value < jnp.maximum(first.value, last.value) - slack
-            return _Search(
-                factor.astype(x.dtype),
-                where(is_better, ravel_pytree(point)[0], last.x),
-                where(is_better, trial.value, last.value),
-                last.is_level | (is_second & is_sound),
-                is_sound & ~has_fallen & (factor > least_factor),
-            ), first
 
-        last, first = carry
+        def is_sound(trial: _Trial) -> jax.Array:
+            is_level = ~is_second | (jnp.abs(gain_of(trial)) <= CONSTANTS.level * tol)
+            is_feasible = is_first | jnp.all(trial.excess <= last.first.excess)
+            return jnp.isfinite(trial.value) & is_level & is_feasible
+
+        def needs_noise(trial: _Trial) -> jax.Array:
+            return is_sound(trial) & last.signal.is_open(gain_of(trial), tol)
+
+        is_first, is_second = last.factor == 1, last.factor == CONSTANTS.first_factor
+        trial, noise = sampled(evaluate, last.factor, last.first, needs_noise)
+        first, gain = select(is_first, trial, last.first), gain_of(trial)
+        signal = last.signal.after(gain, noise / first.magnitude, CONSTANTS.factor, tol)
+        is_better = is_sound(trial) & signal.is_real & (gain > tol) & (trial.value > last.value)
+        has_fallen = trial.value < jnp.maximum(first.value, last.value) - tol * first.magnitude
+        factor = last.factor * where(is_first, CONSTANTS.first_factor, CONSTANTS.factor)
+        return _Search(
+            factor.astype(x.dtype),
+            first,
+            select(is_first, last.signal, signal),
+            where(is_better, trial.x, last.x),
+            where(is_better, trial.value, last.value),
+            last.is_level | (is_second & is_sound(trial)),
+            is_sound(trial) & ~has_fallen & ~signal.is_lost & (factor > least_factor),
+        )
+
+    def along(last: _Search, ray: tuple[jax.Array, jax.Array]) -> tuple[_Search, None]:
+        moves, is_new = ray
         # Only the first ray evaluates x itself.
-        factor = where(last.factor == 1, 1.0, CONSTANTS.first_factor).astype(x.dtype)
-        last = last._replace(factor=factor, goes_on=has_ended & is_new & (last.value == -jnp.inf))
-        return while_loop(lambda now: now[0].goes_on, attempt, (last, first)), None
+        last = last._replace(
+            factor=where(last.factor == 1, 1.0, CONSTANTS.first_factor).astype(x.dtype),
+            signal=Signal.none(zero),
+            goes_on=has_ended & is_new & (last.value == -jnp.inf),
+        )
+        return while_loop(lambda now: now.goes_on, functools.partial(attempt, moves), last), None
 
-    rays = sizes[None] > np.array(CONSTANTS.shares, x.dtype)[:, None] * longest
-    counts = jnp.sum(rays, axis=1, dtype=jnp.int32)
-    is_new = counts > jnp.pad(counts[:-1], (1, 0))
-    zero, excess = jnp.zeros_like(tol), jax.eval_shape(problem._constraints, state.x).values
-    start = _Search(zero + 1, x, zero - jnp.inf, zero > 0, zero > 0)
-    found = scan(along, (start, _Trial(zero, zero, jnp.zeros_like(excess))), (rays, is_new))[0][0]
+    rays = jnp.abs(x)[None] > np.array(CONSTANTS.shares, x.dtype)[:, None] * longest
+    counts, zero = jnp.sum(rays, axis=1, dtype=jnp.int32), jnp.zeros_like(tol)
+    excess = jnp.zeros_like(jax.eval_shape(problem._constraints, state.x).values)
+    blank, no = _Trial(x, zero, zero, excess), zero > 0
+    start = _Search(zero + 1, blank, Signal.none(zero), x, zero - jnp.inf, no, no)
+    found = scan(along, start, (rays, counts > jnp.pad(counts[:-1], (1, 0))))[0]
 
     is_better = found.value > -jnp.inf
-    # A ratio that has levelled off is not unbounded.
-    stalls = is_better | (has_diverged & found.is_level)
+    status = first_of(
+        (is_better, Status.RUNNING),
+        (has_diverged & found.is_level, Status.STALLED),  # a ratio that levels off is bounded
+        default=state.status,
+    )
     return state._replace(
         x=unravel(found.x),
         value=where(is_better, problem._sign * found.value, state.value),
-        residual=where(stalls, jnp.inf, state.residual),
-        status=first_of((stalls, Status.STALLED), default=state.status),
+        residual=where(status == state.status, state.residual, jnp.inf),
+        status=status,
     ), is_better

@@ -108,7 +108,7 @@ class Progress(NamedTuple):
 
 
 def is_near_overflow(size: jax.Array) -> jax.Array:
-    """Whether its square is."""
+    """Whether the square of a size would be near overflow."""
     return size > jnp.finfo(size.dtype).max ** 0.4
 
 

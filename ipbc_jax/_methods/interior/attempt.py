@@ -21,6 +21,7 @@ class Attempt(NamedTuple):
         boost: On the equalities' penalty, which grows while they lag.
         interior: The iterate to go back to.
         least_value: A value, signed for maximising, below which the set is surely wrong.
+        sizes: The length of x and the least denominator, where it began.
         best_value: The best at a feasible point of any attempt, likewise signed.
         gain: That of the last step on this set.
         violation: Likewise.
@@ -32,6 +33,7 @@ class Attempt(NamedTuple):
     boost: jax.Array
     interior: Iterate
     least_value: jax.Array
+    sizes: jax.Array
     best_value: jax.Array
     gain: jax.Array
     violation: jax.Array
@@ -40,7 +42,9 @@ class Attempt(NamedTuple):
     @staticmethod
     def none(iterate: Iterate) -> "Attempt":
         one, none = jnp.ones((), iterate.v.dtype), jnp.int32(0)
-        return Attempt(none, none, one, iterate, one, -jnp.inf * one, one, one, none > 0)
+        return Attempt(
+            none, none, one, iterate, one, jnp.stack([one, one]), -jnp.inf * one, one, one, none > 0
+        )
 
     def should_begin(
         self, errors: Errors, schedule: Schedule, undecided: jax.Array, tol: jax.Array
@@ -83,8 +87,10 @@ class Attempt(NamedTuple):
             & ((errors.violation == 0) | (is_noise & (errors.violation > self.violation / 2)))
         )
 
-    def is_lost(self, errors: Errors, value: jax.Array) -> jax.Array:
+    def is_lost(self, errors: Errors, value: jax.Array, sizes: jax.Array) -> jax.Array:
         is_spent = self.idle >= CONSTANTS.finishing_steps
+        # Where a ratio ignores the length of x, a slope that is rounding leads to 0 / 0.
+        is_spent |= jnp.all(sizes < CONSTANTS.negligible * self.sizes)
         return (self.steps > 0) & (is_spent | jnp.isnan(errors.gain) | (value < self.least_value))
 
     def after(
@@ -95,6 +101,7 @@ class Attempt(NamedTuple):
         ends: jax.Array,
         old: Iterate,
         value: jax.Array,
+        sizes: jax.Array,
         cost: jax.Array,
         tol: jax.Array,
     ) -> "Attempt":
@@ -114,6 +121,7 @@ class Attempt(NamedTuple):
             boost=where(goes_on & ~is_new, jnp.clip(boost, 1.0, eps**-0.4), 1.0),
             interior=select(begins, old, self.interior),
             least_value=where(begins, value - CONSTANTS.most_loss * cost, self.least_value),
+            sizes=where(begins, sizes, self.sizes),
             best_value=where(is_best, value, self.best_value),
             gain=where(is_new, jnp.inf, gain),
             violation=where(is_new, jnp.inf, violation),

@@ -118,7 +118,8 @@ class InteriorPoint(Solver):
         # Scales left from a distant start would excuse any error, so the test is made without them.
         is_stale = (is_solved | stands) & memory.floors.are_stale(at, found, model)
         is_solved, stands = is_solved & ~is_stale, stands & ~is_stale
-        ends = ~is_solved & attempt.is_lost(errors, value)
+        sizes = jnp.stack([program.length(at.v), at.least_g])
+        ends = ~is_solved & attempt.is_lost(errors, value, sizes)
 
         searches = is_interior & ~begins & ~stands
         evaluate = lambda v: program.at(v, pieces, self._counts)  # noqa: E731
@@ -148,7 +149,9 @@ class InteriorPoint(Solver):
         new = memory._replace(
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule.with_switch_scales(model, is_stale),
-            attempt=attempt.after(errors, on_set.has_changed, begins, ends, old, value, cost, tol),
+            attempt=attempt.after(
+                errors, on_set.has_changed, begins, ends, old, value, sizes, cost, tol
+            ),
             floors=floors.dropped_if(is_stale),
             start=select(is_at_x0, start, memory.start),
             restart=memory.restart._replace(

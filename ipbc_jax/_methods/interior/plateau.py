@@ -15,6 +15,7 @@ from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import divide, irregular, select, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.model import Sides
+from ipbc_jax._methods.noise import Signal, sampled
 from ipbc_jax._problem.program import Program
 
 
@@ -33,6 +34,7 @@ class Contraction(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    v: jax.Array
     value: jax.Array  # signed for maximising
     magnitude: jax.Array
     slopes: jax.Array  # of the constraints, along a fixed direction as long as x
@@ -42,7 +44,7 @@ class _Trial(NamedTuple):
 class _Search(NamedTuple):
     factor: jax.Array
     first: _Trial
-    change: jax.Array  # in the value, at the last trial
+    signal: Signal
     gain: jax.Array  # the best so far
     found: Contraction
     goes_on: jax.Array
@@ -86,53 +88,65 @@ def _along(
     otherwise: Contraction,
 ) -> Contraction:
     """Shorten x until the value falls, or the constants of a constraint begin to count."""
-    size, info, level = v.size, jnp.finfo(v.dtype), CONSTANTS.plateau_edge
-    # Below this, a function that ignores the length of x might change by underflow.
-    shortest = jnp.maximum(info.eps**1.25 * units, info.tiny**0.4)
-    longest = jnp.max(where(moves, jnp.abs(v) / shortest, 0.0))
+    size, level, step = v.size, CONSTANTS.plateau_edge, CONSTANTS.contraction
+    longest = jnp.max(where(moves, jnp.abs(v) / units, 0.0)) / jnp.finfo(v.dtype).eps ** 1.25
 
     def attempt(last: _Search) -> _Search:
-        point = jnp.clip(
-            where(moves, last.factor * v, v), program.lower[:size], program.upper[:size]
-        )
-        at, along = jax.jvp(program.exactly_at, (point,), (point * irregular(size, v.dtype),))
-        is_first, slopes = last.factor == 1, jnp.abs(along.constraints)
-        shrinkage = divide(slopes, where(is_first | (slopes == 0), 0.0, last.first.slopes), 1.0)
-        sides = Sides.at(program, at.values, scales * jnp.append(jnp.ones_like(v), shrinkage))
-        trial = _Trial(
-            where(at.is_defined, sign * at.value, jnp.nan),
-            at.magnitude,
-            slopes,
-            jnp.maximum(where(sides.is_equality, jnp.abs(sides.h), sides.h)[:, size:], -2 * level),
-        )
-        first = select(is_first, trial, last.first)
-        gain = divide(trial.value - first.value, first.magnitude)
+        is_first, is_far = last.factor == 1, last.factor < step**1.5
+
+        def evaluate(factor: jax.Array) -> _Trial:
+            point = jnp.clip(
+                where(moves, factor * v, v), program.lower[:size], program.upper[:size]
+            )
+            at, along = jax.jvp(program.exactly_at, (point,), (point * irregular(size, v.dtype),))
+            slopes = jnp.abs(along.constraints)
+            shrinkage = divide(slopes, where(is_first | (slopes == 0), 0.0, last.first.slopes), 1.0)
+            sides = Sides.at(program, at.values, scales * jnp.append(jnp.ones_like(v), shrinkage))
+            excess = where(sides.is_equality, jnp.abs(sides.h), sides.h)[:, size:]
+            value = where(at.is_defined, sign * at.value, jnp.nan)
+            return _Trial(point, value, at.magnitude, slopes, jnp.maximum(excess, -2 * level))
+
+        def gain_of(trial: _Trial) -> jax.Array:
+            return where(
+                is_first, 0.0, divide(trial.value - last.first.value, last.first.magnitude)
+            )
+
+        def needs_noise(trial: _Trial) -> jax.Array:
+            gain = gain_of(trial)
+            return last.signal.is_open(gain, tol) & (is_far | (jnp.abs(gain) <= level))
+
+        trial, noise = sampled(evaluate, last.factor, last.first, needs_noise)
+        first, gain = select(is_first, trial, last.first), gain_of(trial)
+        signal = last.signal.after(gain, noise / first.magnitude, step, tol)
         in_sides = jnp.max(jnp.abs(trial.sides - first.sides), initial=0.0)
         violation = jnp.max(trial.sides - jnp.maximum(first.sides, 0.0), initial=0.0)
 
         # On the plateau the change grows with each trial. Beyond it, a shorter x is no better.
-        is_better = (gain > jnp.maximum(2 * last.gain, tol)) & (violation <= tol)
-        is_far = last.factor < CONSTANTS.contraction**1.5
-        is_at_edge = (in_sides > level) | (where(is_far, -gain, jnp.abs(gain)) > level)
+        is_better = signal.is_real & (gain > jnp.maximum(2 * last.gain, tol)) & (violation <= tol)
+        is_at_edge = where(is_far, -gain, jnp.abs(gain)) > level
         # One term of a sum may never move the whole by that much.
-        is_at_edge |= (gain < -tol) & (jnp.abs(gain) < 2 * last.change)
-        is_better &= is_far | ~is_at_edge
-        is_taken = is_better | (is_at_edge & is_far & at.is_defined)
-        factor = last.factor * CONSTANTS.contraction
+        is_at_edge |= (
+            is_far & last.signal.is_real & (gain < -tol) & (-gain < 2 * last.signal.change)
+        )
+        is_ended = is_at_edge | (in_sides > level) | signal.is_lost | jnp.isnan(trial.value)
+        is_at_edge = (is_at_edge & signal.is_real) | (in_sides > level)
+        is_better &= is_far | ~is_ended
+        is_taken = is_better | (is_at_edge & is_far & ~signal.is_lost & ~jnp.isnan(trial.value))
+        factor = last.factor * step
         return _Search(
             factor,
             first,
-            jnp.abs(gain),
+            select(is_first, last.signal, signal),
             where(is_better, gain, last.gain),
             Contraction(
-                where(is_taken, point, last.found.v),
+                where(is_taken, trial.v, last.found.v),
                 where(is_taken, last.factor, last.found.factor),
                 last.found.is_better | is_better,
             ),
-            at.is_defined & ~is_at_edge & (factor * longest > 1),
+            ~is_ended & (factor * longest > 1),
         )
 
     zero, count = jnp.zeros_like(tol), program.lower.size - size
-    blank = _Trial(zero, zero, jnp.zeros(count, v.dtype), jnp.zeros((2, count), v.dtype))
-    start = _Search(zero + 1, blank, zero, zero, otherwise, longest > 0)
+    blank = _Trial(v, zero, zero, jnp.zeros(count, v.dtype), jnp.zeros((2, count), v.dtype))
+    start = _Search(zero + 1, blank, Signal.none(zero), zero, otherwise, longest > 0)
     return while_loop(lambda last: last.goes_on, attempt, start).found
