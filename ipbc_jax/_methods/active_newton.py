@@ -160,7 +160,10 @@ class ActiveSetNewton(Solver):
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
             ((there.cost == -jnp.inf) | is_near_overflow(largest), Status.UNBOUNDED),
-            (is_pole(noise, at.least_g, self._learnt.first_g, is_stuck), Status.UNBOUNDED),
+            (
+                is_pole(noise, at.least_g, learnt.first_g, is_stuck & (slope > 0.5)),
+                Status.UNBOUNDED,
+            ),
             (has_converged, Status.CONVERGED),
             (is_stuck, Status.STALLED),
         )

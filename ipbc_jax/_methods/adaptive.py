@@ -141,6 +141,7 @@ class Learnt(NamedTuple):
         peaks: The largest size that each variable has had, flat.
         peak_magnitude: Likewise for the objective's terms.
         first_g: The least denominator at the start.
+        first_magnitude: The size of the objective's terms there.
     """
 
     factors: jax.Array
@@ -148,6 +149,7 @@ class Learnt(NamedTuple):
     peaks: jax.Array
     peak_magnitude: jax.Array
     first_g: jax.Array
+    first_magnitude: jax.Array
 
 
 def learnt_metric(problem: Problem, state: State) -> Learnt:
@@ -164,6 +166,7 @@ def learnt_metric(problem: Problem, state: State) -> Learnt:
         ravel_pytree(problem._join([each.peak for each in progress]))[0],
         sum((jnp.sum(each.peak_magnitude) for each in progress), jnp.zeros_like(state.value)),
         jnp.stack([jnp.min(each.first_g) for each in progress]).min(),
+        sum((jnp.sum(each.at_first) for each in progress), jnp.zeros_like(state.value)),
     )
 
 

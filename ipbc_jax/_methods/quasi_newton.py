@@ -77,7 +77,8 @@ class QuasiNewton(Solver):
         at = Evaluation(
             zero, learnt.first_g, zero - jnp.inf, zero, learnt.peak_magnitude, jnp.zeros_like(x)
         )
-        progress = Progress.start(x * self._by, at)._replace(peak=learnt.peaks)
+        progress = Progress.start(x * self._by, at)
+        progress = progress._replace(peak=learnt.peaks, first_magnitude=learnt.first_magnitude)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
         one = zero + 1
         memory = _Memory(at, at.w, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
@@ -141,9 +142,8 @@ class QuasiNewton(Solver):
         whole = at._replace(w=gradient)  # projecting a gradient can enlarge its small entries
         condition = condition_number(x, whole)
         noise = eps * condition**2
-        at_pole = (
-            self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, condition > 0.5)
-        )
+        is_steep = (condition > 0.5) & progress.has_risen(at.magnitude)
+        at_pole = self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, is_steep)
         # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(

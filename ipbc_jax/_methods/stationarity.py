@@ -30,6 +30,7 @@ class Progress(NamedTuple):
     lowest_residual: jax.Array
     steps_since_lowest: jax.Array
     first_g: jax.Array
+    first_magnitude: Any = None  # early pickles lack it
 
     @staticmethod
     def start(x: Any, at: Evaluation) -> "Progress":
@@ -37,7 +38,8 @@ class Progress(NamedTuple):
         doubling = divide(at.magnitude, largest_magnitude(at.w))
         size = jnp.where(length(x) > 0, length(x), jnp.where(doubling > 0, doubling, 1.0))
         unknown, none = jnp.full_like(size, jnp.inf), jnp.int32(0)
-        return Progress(unknown, size, tree.zeros_like(x), at.magnitude, none, unknown, none, at.g)
+        peak = tree.zeros_like(x)
+        return Progress(unknown, size, peak, at.magnitude, none, unknown, none, at.g, at.magnitude)
 
     def scaled_to(self, x: Any, scaling: Any, magnitude: jax.Array) -> "Progress":
         """The scales at x."""
@@ -93,10 +95,19 @@ class Progress(NamedTuple):
         """Whether there has been no progress for `patience` steps and for half of the run."""
         return self.steps_since_lowest >= jnp.maximum(CONSTANTS.patience, num_steps // 2)
 
+    @property
+    def at_first(self) -> Any:
+        return 0.0 if self.first_magnitude is None else self.first_magnitude
+
+    def has_risen(self, magnitude: jax.Array) -> jax.Array:
+        """Whether the objective grew as at a pole. From a distant start, only g changes so much."""
+        return magnitude > CONSTANTS.pole_rise * self.at_first
+
     def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
         """What a step has shown to be wrong with the problem, if anything."""
         about_to_overflow = is_near_overflow(largest_magnitude(x))
         vanished = jnp.any(at.g < jnp.finfo(at.g.dtype).eps * self.first_g)
+        vanished &= self.has_risen(at.magnitude)
         return first_of(
             (jnp.any(tried.g < 0), Status.NONPOSITIVE_DENOMINATOR),
             ((tried.value == jnp.inf) | about_to_overflow, Status.UNBOUNDED),

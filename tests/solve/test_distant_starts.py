@@ -1,11 +1,13 @@
 """Smooth ratios without `subject_to`, from where they are level to the working precision."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 import ipbc_jax as ipbc
 from ipbc_jax import sets
@@ -75,3 +77,55 @@ def test_a_supremum_at_infinity_is_not_unbounded_and_one_part_may_come_back_alon
         data |= {"a": rng.uniform(0.1, 0.5, 8)}
         r = ipbc.solve(ipbc.problems.sum_of_ratios(linear, sets.Box(0, None), data), u * distance)
         assert r.value == pytest.approx(max(data["k"], *data["c"] / data["a"]), rel=1e-3)
+
+
+@pytest.mark.parametrize("limit", ["set", pytest.param("subject_to", marks=pytest.mark.slow)])
+def test_the_noise_of_a_cash_account_is_no_gain(limit, dtype):
+    def sharpe(w, R):
+        gains = (R + 2e-4) @ w + (1 - w.sum()) * 2e-4
+        return gains.mean() - 2e-4, gains.std()
+
+    def solve(R):
+        budget = ipbc.Constraint(lambda w, R: w.sum(), upper=1.0)
+        within, budget = (
+            (sets.BudgetBox(0, 1, 1), None) if limit == "set" else (sets.Box(0, 1), budget)
+        )
+        problem = ipbc.problems.sum_of_ratios(sharpe, within, R, subject_to=budget)
+        return ipbc.solve(problem, np.full(8, 1 / 8, dtype))
+
+    solve = jax.jit(solve)
+    for seed in range(40):
+        R = 0.001 + 0.02 * np.random.default_rng(seed).normal(size=(500, 8))
+        L = np.linalg.cholesky(np.cov(R.T, bias=True))
+        best = nnls(L.T, np.linalg.solve(L, R.mean(axis=0)))[0]
+        r = solve(R.astype(dtype))
+        assert r.converged
+        assert r.value == pytest.approx((R @ best).mean() / (R @ best).std(), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_underflow_of_a_kurtosis_is_no_gain(dtype):
+    def kurtosis(w, R):
+        return jnp.mean((R @ w) ** 4), jnp.mean((R @ w) ** 2) ** 2
+
+    for seed, unit in itertools.product(range(10), (1e-2, 1e-3)):
+        R = (unit * np.random.default_rng(seed).standard_t(5, (250, 8))).astype(dtype)
+        problem = ipbc.problems.sum_of_ratios(kurtosis, sets.Box(0, 1), R, minimize=True)
+        r = ipbc.solve(problem, np.full(8, 1 / 8, dtype))
+        gains = R.astype(float) @ np.asarray(r.x, float)
+        assert r.converged
+        assert r.value == pytest.approx(np.mean(gains**4) / np.mean(gains**2) ** 2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_denominator_that_falls_from_a_distant_start_is_no_pole(dtype):
+    def efficiency(p, gains):
+        return jnp.log2(1 + gains * p).sum(), p.sum() + 1e-6
+
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        gains, x0 = (10 * rng.exponential(size=4)).astype(dtype), rng.random(4).astype(dtype)
+        problem = ipbc.problems.sum_of_ratios(efficiency, sets.Box(0, None), gains)
+        powers = np.geomspace(1e-6, 1e-1, 2000)
+        best = np.max(np.log2(1 + gains.max() * powers) / (powers + 1e-6))
+        assert ipbc.solve(problem, 1e6 * x0).value == pytest.approx(best, rel=1e-3)
