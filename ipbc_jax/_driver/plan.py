@@ -131,11 +131,11 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         return alone(method, problem)
     found = analysed(problem, x)
     plan = _route(method, problem, found)
-    if not found.has_denominators:
-        return plan
-    test = VanishingDenominator(problem, found.has_own_gradient)
-    # The interior point has a search of its own.
-    searches_rays = problem._may_have_rays and plan.stages[0].solver is not InteriorPoint
+    test = VanishingDenominator(problem, found.has_own_gradient) if found.has_denominators else None
+    # The interior point has a search of its own, and a ready model needs none.
+    searches_rays = (
+        problem._may_have_rays and not found.is_ready and plan.stages[0].solver is not InteriorPoint
+    )
     return plan._replace(searches_rays=searches_rays, last_test=test)
 
 

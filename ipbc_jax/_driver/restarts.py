@@ -73,7 +73,8 @@ def _passes(
 
     blank, _ = jax.tree.map(jnp.zeros_like, jax.eval_shape(pure, captured, x0, steps))
     first = blank._replace(
-        state=blank.state._replace(x=x0, num_steps=steps), history=history or blank.history
+        state=blank.state._replace(x=x0, num_steps=steps),
+        history=blank.history if history is None else history,
     )
     return while_loop(lambda carry: carry[1], following, (first, is_needed))[0]
 

@@ -1,6 +1,5 @@
 """Many starts advance together by the paper's inertial step, and the best form the elite set."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -110,8 +109,9 @@ def first_points(
         strength = jnp.sum(where(is_off_diagonal, entries**4, 0.0), axis=1)
         if not pencil.is_gram:  # a large entry of a negative A must nearly cancel the diagonal
             is_negative = jnp.all((pencil.a_diagonal < 0) | ~is_usable)
-            by_pairs = functools.partial(_pair_scores, pencil, origins, helpful)
-            strength = run_if(is_negative, lambda _: by_pairs(), strength)
+            strength = run_if(
+                is_negative, lambda _: _pair_scores(pencil, origins, helpful), strength
+            )
         strength *= where(is_later, noise(seed + 1, origins, np.float32) ** 8, 1.0)
         strength = where(lax.iota(np.int32, widths.columns) < widths.unscreened, np.inf, strength)
         strongest = top_k(strength, widths.starts - widths.random)[1]

@@ -157,11 +157,12 @@ class ActiveSetNewton(Solver):
         has_converged = (residual < tol) & is_refined & (hidden <= tol**2 + eps)
         idle = where(has_gained | ((share < 1) & (share > 0) & is_accepted), 0, old.idle + 1)
         is_stuck = idle >= CONSTANTS.patience
+        is_steep = is_stuck & (slope > 0.5)  # beside a pole, the relative slope is its order
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
             ((there.cost == -jnp.inf) | is_near_overflow(largest), Status.UNBOUNDED),
             (
-                is_pole(noise, at.least_g, learnt.first_g, is_stuck & (slope > 0.5)),
+                is_pole(noise, at.least_g, learnt.first_g, is_steep),
                 Status.UNBOUNDED,
             ),
             (has_converged, Status.CONVERGED),

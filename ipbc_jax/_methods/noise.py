@@ -48,6 +48,7 @@ def sampled(
 
     start = jnp.int32(0), blank, jnp.zeros(CONSTANTS.samples, factor.dtype)
     _, trial, values = at_most(CONSTANTS.samples, goes_on, sample, start)
+    # A fourth difference has 70 times the variance of one value.
     return trial, jnp.max(jnp.abs(jnp.diff(values, 4))) / 70**0.5
 
 

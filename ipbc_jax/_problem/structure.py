@@ -9,7 +9,7 @@ from optax import tree
 
 from ipbc_jax._jax.complex_parts import has_complex
 from ipbc_jax._jax.dataflow import dataflow
-from ipbc_jax._problem.block import Block
+from ipbc_jax._problem.block import Block, SmoothBlock
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.smoothness import Smoothness, smoothness
 from ipbc_jax._problem.view import BlockView
@@ -33,6 +33,7 @@ class Structure(NamedTuple):
         is_round: The one block lies on one sphere or in one ball.
         has_own_gradient: A block has a `gradient`, so autodiff may be wrong for its ratios.
         has_denominators: One that depends on x comes from the user, or may be in a black box.
+        is_ready: Every block is one of the library's own smooth models.
         has_exact_steps: The coupling has its own proximal step.
         is_programme: Sets and functions can all be written as smooth or piecewise constraints.
         is_programme_on_a_support: The same, once the non-zeros of sparse sets are chosen.
@@ -52,6 +53,7 @@ class Structure(NamedTuple):
     is_round: bool
     has_own_gradient: bool
     has_denominators: bool
+    is_ready: bool
     has_exact_steps: bool
     is_programme: bool
     is_programme_on_a_support: bool
@@ -142,6 +144,7 @@ def analysed(problem: Problem, x: Any) -> Structure:
         is_round=_is_round(problem),
         has_own_gradient=has_own_gradient,
         has_denominators=has_own_gradient or _has_denominators(problem, x),
+        is_ready=all(isinstance(block, SmoothBlock) for block in blocks),
         has_exact_steps=problem.coupling is not None and problem.coupling._always_exact,
         is_programme=is_piecewise_l1
         and not has_own_gradient

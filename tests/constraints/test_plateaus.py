@@ -210,6 +210,24 @@ def test_a_maximum_that_leaves_three_digits_is_right_or_reported(offset, seeds, 
     assert np.mean(converged) > 0.5
 
 
+def test_a_supremum_at_infinity_is_reported_with_its_value(dtype):
+    @jax.jit
+    def solve(A, b, c, d, x0):
+        within = ipbc.sets.Polyhedron(A, b, lower=0)
+        ratio = lambda x, data: (data[0] @ x + 1, data[1] @ x + 1)  # noqa: E731
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, within, (c, d)), x0)
+
+    rng, count = np.random.default_rng(0), 0
+    while count < 60:
+        A, b = rng.normal(size=(6, 6)) - 0.3, rng.uniform(0.5, 2, 6)
+        c, d = rng.normal(size=6), rng.uniform(0.2, 2, 6)
+        best = linprog(-np.r_[c, 1], np.c_[A, -b], 0 * b, [np.r_[d, 1]], [1])
+        if best.x[-1] == 0:
+            r = solve(*(each.astype(dtype) for each in (A, b, c, d, rng.random(6))))
+            assert r.value == pytest.approx(-best.fun, rel=1e-3)
+            count += 1
+
+
 def test_a_power_goes_on_to_its_loose_cap(dtype):
     @jax.jit
     def powers(G, x0):

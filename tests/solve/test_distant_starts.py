@@ -104,6 +104,20 @@ def test_the_noise_of_a_cash_account_is_no_gain(limit, dtype):
 
 
 @pytest.mark.slow
+def test_a_fit_whose_model_holds_the_division_comes_back_too(dtype):
+    def errors(p, y):
+        return jnp.sum((p[0] * doses / (p[1] + doses) - y) ** 2), 1.0
+
+    rng, doses = np.random.default_rng(0), np.linspace(0.1, 5, 20, dtype=dtype)
+    for distance in np.repeat([1e6, 1e9], 5):
+        true = rng.uniform(1, 3, 2)
+        y = (true[0] * doses / (true[1] + doses)).astype(dtype)
+        problem = ipbc.problems.sum_of_ratios(errors, sets.Box(0, None), y, minimize=True)
+        r = ipbc.solve(problem, (distance * rng.uniform(0.5, 1, 2)).astype(dtype))
+        np.testing.assert_allclose(r.x, true, rtol=1e-2)
+
+
+@pytest.mark.slow
 def test_the_underflow_of_a_kurtosis_is_no_gain(dtype):
     def kurtosis(w, R):
         return jnp.mean((R @ w) ** 4), jnp.mean((R @ w) ** 2) ** 2

@@ -157,7 +157,7 @@ class InteriorPoint(Solver):
             restart=memory.restart._replace(
                 units=where(is_at_x0, model.scales.values[: program.size], memory.restart.units)
             ),
-            reach=memory.reach and Reach.of(model, at, errors, memory.start, tol),
+            reach=None if memory.reach is None else Reach.of(model, at, errors, memory.start, tol),
             is_centred=is_centred,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
@@ -200,7 +200,10 @@ class InteriorPoint(Solver):
         sign, tol = self.problem._sign, self.tol
         near = contracted(program, at.v, memory.reach.scales, old.units, sign, tol, may_be_far)
         reached = old.sides_reached(program, at.v)
-        may_stand = has_converged & old.costs_nothing(program, at, reached, memory.slack, tol)
+        price = old.price(at, reached)
+        may_stand = has_converged & (price <= old.negligible_price(memory.slack, state.value, tol))
+        # x goes on to a true bound, however little that gains.
+        may_stand &= ~jnp.any(reached & jnp.isfinite(jnp.stack([program.upper, program.lower])))
         # Where a bound of its own holds x back, the slope that led there was seen.
         outer = where(at.v > 0, program.upper[: at.v.size], program.lower[: at.v.size])
         is_at_cap = (at.v == outer) & (at.v != 0)
@@ -208,6 +211,8 @@ class InteriorPoint(Solver):
         is_far = (near.factor < where(has_converged & is_capped, tol, 1.0)) | has_diverged
         has_left = (old.runs == 1) & (CONSTANTS.contraction * program.length(at.v / old.units) > 1)
         is_far |= has_converged & has_left & memory.reach.may_hide_gain & ~jnp.any(is_at_cap)
+        # The box is no plateau's edge while x presses on it.
+        is_far &= ~(has_converged & (price > memory.slack + tol * jnp.abs(state.value)))
         end = Ending(
             v=at.v,
             nearer=near.v,
@@ -221,6 +226,7 @@ class InteriorPoint(Solver):
         # Far out, a violation that no box could remove is merely lost in rounding.
         may_be_infeasible = end.is_far & old.has_widened & ~restart.is_feasible
         stalls = end.is_refuted | (may_be_infeasible & (status != Status.INFEASIBLE))
+        stalls |= has_diverged & near.is_level & (status == Status.UNBOUNDED)
         # A solution on the box has the value's derivative, but none of its own.
         at = at._replace(y=where(reached, 0.0, at.y), is_active=at.is_active & ~reached)
         steps = where(has_converged & (jnp.any(reached) | stalls), 0, memory.attempt.steps)

@@ -26,11 +26,13 @@ class Contraction(NamedTuple):
         v: A point to begin again from.
         factor: The one that led to it; 1 if none was found.
         is_better: Whether some point was as feasible as the run's end, and had a better value.
+        is_level: Whether the value hardly changed when all of x was first shortened.
     """
 
     v: jax.Array
     factor: jax.Array
     is_better: jax.Array
+    is_level: jax.Array
 
 
 class _Trial(NamedTuple):
@@ -74,7 +76,7 @@ def contracted(
     is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v / units) * units
     is_small = jnp.abs(v) < CONSTANTS.negligible * scales[: v.size]
     rays = jnp.stack([is_large, is_small, jnp.ones_like(is_small)])
-    return scan(search, Contraction(v, jnp.ones_like(tol), tol < 0), rays)[0]
+    return scan(search, Contraction(v, jnp.ones_like(tol), tol < 0, tol < 0), rays)[0]
 
 
 def _along(
@@ -122,16 +124,15 @@ def _along(
         violation = jnp.max(trial.sides - jnp.maximum(first.sides, 0.0), initial=0.0)
 
         # On the plateau the change grows with each trial. Beyond it, a shorter x is no better.
-        is_better = signal.is_real & (gain > jnp.maximum(2 * last.gain, tol)) & (violation <= tol)
-        is_at_edge = where(is_far, -gain, jnp.abs(gain)) > level
+        has_changed = where(is_far, -gain, jnp.abs(gain)) > level
         # One term of a sum may never move the whole by that much.
-        is_at_edge |= (
-            is_far & last.signal.is_real & (gain < -tol) & (-gain < 2 * last.signal.change)
-        )
-        is_ended = is_at_edge | (in_sides > level) | signal.is_lost | jnp.isnan(trial.value)
-        is_at_edge = (is_at_edge & signal.is_real) | (in_sides > level)
+        has_settled = last.signal.is_real & (gain < -tol) & (-gain < 2 * last.signal.change)
+        is_at_edge = ((has_changed | has_settled) & signal.is_real) | (in_sides > level)
+        is_unsound = signal.is_lost | jnp.isnan(trial.value)
+        is_ended = is_at_edge | has_changed | is_unsound
+        is_better = signal.is_real & (gain > jnp.maximum(2 * last.gain, tol)) & (violation <= tol)
         is_better &= is_far | ~is_ended
-        is_taken = is_better | (is_at_edge & is_far & ~signal.is_lost & ~jnp.isnan(trial.value))
+        is_taken = is_better | (is_at_edge & is_far & ~is_unsound)
         factor = last.factor * step
         return _Search(
             factor,
@@ -142,6 +143,7 @@ def _along(
                 where(is_taken, trial.v, last.found.v),
                 where(is_taken, last.factor, last.found.factor),
                 last.found.is_better | is_better,
+                where(is_far, last.found.is_level, jnp.abs(gain) < CONSTANTS.negligible),
             ),
             ~is_ended & (factor * longest > 1),
         )

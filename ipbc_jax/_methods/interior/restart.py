@@ -76,19 +76,18 @@ class Restart(NamedTuple):
             is_near & (own > limits[None, :]), ((0, 0), (0, program.lower.size - v.size))
         )
 
-    def costs_nothing(
-        self, program: Program, at: Iterate, reached: jax.Array, slack: jax.Array, tol: jax.Array
-    ) -> jax.Array:
-        """Whether a solution on the box may stand, as it must if the ratios ignore x's length.
+    def price(self, at: Iterate, reached: jax.Array) -> jax.Array:
+        """What widening the box would gain, by its multipliers, for each share of its width."""
+        is_held = jnp.any(reached[:, : at.v.size], axis=0)
+        return jnp.sum(where(is_held, jnp.abs(net(at.y)[: at.v.size] * at.v), 0.0))
 
-        Its multipliers must be rounding, or within tol in the last box. x goes on to a true bound.
+    def negligible_price(self, slack: jax.Array, value: jax.Array, tol: jax.Array) -> jax.Array:
+        """With no more, a solution on the box stands, as it must if the ratios ignore x's length.
+
+        It is rounding, or within tol in the last box.
         """
-        size, eps = at.v.size, jnp.finfo(tol.dtype).eps
-        is_held = jnp.any(reached[:, :size], axis=0)
-        price = jnp.sum(where(is_held, jnp.abs(net(at.y)[:size] * at.v), 0.0))
-        share = where(self.runs < CONSTANTS.most_boxes, jnp.minimum(8 * eps / tol, 1.0), 1.0)
-        has_bound = reached & jnp.isfinite(jnp.stack([program.upper, program.lower]))
-        return (price <= share * slack) & ~jnp.any(has_bound)
+        rounding = slack * jnp.minimum(8 * jnp.finfo(tol.dtype).eps / tol, 1.0)
+        return where(self.runs < CONSTANTS.most_boxes, rounding, slack + tol * jnp.abs(value))
 
     def tightened(self) -> "Restart":
         return self._replace(runs=self.runs + 1, failures=self.failures + 1)
