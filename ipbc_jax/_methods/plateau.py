@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import scan, while_loop
-from ipbc_jax._linalg.numerics import divide, select, where
+from ipbc_jax._linalg.numerics import divide, largest_magnitude, select, where
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.noise import Signal, sampled
 from ipbc_jax._methods.stationarity import is_near_overflow
@@ -67,16 +67,29 @@ class _Search(NamedTuple):
 
 def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
     """The state, `RUNNING` at a shorter x if that is better; and whether it is."""
-    state, memory = state._replace(_memory=None), state._memory
-    state, is_better = as_one_kernel(lambda: _shortened(problem, state, tol))
-    return state._replace(_memory=memory), is_better
-
-
-def _shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
-    x, unravel = ravel_pytree(state.x)
-    eps, longest = jnp.finfo(x.dtype).eps, jnp.max(jnp.abs(x))
-    has_diverged = (state.status == Status.UNBOUNDED) & is_near_overflow(longest)
+    has_diverged = (state.status == Status.UNBOUNDED) & is_near_overflow(largest_magnitude(state.x))
     has_ended = (state.status == Status.CONVERGED) | (state.status == Status.STALLED) | has_diverged
+    x, value, is_level = as_one_kernel(lambda: _searched(problem, state.x, has_ended, tol))
+    is_better = value > -jnp.inf
+    status = first_of(
+        (is_better, Status.RUNNING),
+        (has_diverged & is_level, Status.STALLED),  # a ratio that levels off is bounded
+        default=state.status,
+    )
+    return state._replace(
+        x=x,
+        value=where(is_better, problem._sign * value, state.value),
+        residual=where(status == state.status, state.residual, jnp.inf),
+        status=status,
+    ), is_better
+
+
+def _searched(
+    problem: Problem, point: Any, is_needed: jax.Array, tol: jax.Array
+) -> tuple[Any, jax.Array, jax.Array]:
+    """The `x`, `value` and `is_level` of a `_Search` along each ray in turn."""
+    x, unravel = ravel_pytree(point)
+    eps, longest = jnp.finfo(x.dtype).eps, jnp.max(jnp.abs(x))
     least_factor, tol = eps / jnp.maximum(longest, 1.0), jnp.maximum(tol, 16 * eps)
 
     def attempt(moves: jax.Array, last: _Search) -> _Search:
@@ -119,26 +132,14 @@ def _shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, j
         last = last._replace(
             factor=where(last.factor == 1, 1.0, CONSTANTS.first_factor).astype(x.dtype),
             signal=Signal.none(zero),
-            goes_on=has_ended & is_new & (last.value == -jnp.inf),
+            goes_on=is_needed & is_new & (last.value == -jnp.inf),
         )
         return while_loop(lambda now: now.goes_on, functools.partial(attempt, moves), last), None
 
     rays = jnp.abs(x)[None] > np.array(CONSTANTS.shares, x.dtype)[:, None] * longest
     counts, zero = jnp.sum(rays, axis=1, dtype=jnp.int32), jnp.zeros_like(tol)
-    excess = jnp.zeros_like(jax.eval_shape(problem._constraints, state.x).values)
+    excess = jnp.zeros_like(jax.eval_shape(problem._constraints, point).values)
     blank, no = _Trial(x, zero, zero, excess), zero > 0
     start = _Search(zero + 1, blank, Signal.none(zero), x, zero - jnp.inf, no, no)
     found = scan(along, start, (rays, counts > jnp.pad(counts[:-1], (1, 0))))[0]
-
-    is_better = found.value > -jnp.inf
-    status = first_of(
-        (is_better, Status.RUNNING),
-        (has_diverged & found.is_level, Status.STALLED),  # a ratio that levels off is bounded
-        default=state.status,
-    )
-    return state._replace(
-        x=unravel(found.x),
-        value=where(is_better, problem._sign * found.value, state.value),
-        residual=where(status == state.status, state.residual, jnp.inf),
-        status=status,
-    ), is_better
+    return unravel(found.x), found.value, found.is_level
