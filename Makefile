@@ -42,10 +42,11 @@ test-oldest: .venv-oldest/installed
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS)
 
+# CI runs these two at the lowest priority, where a test may wait long for a core.
 test-gpu: .venv-gpu/installed
-	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m pytest -q -n 2 tests/accelerators/test_gpu_compiler.py
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m pytest -q -n 2 \
+		-o faulthandler_timeout=0 tests/accelerators/test_gpu_compiler.py
 
-# CI runs this at the lowest priority, where a test may wait long for a core.
 test-tpu: .venv-tpu/installed
 	JAX_PLATFORMS=cpu $(NO_NETWORK) .venv-tpu/bin/python -m pytest -q --sampled \
 		-o faulthandler_timeout=0 tests/accelerators/test_tpu_compiler.py
