@@ -166,7 +166,7 @@ def learnt_metric(problem: Problem, state: State) -> Learnt:
         ravel_pytree(problem._join([each.peak for each in progress]))[0],
         sum((jnp.sum(each.peak_magnitude) for each in progress), jnp.zeros_like(state.value)),
         jnp.stack([jnp.min(each.first_g) for each in progress]).min(),
-        sum((jnp.sum(each.at_first) for each in progress), jnp.zeros_like(state.value)),
+        sum((jnp.sum(each.first_magnitude) for each in progress), jnp.zeros_like(state.value)),
     )
 
 

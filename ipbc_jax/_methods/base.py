@@ -15,6 +15,7 @@ from ipbc_jax._linalg.numerics import full_precision, select
 from ipbc_jax._methods.curvature import Scaling
 from ipbc_jax._methods.optimality import FixedPoint, Optimality, is_near_stationary
 from ipbc_jax._methods.starts import usable_start
+from ipbc_jax._methods.stationarity import Progress
 from ipbc_jax._problem.checks import input_status, raise_for_error
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.tracing import traced
@@ -45,12 +46,16 @@ class State(PyTree):
     _method: type | None = static(default=None)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        # The first release's preconditioner did not keep its first factor.
+        # Earlier releases did not keep the preconditioner's first factor, or the first magnitude.
         def completed(node: Any) -> Any:
+            if isinstance(node, Progress) and node.first_magnitude is None:
+                return node._replace(first_magnitude=jnp.zeros_like(node.peak_magnitude))
             is_early = isinstance(node, Scaling) and node.first_factor is None
             return node._replace(first_factor=node.factor) if is_early else node
 
-        memory = jax.tree.map(completed, stored["_memory"], is_leaf=lambda n: type(n) is Scaling)
+        memory = jax.tree.map(
+            completed, stored["_memory"], is_leaf=lambda n: type(n) in (Scaling, Progress)
+        )
         super().__setstate__(stored | {"_memory": memory})
 
     def _with_points(self, convert: Callable[[Any], Any]) -> "State":

@@ -30,7 +30,7 @@ class Progress(NamedTuple):
     lowest_residual: jax.Array
     steps_since_lowest: jax.Array
     first_g: jax.Array
-    first_magnitude: Any = None  # early pickles lack it
+    first_magnitude: Any = None  # `State` completes a pickle that lacks it
 
     @staticmethod
     def start(x: Any, at: Evaluation) -> "Progress":
@@ -95,13 +95,9 @@ class Progress(NamedTuple):
         """Whether there has been no progress for `patience` steps and for half of the run."""
         return self.steps_since_lowest >= jnp.maximum(CONSTANTS.patience, num_steps // 2)
 
-    @property
-    def at_first(self) -> Any:
-        return 0.0 if self.first_magnitude is None else self.first_magnitude
-
     def has_risen(self, magnitude: jax.Array) -> jax.Array:
         """Whether the objective grew as at a pole. From a distant start, only g changes so much."""
-        return magnitude > CONSTANTS.pole_rise * self.at_first
+        return magnitude > CONSTANTS.pole_rise * self.first_magnitude
 
     def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
         """What a step has shown to be wrong with the problem, if anything."""
