@@ -117,14 +117,13 @@ class Runner:
         )
 
     def needs_last_test(self, run: Run) -> jax.Array:
-        test, tol = self.plan.last_test, self.limits(run.state.x)[0]
-        return jnp.asarray(False) if test is None else test.applies(run.state, tol)
+        tol = self.limits(run.state.x)[0]
+        return jnp.any(jnp.array([test.applies(run.state, tol) for test in self.plan.last_tests]))
 
     def tested(self, run: Run) -> Run:
-        test, tol = self.plan.last_test, self.limits(run.state.x)[0]
-        if test is None:
-            return run
-        state = test.tested(run.state, tol)
+        state, tol = run.state, self.limits(run.state.x)[0]
+        for test in self.plan.last_tests:
+            state = test.tested(state, tol)
         stands = state.status == run.state.status
         evidence = [(is_used & stands, optimality) for is_used, optimality in run.evidence]
         return run._replace(state=state, evidence=evidence)

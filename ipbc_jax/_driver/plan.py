@@ -41,6 +41,7 @@ from ipbc_jax._methods.base import Method
 from ipbc_jax._methods.interior.method import InteriorPoint, InteriorPointByRows
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.newton_cg import NewtonCG
+from ipbc_jax._methods.pole import Pole
 from ipbc_jax._methods.quasi_newton import FinalQuasiNewton, QuasiNewton
 from ipbc_jax._methods.r_algorithm import RAlgorithm
 from ipbc_jax._methods.restoration import Restoration
@@ -96,13 +97,13 @@ class Plan(NamedTuple):
         projects_start: If not, the first stage finds its own way into the set, and a
             `Restoration` tells whether that is empty.
         searches_rays: Whether a run ends with a line search on the length of x, and may restart.
-        last_test: It may withdraw the claim of convergence.
+        last_tests: Each may withdraw the claim of convergence.
     """
 
     stages: list[Stage]
     projects_start: bool = True
     searches_rays: bool = False
-    last_test: VanishingDenominator | None = None
+    last_tests: tuple[Pole | VanishingDenominator, ...] = ()
 
 
 class Reformulation(enum.Enum):
@@ -131,12 +132,14 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
         return alone(method, problem)
     found = analysed(problem, x)
     plan = _route(method, problem, found)
-    test = VanishingDenominator(problem, found.has_own_gradient) if found.has_denominators else None
+    tests: tuple[Pole | VanishingDenominator, ...] = ()
+    if found.has_denominators and not problem._is_discrete:
+        tests = (Pole(problem), VanishingDenominator(problem, found.has_own_gradient))
     # The interior point has a search of its own, and a ready model needs none.
     searches_rays = (
         problem._may_have_rays and not found.is_ready and plan.stages[0].solver is not InteriorPoint
     )
-    return plan._replace(searches_rays=searches_rays, last_test=test)
+    return plan._replace(searches_rays=searches_rays, last_tests=tests)
 
 
 def _route(method: AdaptiveIPBC, problem: Problem, found: Structure) -> Plan:

@@ -31,7 +31,7 @@ from ipbc_jax._methods.adaptive import learnt_metric
 from ipbc_jax._methods.base import State
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import extents, floored, is_near_overflow, is_pole
+from ipbc_jax._methods.stationarity import extents, floored, is_near_overflow, second_order_noise
 from ipbc_jax._problem.program import Derivatives, Point, Program
 from ipbc_jax._status import Status, first_of
 
@@ -149,7 +149,7 @@ class ActiveSetNewton(Solver):
             gain += where(
                 (y > 0) & (program.lower[-1] < program.upper[-1]), y * self._slack(at), 0.0
             )
-        noise = 2 * eps * (4 + slope + jnp.sqrt(squares))
+        noise = 2 * eps * (4 + slope) + second_order_noise(squares, 1.0)
         has_gained = at.cost < old.best - noise * magnitude
         # Steps go on until the gain is below any use, or both it and the cost stop falling.
         is_refined = (gain <= tol**2) | (is_accepted & ~has_gained & (gain > old.gain / 2))
@@ -157,14 +157,9 @@ class ActiveSetNewton(Solver):
         has_converged = (residual < tol) & is_refined & (hidden <= tol**2 + eps)
         idle = where(has_gained | ((share < 1) & (share > 0) & is_accepted), 0, old.idle + 1)
         is_stuck = idle >= CONSTANTS.patience
-        is_steep = is_stuck & (slope > 0.5)  # beside a pole, the relative slope is its order
         status = first_of(
             (there.least_g < 0, Status.NONPOSITIVE_DENOMINATOR),
             ((there.cost == -jnp.inf) | is_near_overflow(largest), Status.UNBOUNDED),
-            (
-                is_pole(noise, at.least_g, learnt.first_g, is_steep),
-                Status.UNBOUNDED,
-            ),
             (has_converged, Status.CONVERGED),
             (is_stuck, Status.STALLED),
         )

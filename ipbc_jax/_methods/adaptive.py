@@ -14,7 +14,13 @@ from ipbc_jax._methods.base import Method, State
 from ipbc_jax._methods.multipliers import Multipliers
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import MethodSolver, no_worse
-from ipbc_jax._methods.stationarity import Progress, frank_wolfe_gains, plain_step, rounding_noise
+from ipbc_jax._methods.stationarity import (
+    Progress,
+    fault,
+    frank_wolfe_gains,
+    plain_step,
+    rounding_noise,
+)
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
@@ -140,16 +146,12 @@ class Learnt(NamedTuple):
         taus: For each group of blocks, the largest weight that any of its variables had.
         peaks: The largest size that each variable has had, flat.
         peak_magnitude: Likewise for the objective's terms.
-        first_g: The least denominator at the start.
-        first_magnitude: The size of the objective's terms there.
     """
 
     factors: jax.Array
     taus: list[jax.Array]
     peaks: jax.Array
     peak_magnitude: jax.Array
-    first_g: jax.Array
-    first_magnitude: jax.Array
 
 
 def learnt_metric(problem: Problem, state: State) -> Learnt:
@@ -165,8 +167,6 @@ def learnt_metric(problem: Problem, state: State) -> Learnt:
         [*taus],
         ravel_pytree(problem._join([each.peak for each in progress]))[0],
         sum((jnp.sum(each.peak_magnitude) for each in progress), jnp.zeros_like(state.value)),
-        jnp.stack([jnp.min(each.first_g) for each in progress]).min(),
-        sum((jnp.sum(each.first_magnitude) for each in progress), jnp.zeros_like(state.value)),
     )
 
 
@@ -238,7 +238,7 @@ def _step_block(
         multipliers=multipliers,
         gap=gap,
     )
-    return x, (memory, progress.fault(x, at, there, n))
+    return x, (memory, fault(x, there))
 
 
 def _first_memory(view: BlockView, x: Any, at: Evaluation) -> _Memory:

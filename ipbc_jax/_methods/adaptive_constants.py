@@ -22,9 +22,7 @@ class Constants:
     patience: int = 100  # steps without progress, at least, before giving up
     floor: float = 1e-3  # x and F may tend to zero, so their scales keep this share of their peaks
     least_move: float = 0.1  # but F's is at most its change when x moves by this share
-    pole_noise: float = 0.05  # the relative rounding of the value at a perfect hedge
-    pole_fall: float = 1e-2  # of the denominator there; a small floor has this fall but no noise
-    pole_rise: float = 500.0  # of the objective, while its denominator falls by 1 / eps
+    most_noise: float = 0.05  # the share of F that may be put down to rounding
 
 
 CONSTANTS = Constants()

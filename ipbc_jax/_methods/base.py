@@ -46,10 +46,10 @@ class State(PyTree):
     _method: type | None = static(default=None)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        # Earlier releases did not keep the preconditioner's first factor, or the first magnitude.
+        # Earlier releases kept the first denominator, and not the preconditioner's first factor.
         def completed(node: Any) -> Any:
-            if isinstance(node, Progress) and node.first_magnitude is None:
-                return node._replace(first_magnitude=jnp.zeros_like(node.peak_magnitude))
+            if isinstance(node, Progress):
+                return node._replace(first_g=None)
             is_early = isinstance(node, Scaling) and node.first_factor is None
             return node._replace(first_factor=node.factor) if is_early else node
 

@@ -62,8 +62,8 @@ class FlatProblem:
 
         return moved, derivative, where(is_right, eps, root)
 
-    def evaluate(self, flat: jax.Array) -> tuple[Evaluation, jax.Array]:
-        """With w along the sets' equalities; and the whole gradient."""
+    def evaluate(self, flat: jax.Array) -> Evaluation:
+        """With w along the sets' equalities."""
         problem, x = self.problem, self._unravel(flat)
         own = problem._map(lambda view, part, _: view.evaluate(part), x)
         h, slope = jax.value_and_grad(problem._h)(x)
@@ -72,7 +72,7 @@ class FlatProblem:
         g = jnp.stack([jnp.min(each.g) for each in own]).min()
         magnitude = sum((jnp.sum(each.magnitude) for each in own), jnp.abs(h))
         total = sum((jnp.sum(each.own) for each in own), jnp.zeros_like(h))
-        return Evaluation(g, g, total, h, magnitude, w), self._flat(whole)
+        return Evaluation(g, g, total, h, magnitude, w)
 
     def penalty(self, flat: jax.Array) -> jax.Array:
         own = self.problem._map(lambda view, part, _: view.penalty(part), self._unravel(flat))

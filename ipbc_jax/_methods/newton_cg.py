@@ -96,7 +96,7 @@ class NewtonCG(Solver):
         old, alpha, is_refuted = state._memory
         is_first = old.value == -jnp.inf
         trial = where(is_first, old.x, self._space.prox(old.x + alpha * old.d, alpha))
-        at, change = jax.linearize(lambda x: self._space.evaluate(x)[0], trial)
+        at, change = jax.linearize(self._space.evaluate, trial)
         gains = is_first | ((at.value > old.value + old.least) & all_finite((at.value, at.w)))
         model = select(gains, self._model(trial, at, lambda v: change(v).w, gains), old)
         alpha = where(gains, 1.0, alpha * CONSTANTS.backtrack)
@@ -104,11 +104,13 @@ class NewtonCG(Solver):
 
         # The projection may have cut the step short, so a shorter one can promise as much.
         predicted = jnp.fmax(alpha * model.predicted, where(gains, 0.0, old.w @ (trial - old.x)))
-        has_ended = (alpha < jnp.finfo(alpha.dtype).eps ** 2) | ~(predicted > 2 * model.least)
+        may_gain = predicted > 2 * model.least
+        has_ended = (alpha < jnp.finfo(alpha.dtype).eps ** 2) | ~may_gain
+        is_hidden = model.hides_gain | (has_ended & may_gain)
         # At a nonsmooth point the model means nothing, and only a real gain refutes convergence.
-        holds = ~(model.decrement > 2 * model.least) & ~model.hides_gain
+        holds = ~(model.decrement > 2 * model.least) & ~is_hidden
         holds |= ~is_refuted & (not self._is_smooth)
-        residual = where(model.hides_gain, jnp.inf, self.tol * model.decrement / (2 * model.least))
+        residual = where(is_hidden, jnp.inf, self.tol * model.decrement / (2 * model.least))
         return state._replace(
             x=self._unravel(model.x),
             x_prev=state.x,

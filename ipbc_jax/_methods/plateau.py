@@ -61,7 +61,7 @@ class _Search(NamedTuple):
     signal: Signal
     x: jax.Array  # the best point so far
     value: jax.Array  # there; -inf until one is better than the first
-    is_level: jax.Array  # whether the first lies on a plateau
+    is_level: jax.Array  # whether halving x lost nothing
     goes_on: jax.Array
 
 
@@ -73,7 +73,8 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
     is_better = value > -jnp.inf
     status = first_of(
         (is_better, Status.RUNNING),
-        (has_diverged & is_level, Status.STALLED),  # a ratio that levels off is bounded
+        # A ratio that levels off is bounded, and so is one that rises to zero.
+        (has_diverged & (is_level | (problem._sign * state.value <= 0)), Status.STALLED),
         default=state.status,
     )
     return state._replace(
@@ -122,7 +123,7 @@ def _searched(
             select(is_first, last.signal, signal),
             where(is_better, trial.x, last.x),
             where(is_better, trial.value, last.value),
-            last.is_level | (is_second & is_sound(trial)),
+            last.is_level | (is_second & (gain >= -CONSTANTS.level * tol)),
             is_sound(trial) & ~has_fallen & ~signal.is_lost & (factor > least_factor),
         )
 

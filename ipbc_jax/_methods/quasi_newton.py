@@ -27,7 +27,7 @@ from ipbc_jax._methods.base import State
 from ipbc_jax._methods.flat_problem import FlatProblem
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver, no_worse
-from ipbc_jax._methods.stationarity import Progress, condition_number, is_pole, rounding_noise
+from ipbc_jax._methods.stationarity import Progress, fault, rounding_noise
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView, Evaluation
 from ipbc_jax._status import Status, first_of, unless_running
@@ -49,7 +49,6 @@ CONSTANTS = Constants()
 
 class _Memory(NamedTuple):
     at: Evaluation  # with w flat
-    gradient: jax.Array
     r: jax.Array
     d: jax.Array  # H r
     steps: jax.Array  # the pairs, newest first
@@ -74,14 +73,12 @@ class QuasiNewton(Solver):
         learnt = learnt_metric(problem, state)
         self._by, x, zero = learnt.factors, ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
         # The first step evaluates x itself, so that the functions are compiled once.
-        at = Evaluation(
-            zero, learnt.first_g, zero - jnp.inf, zero, learnt.peak_magnitude, jnp.zeros_like(x)
-        )
+        at = Evaluation(zero, zero, zero - jnp.inf, zero, learnt.peak_magnitude, jnp.zeros_like(x))
         progress = Progress.start(x * self._by, at)
-        progress = progress._replace(peak=learnt.peaks, first_magnitude=learnt.first_magnitude)
+        progress = progress._replace(peak=learnt.peaks)
         pairs = jnp.zeros((min(CONSTANTS.pairs, 2 * x.size), x.size), x.dtype)
         one = zero + 1
-        memory = _Memory(at, at.w, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
+        memory = _Memory(at, at.w, at.w, pairs, pairs, one, one, one, at.own, zero, progress)
         return state._replace(status=first_of(), _memory=memory)
 
     def step(self, state: State) -> State:
@@ -90,7 +87,7 @@ class QuasiNewton(Solver):
         push = old.gamma * (old.at.w / by - old.r)
         trial = self._space.prox(x + old.alpha * (old.d + push) / by, old.alpha * old.gamma)
         trial = where(is_first, x, trial)
-        there, gradient = self._space.evaluate(trial)
+        there = self._space.evaluate(trial)
 
         # A step far longer than x would end on the set's edge, and its residual say nothing.
         longest = divide(old.progress.size, largest_magnitude(old.at.w / by), jnp.inf)
@@ -121,7 +118,6 @@ class QuasiNewton(Solver):
         )
         scale = jnp.minimum(scale, longest / eps**0.5)
         x, at, r = select(is_accepted, (trial, there, r_there), (x, old.at, r))
-        gradient = where(is_accepted, gradient, old.gradient)
         d = _inverse_times(r, steps, changes, scale)
 
         progress = old.progress.scaled_to(x, by, at.magnitude)
@@ -138,17 +134,10 @@ class QuasiNewton(Solver):
             r @ d, where(progress.idle_steps <= CONSTANTS.patience // 6, 0.0, old.predicted)
         )
         remaining = predicted / progress.magnitude_floor(at.magnitude, 0.5 / gamma)
-        # Beside the pole of a root, the rounding of its square is this share of the value.
-        whole = at._replace(w=gradient)  # projecting a gradient can enlarge its small entries
-        condition = condition_number(x, whole)
-        noise = eps * condition**2
-        is_steep = (condition > 0.5) & progress.has_risen(at.magnitude)
-        at_pole = self._is_smooth & is_idle & is_pole(noise, at.g, progress.first_g, is_steep)
         # At a nonsmooth point the model's curvature is infinite, and predicts no gain.
         is_resolved = self._is_smooth & is_idle
         status = first_of(
-            unless_running(progress.fault(x, whole, there, state.num_steps)),
-            (at_pole, Status.UNBOUNDED),
+            unless_running(fault(x, there)),
             (
                 progress.steps_since_lowest >= (3 if self._is_smooth else 1) * CONSTANTS.patience,
                 Status.STALLED,
@@ -166,7 +155,7 @@ class QuasiNewton(Solver):
             num_steps=state.num_steps + 1,
             status=status,
             _memory=_Memory(
-                at, gradient, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
+                at, r, d, steps, changes, gamma, scale, alpha, best, predicted, progress
             ),
         )
 

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from optax import tree
 
 from ipbc_jax._linalg.numerics import divide, largest_magnitude, length, where
@@ -29,8 +28,7 @@ class Progress(NamedTuple):
     idle_steps: jax.Array
     lowest_residual: jax.Array
     steps_since_lowest: jax.Array
-    first_g: jax.Array
-    first_magnitude: Any = None  # `State` completes a pickle that lacks it
+    first_g: Any = None  # only in the pickles of earlier releases, and `State` drops it
 
     @staticmethod
     def start(x: Any, at: Evaluation) -> "Progress":
@@ -39,7 +37,7 @@ class Progress(NamedTuple):
         size = jnp.where(length(x) > 0, length(x), jnp.where(doubling > 0, doubling, 1.0))
         unknown, none = jnp.full_like(size, jnp.inf), jnp.int32(0)
         peak = tree.zeros_like(x)
-        return Progress(unknown, size, peak, at.magnitude, none, unknown, none, at.g, at.magnitude)
+        return Progress(unknown, size, peak, at.magnitude, none, unknown, none)
 
     def scaled_to(self, x: Any, scaling: Any, magnitude: jax.Array) -> "Progress":
         """The scales at x."""
@@ -95,23 +93,13 @@ class Progress(NamedTuple):
         """Whether there has been no progress for `patience` steps and for half of the run."""
         return self.steps_since_lowest >= jnp.maximum(CONSTANTS.patience, num_steps // 2)
 
-    def has_risen(self, magnitude: jax.Array) -> jax.Array:
-        """Whether the objective grew as at a pole. From a distant start, only g changes so much."""
-        return magnitude > CONSTANTS.pole_rise * self.first_magnitude
 
-    def fault(self, x: Any, at: Evaluation, tried: Evaluation, num_steps: jax.Array) -> Status:
-        """What a step has shown to be wrong with the problem, if anything."""
-        about_to_overflow = is_near_overflow(largest_magnitude(x))
-        vanished = jnp.any(at.g < jnp.finfo(at.g.dtype).eps * self.first_g)
-        vanished &= self.has_risen(at.magnitude)
-        return first_of(
-            (jnp.any(tried.g < 0), Status.NONPOSITIVE_DENOMINATOR),
-            ((tried.value == jnp.inf) | about_to_overflow, Status.UNBOUNDED),
-            (
-                self.is_stuck(num_steps) & vanished & ~(condition_number(x, at) < 0.5),
-                Status.UNBOUNDED,
-            ),
-        )
+def fault(x: Any, tried: Evaluation) -> Status:
+    """What a step from x has shown to be wrong with the problem, if anything."""
+    return first_of(
+        (jnp.any(tried.g < 0), Status.NONPOSITIVE_DENOMINATOR),
+        ((tried.value == jnp.inf) | is_near_overflow(largest_magnitude(x)), Status.UNBOUNDED),
+    )
 
 
 def is_near_overflow(size: jax.Array) -> jax.Array:
@@ -134,22 +122,19 @@ def floored(magnitude: jax.Array, peak: jax.Array, size: jax.Array) -> jax.Array
     )
 
 
-def condition_number(x: Any, at: Evaluation) -> jax.Array:
-    """The objective's relative change for relative changes in the variables. A pole's is large."""
-    return jnp.sum(jnp.abs(ravel_pytree(tree.mul(x, at.w))[0])) / at.magnitude
-
-
-def is_pole(noise: jax.Array, least_g: jax.Array, first_g: jax.Array, is_stuck: Any) -> jax.Array:
-    """Whether a run ended where a denominator is all rounding, given the value's relative noise."""
-    has_vanished = is_stuck & (least_g < jnp.finfo(least_g.dtype).eps * first_g)
-    return has_vanished | (
-        (noise > CONSTANTS.pole_noise) & (least_g < CONSTANTS.pole_fall * first_g)
-    )
-
-
 def rounding_noise(at: Evaluation) -> jax.Array:
     """The change in the objective that rounding can explain."""
     return 64 * jnp.finfo(at.magnitude.dtype).eps * at.magnitude
+
+
+def second_order_noise(squares: jax.Array, magnitude: Any) -> jax.Array:
+    """The rounding of x'Hx, given the sum of its terms' squares, since errors add up at random.
+
+    A function that first subtracts an offset from x has far less. Beside its narrow peak, the whole
+    estimate would excuse any step.
+    """
+    rounding = 2 * jnp.finfo(squares.dtype).eps * jnp.sqrt(squares)
+    return jnp.minimum(rounding, CONSTANTS.most_noise * magnitude)
 
 
 def plain_step(x: Any, step: Any, inertia: Any, gradient_step: Any) -> Any:

@@ -20,7 +20,7 @@ from ipbc_jax._methods.base import State
 from ipbc_jax._methods.curvature import usable_tau
 from ipbc_jax._methods.optimality import FixedPoint, is_near_stationary
 from ipbc_jax._methods.solver import Solver
-from ipbc_jax._methods.stationarity import Progress, rounding_noise
+from ipbc_jax._methods.stationarity import Progress, fault, rounding_noise
 from ipbc_jax._problem.block import Block
 from ipbc_jax._problem.gauss_seidel import gauss_seidel
 from ipbc_jax._problem.problem import Problem
@@ -133,7 +133,7 @@ def _step(
     reach = length(now.w / (2 * tau) / size)
     changed = accepted & (jnp.abs(gain) > rounding_noise(at))
     progress = progress.after(reach, tau, jnp.ones_like(tau), now.magnitude, changed)
-    return x, (_Memory(now, products, tau, radius, progress), progress.fault(x, now, there, n))
+    return x, (_Memory(now, products, tau, radius, progress), fault(x, there))
 
 
 def _products(block: Block, x: jax.Array) -> tuple[jax.Array, jax.Array]:

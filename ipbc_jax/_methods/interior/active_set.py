@@ -111,9 +111,13 @@ def stepped(
     is_whole = share == longest
     joins, joins_z = jnp.split(shares <= share, [y.size])
 
-    noise = jnp.max(model.gradient_noise) + 2 * eps * (1 + largest)
+    noise = jnp.max(model.gradient_noise)
+    # A bound's multiplier has the noise of its own slope, and of the constraints that x shares.
+    own = model.gradient_noise + noise * jnp.max(jnp.abs(model.J), axis=0, initial=0.0)
+    excused = jnp.pad(jnp.maximum(noise - own, 0.0), (0, at.constraints.size))
+    noise += 2 * eps * (1 + largest)
     new_slope = slope + divide(nu, model.weights)
-    wrong = where(is_active & sides.is_inequality, -y, 0.0)
+    wrong = where(is_active & sides.is_inequality, excused[None, :] - y, 0.0)
     wrong_z = where(is_tied, model.weights * (jnp.abs(new_slope - 0.5) - 0.5), 0.0)
     worst = jnp.max(jnp.concatenate([wrong.ravel(), wrong_z]))
     # Multipliers that tie with the worst, to rounding, leave with it.

@@ -77,12 +77,12 @@ class Constants:
     # The termination test
     rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
     most_multiplier: float = 100.0  # times the share of the cost lost in the Hessian's rounding
-    pole_rise: float = 10.0  # of the value; one that tends to zero is all rounding too
 
     # The search for the edge of a plateau
     negligible: float = 1e-3  # a size, as a share of the scale that it is judged by
     contraction: float = 1 / 16  # a power of two, so that homogeneous functions scale exactly
     plateau_edge: float = 0.1  # the relative change in a function that ends it
+    first_box: float = 2.0  # times the size of the start; in a wider one, slopes may again be lost
     most_boxes: int = 6  # runs, before the artificial bound is given up
     binding_share: float = 0.9  # of that bound; a run that fails may end just short of it
 

@@ -226,7 +226,8 @@ class InteriorPoint(Solver):
         # Far out, a violation that no box could remove is merely lost in rounding.
         may_be_infeasible = end.is_far & old.has_widened & ~restart.is_feasible
         stalls = end.is_refuted | (may_be_infeasible & (status != Status.INFEASIBLE))
-        stalls |= has_diverged & near.is_level & (status == Status.UNBOUNDED)
+        is_bounded = near.is_level | (sign * state.value <= 0)
+        stalls |= has_diverged & is_bounded & (status == Status.UNBOUNDED)
         # A solution on the box has the value's derivative, but none of its own.
         at = at._replace(y=where(reached, 0.0, at.y), is_active=at.is_active & ~reached)
         steps = where(has_converged & (jnp.any(reached) | stalls), 0, memory.attempt.steps)
@@ -309,7 +310,8 @@ class InteriorPoint(Solver):
         values, lower, upper = (
             each[program.subject_to] for each in (at.values, program.lower, program.upper)
         )
-        is_close = ~is_cut_short & (last.residual < self.tol)
+        has_stalled = (last.status == Status.STALLED) & (memory.schedule.violation <= self.tol)
+        is_close = ~is_cut_short & ((last.residual < self.tol) | has_stalled)
         is_feasible = at.is_defined & (is_close | jnp.all((lower <= values) & (values <= upper)))
         # A start just outside a constraint beats the solution, but must not replace it.
         is_outside = memory.start.violation > CONSTANTS.rounding * jnp.finfo(self.tol.dtype).eps

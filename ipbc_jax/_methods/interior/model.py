@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from ipbc_jax._linalg.numerics import divide, length, reduce_together, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.stationarity import second_order_noise
 from ipbc_jax._problem.program import Derivatives, Point, Program
 
 
@@ -249,8 +250,9 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     terms, shares = (g + own + sizes) / cost, extents / lengths
     scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
     first_order = 2 * eps * (4 * magnitude + slope + in_maxima) / cost
-    # The rounding errors of a quadratic form add up at random.
-    second_order = 2 * eps * jnp.sqrt(shares**2 @ scaled_H**2 @ shares**2)
+    second_order = second_order_noise(
+        shares**2 @ scaled_H**2 @ shares**2, jnp.maximum(magnitude, known.first_magnitude) / cost
+    )
     return Model(
         g=found.g * moves / cost,
         J=found.J * moves[None, :] / output_scales[:, None],

@@ -26,7 +26,7 @@ class Contraction(NamedTuple):
         v: A point to begin again from.
         factor: The one that led to it; 1 if none was found.
         is_better: Whether some point was as feasible as the run's end, and had a better value.
-        is_level: Whether the value hardly changed when all of x was first shortened.
+        is_level: Whether the value hardly fell when all of x was first shortened.
     """
 
     v: jax.Array
@@ -143,7 +143,7 @@ def _along(
                 where(is_taken, trial.v, last.found.v),
                 where(is_taken, last.factor, last.found.factor),
                 last.found.is_better | is_better,
-                where(is_far, last.found.is_level, jnp.abs(gain) < CONSTANTS.negligible),
+                where(is_far, last.found.is_level, gain > -CONSTANTS.negligible),
             ),
             ~is_ended & (factor * longest > 1),
         )

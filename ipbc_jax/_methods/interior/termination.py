@@ -16,7 +16,7 @@ from ipbc_jax._methods.interior.model import Model
 from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.start import Start
 from ipbc_jax._methods.interior.system import Direction, System
-from ipbc_jax._methods.stationarity import is_near_overflow, is_pole
+from ipbc_jax._methods.stationarity import is_near_overflow
 from ipbc_jax._problem.program import Point
 from ipbc_jax._status import Status, first_of
 
@@ -126,24 +126,18 @@ def judged(
 ) -> tuple[Status, jax.Array]:
     """The status, and whether the run failed and should restart with a tighter barrier."""
     info, is_feasible = jnp.finfo(tol.dtype), errors.violation <= tol
-    is_stuck = schedule.repeats >= CONSTANTS.patience
+    is_stuck = (schedule.repeats >= CONSTANTS.patience) & (schedule.infeasible == 0)
     is_blocked = schedule.infeasible >= CONSTANTS.most_infeasible
-    is_unresolved = is_stuck | (has_converged & (errors.gain > tol * errors.size))
-    at_pole = (
-        is_unresolved
-        & (at.magnitude > CONSTANTS.pole_rise * jnp.abs(start.value))
-        & is_pole(model.noise / model.magnitude, at.least_g, start.least_g, is_unresolved)
-    )
     nears_overflow = is_near_overflow(-at.cost) & (at.magnitude > jnp.abs(start.value) / info.eps)
-    diverges = at.is_defined & (at_pole | nears_overflow)
-    diverges |= is_near_overflow(jnp.max(jnp.abs(at.v)))
+    diverges = (at.is_defined & nears_overflow) | is_near_overflow(jnp.max(jnp.abs(at.v)))
     # An attempt on the active set may stand anywhere, until it converges.
     diverges &= has_converged | ~is_finishing
+    diverges |= (sign * at.value == jnp.inf) & (model.violation <= tol) & ~is_first  # at a pole
     is_near = errors.violation < tol**0.25
 
     slack = (model.noise + tol * errors.size) * model.scales.cost
     fell = has_converged & start.is_feasible & (sign * (start.value - at.value) > slack)
-    has_failed = fell | (diverges & ~is_near) | is_blocked
+    has_failed = fell | ((diverges | is_stuck) & ~is_near) | is_blocked
     # Even from outside, the objective may have led x away from constraints that could be met.
     again = has_failed & (failures + 1 < where(start.is_feasible, CONSTANTS.most_starts, 2))
     is_undefined = ~at.is_defined & where(
@@ -157,6 +151,6 @@ def judged(
         ((is_blocked | diverges) & ~start.is_feasible, Status.INFEASIBLE),
         (has_failed, Status.STALLED),
         (has_converged, Status.CONVERGED),
-        (is_stuck & (schedule.infeasible == 0), Status.STALLED),
+        (is_stuck, Status.STALLED),
     )
     return status, again & ~is_undefined

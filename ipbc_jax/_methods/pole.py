@@ -1,0 +1,140 @@
+"""A last test of a run, for a denominator that has fallen to the level of its rounding error.
+
+Derivatives cannot tell a pole from a narrow peak, since they do not show how a function is
+computed: x'Sx loses its digits where (x - h)'(x - h) keeps them. So the rounding error is measured,
+from the values at neighbouring floats.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from ipbc_jax._jax.loops import at_most
+from ipbc_jax._linalg.numerics import noise, select, where
+from ipbc_jax._linalg.vectors import clip
+from ipbc_jax._methods.base import State
+from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.view import BlockView
+from ipbc_jax._status import Status, first_of, is_error
+from ipbc_jax.sets import Projection
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    # A peak must stand far above one distant point. A jump in a function does not.
+    distance: float = 0.25  # as a share of each entry
+    height: float = 8.0
+    # At a pole, a ratio has no digit in common with its neighbours.
+    neighbours: int = 9
+    radius: float = 2.0  # in units of eps
+    pole: float = 1.4
+    # Ties and constraints are only met to this radius, so a peak within it may be a pole.
+    wide_radius: float = 32.0
+    doubt: float = 1.15
+
+
+CONSTANTS = Constants()
+
+
+class _Samples(NamedTuple):
+    """What `count` points have shown of g / f, for each ratio.
+
+    Attributes:
+        numerator: f at x.
+        distant: The size at the distant point.
+        least: The least at x and around it.
+        most: Likewise the most.
+        is_undefined: Whether g was NaN there, as is the root of a variance that rounds below 0.
+        is_indeterminate: Whether f is all rounding too, as at 0 / 0.
+        is_pole: Whether the neighbours differ as at a pole.
+    """
+
+    count: jax.Array
+    numerator: jax.Array
+    distant: jax.Array
+    least: jax.Array
+    most: jax.Array
+    is_undefined: jax.Array
+    is_indeterminate: jax.Array
+    is_pole: jax.Array
+
+    @property
+    def is_peak(self) -> jax.Array:
+        return (self.numerator > 0) & (self.distant > CONSTANTS.height * self.most)
+
+
+class Pole:
+    """A run becomes `UNBOUNDED` at a pole, and a converged one `STALLED` just beside it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def applies(self, state: State, tol: jax.Array) -> jax.Array:
+        return self._evidence(state)[1]
+
+    def tested(self, state: State, tol: jax.Array) -> State:
+        is_pole, is_in_doubt = self._evidence(state)
+        has_converged = state.status == Status.CONVERGED
+        if self._problem.subject_to:
+            is_pole &= has_converged | (self._problem._violation(state.x) <= tol)
+        status = first_of(
+            (is_pole, Status.UNBOUNDED),
+            (is_in_doubt & has_converged, Status.STALLED),
+            default=state.status,
+        )
+        return state._replace(status=status, residual=where(is_in_doubt, jnp.inf, state.residual))
+
+    def _evidence(self, state: State) -> tuple[jax.Array, jax.Array]:
+        """Whether x is at a pole, and whether it is at least beside one."""
+        x, unravel = ravel_pytree(state.x)
+        eps, entries = float(jnp.finfo(x.dtype).eps), jnp.arange(x.size, dtype=jnp.uint32)
+        near = [CONSTANTS.radius * eps] * CONSTANTS.neighbours
+        radii = jnp.asarray([0, CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
+
+        def terms(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            f, g = zip(*self._problem._map(_terms, unravel(point)), strict=True)
+            return ravel_pytree(f)[0], ravel_pytree(g)[0]
+
+        def sample(old: _Samples) -> _Samples:
+            shares = noise(old.count.astype(jnp.uint32), entries, x.dtype)
+            shares = where(shares > 0.5, shares, shares - 1)
+            f, g = terms(x + x * (radii[old.count] * shares))
+            u, is_neighbour = g / f, old.count < radii.size - 1
+            least, most = jnp.fmin(old.least, u), jnp.fmax(old.most, u)
+            new = old._replace(
+                least=least,
+                most=most,
+                is_undefined=old.is_undefined | jnp.isnan(g),
+                is_indeterminate=old.is_indeterminate
+                | (2 * f < old.numerator)
+                | (f > 2 * old.numerator),
+                is_pole=where(is_neighbour, most > CONSTANTS.pole * least, old.is_pole),
+            )
+            new = select(old.count == 1, old._replace(distant=jnp.abs(u)), new)
+            new = select(old.count == 0, old._replace(numerator=f, least=u, most=u), new)
+            return new._replace(count=old.count + 1)
+
+        def goes_on(now: _Samples) -> jax.Array:
+            return (now.count < 2) | ((now.count < radii.size) & jnp.any(now.is_peak))
+
+        zeros = jnp.zeros_like(jax.eval_shape(terms, x)[0])
+        start = _Samples(jnp.int32(0), *[zeros] * 4, *[zeros > 0] * 3)
+        found = at_most(radii.size, goes_on, sample, start)
+        is_peak = found.is_peak & ~is_error(state.status)
+        is_in_doubt = found.is_undefined | (found.most > CONSTANTS.doubt * found.least)
+        return (
+            jnp.any(is_peak & found.is_pole & ~found.is_indeterminate),
+            jnp.any(is_peak & is_in_doubt),
+        )
+
+
+def _terms(view: BlockView, x: Any, _: None) -> tuple[jax.Array, jax.Array]:
+    """The weighted numerators and the denominators, at a point that the functions accept."""
+    allowed = view.block.constraint
+    if isinstance(allowed, Projection):
+        x = allowed.project(x)
+    f, g = view.block._terms(jax.tree.map(clip, x, *allowed._bounds(x)))
+    return view.weights(f) * f, g
