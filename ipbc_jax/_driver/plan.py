@@ -134,7 +134,7 @@ def planned(method: Method, problem: Problem, x: Any) -> Plan:
     plan = _route(method, problem, found)
     tests: tuple[Pole | VanishingDenominator, ...] = ()
     if found.has_denominators and not problem._is_discrete:
-        tests = (Pole(problem), VanishingDenominator(problem, found.has_own_gradient))
+        tests = (Pole(problem, x), VanishingDenominator(problem, found.has_own_gradient))
     # The interior point has a search of its own, and a ready model needs none.
     searches_rays = (
         problem._may_have_rays and not found.is_ready and plan.stages[0].solver is not InteriorPoint

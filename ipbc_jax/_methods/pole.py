@@ -40,7 +40,7 @@ CONSTANTS = Constants()
 
 
 class _Samples(NamedTuple):
-    """What `count` points have shown of g / f, for each ratio.
+    """What so many `points` have shown of g / f, for each ratio.
 
     Attributes:
         numerator: f at x.
@@ -52,7 +52,7 @@ class _Samples(NamedTuple):
         is_pole: Whether the neighbours differ as at a pole.
     """
 
-    count: jax.Array
+    points: jax.Array
     numerator: jax.Array
     distant: jax.Array
     least: jax.Array
@@ -69,17 +69,19 @@ class _Samples(NamedTuple):
 class Pole:
     """A run becomes `UNBOUNDED` at a pole, and a converged one `STALLED` just beside it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, x0: Any) -> None:
+        self._problem, (self._x0, self._unravel) = problem, ravel_pytree(x0)
 
     def applies(self, state: State, tol: jax.Array) -> jax.Array:
-        return self._evidence(state)[1]
+        return self._evidence(state, tol)[1]
 
     def tested(self, state: State, tol: jax.Array) -> State:
-        is_pole, is_in_doubt = self._evidence(state)
+        is_pole, is_in_doubt = self._evidence(state, tol)
         has_converged = state.status == Status.CONVERGED
         if self._problem.subject_to:
-            is_pole &= has_converged | (self._problem._violation(state.x) <= tol)
+            is_pole &= has_converged | (
+                self._problem._violation(self._unravel(self._limit(state))) <= tol
+            )
         status = first_of(
             (is_pole, Status.UNBOUNDED),
             (is_in_doubt & has_converged, Status.STALLED),
@@ -87,22 +89,28 @@ class Pole:
         )
         return state._replace(status=status, residual=where(is_in_doubt, jnp.inf, state.residual))
 
-    def _evidence(self, state: State) -> tuple[jax.Array, jax.Array]:
+    def _limit(self, state: State) -> jax.Array:
+        """Where x was heading. Towards a pole at zero, a run stalls once its slopes overflow."""
+        x = ravel_pytree(state.x)[0]
+        has_vanished = jnp.abs(x) < jnp.finfo(x.dtype).eps * jnp.abs(self._x0)
+        return where(has_vanished & (state.status == Status.STALLED), 0.0, x)
+
+    def _evidence(self, state: State, tol: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Whether x is at a pole, and whether it is at least beside one."""
-        x, unravel = ravel_pytree(state.x)
+        x = self._limit(state)
         eps, entries = float(jnp.finfo(x.dtype).eps), jnp.arange(x.size, dtype=jnp.uint32)
         near = [CONSTANTS.radius * eps] * CONSTANTS.neighbours
         radii = jnp.asarray([0, CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
 
         def terms(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            f, g = zip(*self._problem._map(_terms, unravel(point)), strict=True)
+            f, g = zip(*self._problem._map(_terms, self._unravel(point)), strict=True)
             return ravel_pytree(f)[0], ravel_pytree(g)[0]
 
         def sample(old: _Samples) -> _Samples:
-            shares = noise(old.count.astype(jnp.uint32), entries, x.dtype)
+            shares = noise(old.points.astype(jnp.uint32), entries, x.dtype)
             shares = where(shares > 0.5, shares, shares - 1)
-            f, g = terms(x + x * (radii[old.count] * shares))
-            u, is_neighbour = g / f, old.count < radii.size - 1
+            f, g = terms(x + x * (radii[old.points] * shares))
+            u, is_neighbour = g / f, old.points < radii.size - 1
             least, most = jnp.fmin(old.least, u), jnp.fmax(old.most, u)
             new = old._replace(
                 least=least,
@@ -113,22 +121,23 @@ class Pole:
                 | (f > 2 * old.numerator),
                 is_pole=where(is_neighbour, most > CONSTANTS.pole * least, old.is_pole),
             )
-            new = select(old.count == 1, old._replace(distant=jnp.abs(u)), new)
-            new = select(old.count == 0, old._replace(numerator=f, least=u, most=u), new)
-            return new._replace(count=old.count + 1)
+            new = select(old.points == 1, old._replace(distant=jnp.abs(u)), new)
+            new = select(old.points == 0, old._replace(numerator=f, least=u, most=u), new)
+            return new._replace(points=old.points + 1)
 
         def goes_on(now: _Samples) -> jax.Array:
-            return (now.count < 2) | ((now.count < radii.size) & jnp.any(now.is_peak))
+            return (now.points < 2) | ((now.points < radii.size) & jnp.any(now.is_peak))
 
         zeros = jnp.zeros_like(jax.eval_shape(terms, x)[0])
         start = _Samples(jnp.int32(0), *[zeros] * 4, *[zeros > 0] * 3)
         found = at_most(radii.size, goes_on, sample, start)
-        is_peak = found.is_peak & ~is_error(state.status)
-        is_in_doubt = found.is_undefined | (found.most > CONSTANTS.doubt * found.least)
-        return (
-            jnp.any(is_peak & found.is_pole & ~found.is_indeterminate),
-            jnp.any(is_peak & is_in_doubt),
-        )
+        # A ratio may be all rounding because it is nearly 0.
+        is_peak = found.is_peak & (tol * jnp.abs(state.value) * found.least < 1)
+        is_infinite = (found.numerator > 0) & (found.least == 0)
+        is_pole = (is_infinite | (is_peak & found.is_pole)) & ~found.is_indeterminate
+        is_in_doubt = is_peak & (found.is_undefined | (found.most > CONSTANTS.doubt * found.least))
+        is_sound = ~is_error(state.status)
+        return is_sound & jnp.any(is_pole), is_sound & jnp.any(is_pole | is_in_doubt)
 
 
 def _terms(view: BlockView, x: Any, _: None) -> tuple[jax.Array, jax.Array]:

@@ -243,3 +243,19 @@ def test_a_power_goes_on_to_its_loose_cap(dtype):
         r = powers(G, rng.random(5).astype(dtype))
         assert r.converged
         assert r.x.max() == 1e4
+
+
+def test_a_large_constant_does_not_let_the_artificial_box_cut_off_the_optimum(dtype):
+    @jax.jit
+    def fit(X, y):
+        error = lambda x, _: (1000 + jnp.abs(X @ x - y).sum(), 1.0)  # noqa: E731
+        block = ipbc.Block(error, penalty=ipbc.penalties.L1(2.0))
+        return ipbc.solve(ipbc.Problem(block, minimize=True), jnp.zeros(6, dtype))
+
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(40, 6)).astype(dtype), rng.normal(size=40).astype(dtype)
+        costs, rows = np.r_[np.full(12, 2.0), np.ones(80)], np.c_[X, -X, np.eye(40), -np.eye(40)]
+        r = fit(X, y)
+        assert r.converged
+        assert r.value == pytest.approx(1000 + linprog(costs, A_eq=rows, b_eq=y).fun, rel=2e-4)

@@ -201,7 +201,14 @@ class InteriorPoint(Solver):
         near = contracted(program, at.v, memory.reach.scales, old.units, sign, tol, may_be_far)
         reached = old.sides_reached(program, at.v)
         price = old.price(at, reached)
-        may_stand = has_converged & (price <= old.negligible_price(memory.slack, state.value, tol))
+        excused = memory.slack + tol * jnp.abs(state.value)
+        # A tiny box has a small price too, however much it cuts off.
+        has_lost = jnp.any(reached) & (old.best - sign * state.value > excused)
+        may_stand = (
+            has_converged
+            & ~has_lost
+            & (price <= old.negligible_price(memory.slack, state.value, tol))
+        )
         # x goes on to a true bound, however little that gains.
         may_stand &= ~jnp.any(reached & jnp.isfinite(jnp.stack([program.upper, program.lower])))
         # Where a bound of its own holds x back, the slope that led there was seen.
@@ -212,9 +219,10 @@ class InteriorPoint(Solver):
         has_left = (old.runs == 1) & (CONSTANTS.contraction * program.length(at.v / old.units) > 1)
         is_far |= has_converged & has_left & memory.reach.may_hide_gain & ~jnp.any(is_at_cap)
         # The box is no plateau's edge while x presses on it.
-        is_far &= ~(has_converged & (price > memory.slack + tol * jnp.abs(state.value)))
+        is_far &= ~(has_converged & (has_lost | (price > excused)))
         end = Ending(
             v=at.v,
+            value=sign * state.value,
             nearer=near.v,
             is_far=is_far,
             is_refuted=has_converged & near.is_better,

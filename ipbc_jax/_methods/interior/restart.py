@@ -21,6 +21,7 @@ class Ending(NamedTuple):
 
     Attributes:
         v: Where.
+        value: There, signed for maximising.
         nearer: A point to begin again from; v if the search along rays found none.
         is_far: Whether v is on a plateau, or near overflow.
         is_refuted: Whether the run claimed to have converged, and a better point is known.
@@ -29,6 +30,7 @@ class Ending(NamedTuple):
     """
 
     v: jax.Array
+    value: jax.Array
     nearer: jax.Array
     is_far: jax.Array
     is_refuted: jax.Array
@@ -47,6 +49,7 @@ class Restart(NamedTuple):
         runs: How many there have been, with this one.
         failures: Those that called for a tighter barrier.
         has_widened: Whether a box has cut off the solution.
+        best: The best value that a run has converged to, signed for maximising.
         is_feasible: Whether a run in a box has converged, and so met the constraints.
     """
 
@@ -56,12 +59,13 @@ class Restart(NamedTuple):
     runs: jax.Array
     failures: jax.Array
     has_widened: jax.Array
+    best: jax.Array
     is_feasible: jax.Array
 
     @staticmethod
     def none(v: jax.Array) -> "Restart":
         radius, no = jnp.asarray(jnp.inf, v.dtype), jnp.asarray(False)
-        return Restart(v, jnp.ones_like(v), radius, jnp.int32(1), jnp.int32(0), no, no)
+        return Restart(v, jnp.ones_like(v), radius, jnp.int32(1), jnp.int32(0), no, -radius, no)
 
     @property
     def limits(self) -> jax.Array:
@@ -97,7 +101,7 @@ class Restart(NamedTuple):
         first, edge = (program.length(v / self.units) for v in (self.v, end.nearer))
         # Variables that left at different rates give an edge that is still far out.
         returns = (first > 0) & (first < edge) & ((self.runs == 1) | jnp.all(end.nearer == end.v))
-        radius = where(returns, first, edge) * CONSTANTS.first_box
+        radius = where(returns, CONSTANTS.first_box * first, edge / CONSTANTS.contraction)
         may_box = self.runs < CONSTANTS.most_boxes
         is_tighter = end.is_far & (radius < self.radius) & ~self.has_widened
         narrows = may_box & (is_tighter | end.is_refuted)
@@ -110,6 +114,7 @@ class Restart(NamedTuple):
             radius=where(narrows, radius, where(widens, wider, self.radius)),
             runs=self.runs + 1,
             failures=self.failures + tightens.astype(jnp.int32),
+            best=where(end.has_converged, jnp.maximum(self.best, end.value), self.best),
             has_widened=self.has_widened | widens,
             is_feasible=self.is_feasible | (end.has_converged & (self.radius < jnp.inf)),
         )

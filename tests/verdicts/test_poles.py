@@ -1,0 +1,132 @@
+"""Denominators that vanish, and ones that only seem to."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ipbc_jax as ipbc
+from ipbc_jax import sets
+
+pytestmark = pytest.mark.exhaustive("float64")
+slow = pytest.mark.slow
+
+BUDGETS = {
+    "simplex": (sets.Simplex(), None),
+    "subject_to": (sets.Box(0, 1), ipbc.Constraint(lambda w, _: w.sum(), 1, 1)),
+    "projection": (sets.Projection(lambda w, _: sets.Simplex().project(w)), None),
+}
+RISKS = {
+    "covariance": lambda w, market: jnp.sqrt(w @ market["cov"] @ w),
+    "deviations": lambda w, market: jnp.std(market["R"] @ w),
+    "absolute": lambda w, market: jnp.abs(market["R"] @ w).mean(),
+}
+
+
+def hedged_market(rng, size):
+    """Some long-only portfolio has no risk, and every one has a positive return."""
+    hedge, R = rng.dirichlet(np.ones(size)), 0.02 * rng.normal(size=(3 * size, size))
+    R -= R.mean(axis=0)
+    R -= np.outer(R @ hedge, hedge) / (hedge @ hedge)
+    return {"R": R, "cov": R.T @ R / len(R), "mean": rng.uniform(1e-3, 1e-2, size)}
+
+
+@pytest.mark.parametrize(
+    ("risk", "budget", "size", "least_share"),
+    [
+        ("covariance", "subject_to", 12, 0.7),
+        pytest.param("covariance", "simplex", 12, 0.7, marks=slow),
+        pytest.param("covariance", "projection", 6, 0.5, marks=slow),
+        pytest.param("absolute", "simplex", 20, 0.7, marks=slow),
+        pytest.param("deviations", "subject_to", 6, 0.2, marks=slow),
+    ],
+)
+def test_a_perfect_hedge_is_never_converged(risk, budget, size, least_share, dtype):
+    @jax.jit
+    def best(market):
+        allowed, limit = BUDGETS[budget]
+        ratio = lambda w, market: (market["mean"] @ w, RISKS[risk](w, market))  # noqa: E731
+        problem = ipbc.problems.sum_of_ratios(ratio, allowed, market, subject_to=limit)
+        return ipbc.solve(problem, jnp.full(size, 1 / size, dtype), max_steps=2000)
+
+    rng = np.random.default_rng(0)
+    names = [best(jax.tree.map(dtype, hedged_market(rng, size))).status.name for _ in range(40)]
+    assert "CONVERGED" not in names
+    assert names.count("UNBOUNDED") >= least_share * len(names)
+
+
+# The denominator at an offset z from the peak, and the most of (5 + c'z) over it, given c's length.
+PEAKS = {
+    "square": (lambda z: 1 + z @ z, lambda c: (5 + np.hypot(5, c)) / 2),
+    "root": (lambda z: jnp.sqrt(1 + z @ z), lambda c: np.hypot(5, c)),
+}
+
+
+@pytest.mark.parametrize(
+    ("peak", "has_limit"),
+    [("square", False), *(pytest.param("root", each, marks=slow) for each in (False, True))],
+)
+def test_a_smooth_peak_far_from_the_origin_is_no_pole(peak, has_limit, dtype):
+    denominator, height = PEAKS[peak]
+
+    @jax.jit
+    def best(c, h, x0):
+        limit = ipbc.Constraint(lambda x, _: x[0] - x[1] - h[0] + h[1], upper=1.0)
+        problem = ipbc.problems.sum_of_ratios(
+            lambda x, _: (5 + c @ (x - h), denominator(x - h)),
+            sets.Box(0, None),
+            subject_to=limit if has_limit else None,
+        )
+        return ipbc.solve(problem, x0)
+
+    rng = np.random.default_rng(0)
+    for offset in np.repeat([1e2, 1e3, 3e3], 12) * (1 if dtype == np.float32 else 1e5):
+        c, h = rng.normal(0, 0.02, 6).astype(dtype), (offset * (1 + rng.random(6))).astype(dtype)
+        result = best(c, h, (h + 30 * rng.normal(size=6)).astype(dtype))
+        assert result.converged
+        assert result.value == pytest.approx(height(np.linalg.norm(c)), rel=1e-4)
+
+
+@slow
+def test_a_pole_where_pieces_tie_is_unbounded(dtype):
+    @jax.jit
+    def best(h):
+        ratio = lambda x, h: (1 + x[0], jnp.abs(x - h).sum())  # noqa: E731
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, sets.Box(0, 9), h), jnp.ones_like(h))
+
+    for h in np.random.default_rng(0).uniform(2, 3, (20, 5)).astype(dtype):
+        assert best(h).status.name == "UNBOUNDED"
+
+
+@slow
+def test_a_jump_in_a_denominator_is_no_pole(dtype):
+    """Beyond a threshold, a second amplifier draws a hundred times the power."""
+
+    @jax.jit
+    def best(threshold):
+        ratio = lambda p, top: (p, jnp.where(p > top, 100.0, 1.0))  # noqa: E731
+        problem = ipbc.problems.sum_of_ratios(ratio, sets.Box(0, 4), threshold)
+        return ipbc.solve(problem, threshold)
+
+    for threshold in np.random.default_rng(0).uniform(1, 2, 10).astype(dtype):
+        assert best(threshold).value == pytest.approx(threshold)
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.parametrize("allowed", [None, sets.Projection(lambda x, _: jnp.maximum(x, 0))])
+def test_a_run_that_leaves_a_peak_behind_gets_no_false_verdict(allowed, dtype):
+    """Where the numerator is negative, the ratio rises to 0 far out, or to a maximum at x = 0."""
+
+    @jax.jit
+    def best(c, h, x0):
+        ratio = lambda x, _: (5 + c @ (x - h), 1 + (x - h) @ (x - h))  # noqa: E731
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, allowed), x0, max_steps=2000)
+
+    for seed in range(30, 60):
+        rng = np.random.default_rng(seed)
+        h, c = 1e4 * (1 + rng.random(6)), rng.normal(0.1, 0.2, 6)
+        result = best(*map(dtype, (c, h, h + 100 * rng.normal(size=6))))
+        assert result.status.name != "UNBOUNDED"
+        if result.converged and np.any(result.x):
+            assert result.value == pytest.approx(PEAKS["square"][1](np.linalg.norm(c)), rel=1e-3)
