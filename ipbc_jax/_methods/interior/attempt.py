@@ -97,6 +97,7 @@ class Attempt(NamedTuple):
         self,
         errors: Errors,
         has_changed: jax.Array,
+        is_stale: jax.Array,
         begins: jax.Array,
         ends: jax.Array,
         old: Iterate,
@@ -117,7 +118,7 @@ class Attempt(NamedTuple):
         is_best = goes_on & (violation == 0) & (value > self.best_value)
         return Attempt(
             steps=where(goes_on | begins, self.steps + 1, 0),
-            idle=where(goes_on, self.idle + (is_new | ~has_fallen).astype(jnp.int32), 0),
+            idle=where(goes_on & ~is_stale, self.idle + (is_new | ~has_fallen).astype(jnp.int32), 0),
             boost=where(goes_on & ~is_new, jnp.clip(boost, 1.0, eps**-0.4), 1.0),
             interior=select(begins, old, self.interior),
             least_value=where(begins, value - CONSTANTS.most_loss * cost, self.least_value),

@@ -116,7 +116,7 @@ class InteriorPoint(Solver):
         )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
         # Scales left from a distant start would excuse any error, so the test is made without them.
-        is_stale = (is_solved | stands) & memory.floors.are_stale(at, found, model)
+        is_stale = (is_finishing | stands) & memory.floors.are_stale(at, found, model)
         is_solved, stands = is_solved & ~is_stale, stands & ~is_stale
         sizes = jnp.stack([program.length(at.v), at.least_g])
         ends = ~is_solved & attempt.is_lost(errors, value, sizes)
@@ -150,7 +150,7 @@ class InteriorPoint(Solver):
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule.with_switch_scales(model, is_stale),
             attempt=attempt.after(
-                errors, on_set.has_changed, begins, ends, old, value, sizes, cost, tol
+                errors, on_set.has_changed, is_stale, begins, ends, old, value, sizes, cost, tol
             ),
             floors=floors.dropped_if(is_stale),
             start=select(is_at_x0, start, memory.start),

@@ -172,7 +172,7 @@ class Floors(NamedTuple):
         )
         is_outweighed = J @ (self.extents / CONSTANTS.stale_span - x) > jnp.abs(at.outputs)
         g, magnitude = jnp.abs(found.g), jnp.maximum(at.magnitude, self.first_magnitude)
-        own = magnitude + g @ x + jnp.abs(found.weights) @ (J[count:] @ x + jnp.abs(at.switches.z))
+        own = magnitude + g @ x + jnp.abs(found.weights) @ (J[count:] @ x + _distances_to_ties(at))
         # Once they are dropped, the model's scales are x's own, however wide.
         are_dropped = ~jnp.any((self.extents > 0) | (self.recent > 0))
         own += where(are_dropped, jnp.abs(found.weights) @ model.scales.switches, 0.0)
@@ -232,7 +232,7 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     # The pieces' slopes cancel in g, and the smoothed curvature follows the scales themselves.
     z, weights = at.switches.z, jnp.abs(found.weights)
     own = weights @ J[count:]
-    variation = own @ extents + weights @ jnp.abs(z) + magnitude / size**0.5
+    variation = own @ extents + weights @ _distances_to_ties(at) + magnitude / size**0.5
     slopes = jnp.maximum(slopes, divide(own, variation))
     radii = jnp.minimum(1 / slopes / size**0.5, (program.upper - program.lower)[:size])
     lengths = _first_positive(jnp.maximum(extents, where(radii < jnp.inf, radii, 0.0)))
@@ -270,6 +270,11 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         smoothed=jnp.pad(found.smoothing_errors[1:], (size, 0)) / scales.values,
         magnitude=magnitude / cost,
     )
+
+
+def _distances_to_ties(at: Point) -> jax.Array:
+    """0 for a maximum with -inf, which is how a running maximum begins."""
+    return where(jnp.isfinite(at.switches.z), jnp.abs(at.switches.z), 0.0)
 
 
 def _first_positive(*choices: jax.Array) -> jax.Array:
