@@ -350,3 +350,20 @@ def test_multistart_never_holds_a_hessian_for_each_of_many_starts():
     except ValueError as refusal:
         is_safe = "n_starts" in str(refusal)
     assert is_safe
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_nearly_riskless_asset_gives_no_false_verdict_on_a_drawdown(dtype):
+    """Scaling one asset's returns leaves the best ratio on a simplex as it was."""
+    best = jax.jit(lambda R: families.FAMILIES["drawdown"].solve({"returns": R}))
+    rng, converged = np.random.default_rng(0), []
+    for _ in range(24):
+        R = rng.normal(size=(120, 10)) / 100 + rng.normal(size=(120, 1)) / 200
+        R += rng.uniform(5e-4, 3e-3, 10)
+        right = references.mean_over_drawdown(R)
+        results = [best(dtype(R * np.r_[scale, np.ones(9)])) for scale in (1e-3, 1e-4, 1e-5, 1e-6)]
+        converged.append([each.converged for each in results])
+        for each in results:
+            assert each.status.name == "STALLED" or each.value == pytest.approx(right, rel=1e-3)
+    assert np.mean(converged, axis=0)[:2].min() > 0.85

@@ -143,6 +143,24 @@ def stepped(
     )
 
 
+def hides_slope(program: Program, model: Model, is_active: jax.Array, step: Direction) -> jax.Array:
+    """Whether a variable's own slope is real, and balanced only by multipliers that are rounding.
+
+    A ratio that ignores the length of x has such a multiplier on its budget. The slope then belongs
+    to an asset with almost no risk, and may be worth much where the denominator is tiny.
+    """
+    size, eps = step.p.size, float(jnp.finfo(step.p.dtype).eps)
+    is_held = is_active[:, size:]
+    largest = jnp.max(model.gradient_noise)
+    noise = CONSTANTS.multiplier_noise * (largest + eps)
+    are_rounding = jnp.any(is_held) & jnp.all(jnp.abs(step.y[:, size:]) <= noise)
+    slope = model.g + step.nu @ model.J[is_held.shape[1] :]
+    has_room = program.is_free & ~where(slope < 0, *is_active[:, :size])
+    is_real = eps**CONSTANTS.real_slope_power * jnp.abs(slope) > model.gradient_noise
+    is_weak = model.gradient_noise < CONSTANTS.negligible * largest
+    return are_rounding & jnp.any(has_room & is_real & is_weak)
+
+
 def _exact_step_length(model: Model, system: System, p: jax.Array) -> jax.Array:
     """The model's minimiser along p, without damping. On an edge that is as far as x can go."""
     shifted = system.shift * p

@@ -17,12 +17,13 @@ class Attempt(NamedTuple):
 
     Attributes:
         steps: 0 while none is under way.
-        idle: Those of them that changed the set, or did not lower the errors.
+        idle: Those of them that changed the set or did not lower the errors, and set no record.
         boost: On the equalities' penalty, which grows while they lag.
         interior: The iterate to go back to.
         least_value: A value, signed for maximising, below which the set is surely wrong.
         sizes: The length of x and the least denominator, where it began.
         best_value: The best at a feasible point of any attempt, likewise signed.
+        record: The best of this attempt, at a point that is feasible to within tol.
         gain: That of the last step on this set.
         violation: Likewise.
         has_failed: Whether an earlier attempt did.
@@ -35,6 +36,7 @@ class Attempt(NamedTuple):
     least_value: jax.Array
     sizes: jax.Array
     best_value: jax.Array
+    record: jax.Array
     gain: jax.Array
     violation: jax.Array
     has_failed: jax.Array
@@ -42,9 +44,8 @@ class Attempt(NamedTuple):
     @staticmethod
     def none(iterate: Iterate) -> "Attempt":
         one, none = jnp.ones((), iterate.v.dtype), jnp.int32(0)
-        return Attempt(
-            none, none, one, iterate, one, jnp.stack([one, one]), -jnp.inf * one, one, one, none > 0
-        )
+        sizes, lowest = jnp.stack([one, one]), -jnp.inf * one
+        return Attempt(none, none, one, iterate, one, sizes, lowest, lowest, one, one, none > 0)
 
     def should_begin(
         self, errors: Errors, schedule: Schedule, undecided: jax.Array, tol: jax.Array
@@ -107,7 +108,7 @@ class Attempt(NamedTuple):
         tol: jax.Array,
     ) -> "Attempt":
         gain, violation, eps = errors.gain, errors.violation, jnp.finfo(errors.gain.dtype).eps
-        is_new, goes_on = has_changed | begins, (self.steps > 0) & ~ends
+        is_new, goes_on = has_changed | begins | is_stale, (self.steps > 0) & ~ends
         progress = jnp.stack([gain / self.gain, violation / self.violation])
         has_fallen = jnp.any(progress < CONSTANTS.no_progress) & ~jnp.any(progress > 1)
         lags = violation > CONSTANTS.enough_feasibility * self.violation
@@ -116,14 +117,17 @@ class Attempt(NamedTuple):
         matters = is_costly | (violation > CONSTANTS.rounding * eps)
         boost = where(matters, boost, self.boost / CONSTANTS.stiffening)
         is_best = goes_on & (violation == 0) & (value > self.best_value)
+        is_record = (violation <= tol) & (value > self.record + tol * errors.size * cost)
+        is_idle = (is_new | ~has_fallen) & ~is_record
         return Attempt(
             steps=where(goes_on | begins, self.steps + 1, 0),
-            idle=where(goes_on & ~is_stale, self.idle + (is_new | ~has_fallen).astype(jnp.int32), 0),
+            idle=where(goes_on & ~is_stale, self.idle + is_idle.astype(jnp.int32), 0),
             boost=where(goes_on & ~is_new, jnp.clip(boost, 1.0, eps**-0.4), 1.0),
             interior=select(begins, old, self.interior),
             least_value=where(begins, value - CONSTANTS.most_loss * cost, self.least_value),
             sizes=where(begins, sizes, self.sizes),
             best_value=where(is_best, value, self.best_value),
+            record=where(begins | is_record, value, self.record),
             gain=where(is_new, jnp.inf, gain),
             violation=where(is_new, jnp.inf, violation),
             has_failed=self.has_failed | ends,

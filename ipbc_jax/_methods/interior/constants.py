@@ -76,6 +76,8 @@ class Constants:
 
     # The termination test
     rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
+    multiplier_noise: float = 4.0  # over that of the slopes, whose errors a multiplier collects
+    real_slope_power: float = 0.3  # of eps; a slope is real if its noise is a smaller share
     most_multiplier: float = 100.0  # times the share of the cost lost in the Hessian's rounding
 
     # The search for the edge of a plateau

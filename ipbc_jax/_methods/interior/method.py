@@ -56,6 +56,7 @@ class _Memory(NamedTuple):
     must_restart: jax.Array  # whether the run failed, and may do better with a tighter barrier
     reach: Reach | None  # None on a set without rays
     is_centred: jax.Array  # whether the last step ended a barrier problem
+    violation: jax.Array  # where the last step began
     damping: jax.Array
     slack: jax.Array  # the loss of value that rounding and tol excuse
 
@@ -82,6 +83,7 @@ class InteriorPoint(Solver):
             must_restart=zero > 0,
             reach=Reach(given.y[0], zero > 0, zero > 0) if self.problem._may_have_rays else None,
             is_centred=zero > 0,
+            violation=zero,
             damping=zero,
             slack=zero,
         )
@@ -142,6 +144,10 @@ class InteriorPoint(Solver):
         standing = old._replace(y=where(guess.is_active, old.y, 0.0), is_active=guess.is_active)
         iterate = select(begins, guess, select(stands, standing, moved.iterate))
         iterate = select(ends, attempt.interior, select(is_finishing, on_set.iterate, iterate))
+        # Where pieces tie, `VanishingDenominator` has no true slopes to go by.
+        is_in_doubt = model.z.size > 0 and (is_solved | stands) & active_set.hides_slope(
+            program, model, iterate.is_active, step
+        )
         is_feasible = (violation <= tol) & jnp.all(at.v == program.start)
         start = Start(at.value, at.least_g, is_feasible, violation)
         floors = select(is_finishing, memory.floors, memory.floors.after(program, model, at.v))
@@ -150,7 +156,16 @@ class InteriorPoint(Solver):
             iterate=iterate._replace(v=where(is_solved, at.v, iterate.v)),
             schedule=schedule.with_switch_scales(model, is_stale),
             attempt=attempt.after(
-                errors, on_set.has_changed, is_stale, begins, ends, old, value, sizes, cost, tol
+                errors,
+                on_set.has_changed,
+                is_stale,
+                begins,
+                ends | is_in_doubt,
+                old,
+                value,
+                sizes,
+                cost,
+                tol,
             ),
             floors=floors.dropped_if(is_stale),
             start=select(is_at_x0, start, memory.start),
@@ -159,6 +174,7 @@ class InteriorPoint(Solver):
             ),
             reach=None if memory.reach is None else Reach.of(model, at, errors, memory.start, tol),
             is_centred=is_centred,
+            violation=violation,
             damping=next_damping(damping, system.damping, moved.t, is_finishing | begins),
             slack=(model.noise + tol * errors.size) * cost,
         )
@@ -171,9 +187,9 @@ class InteriorPoint(Solver):
             x=program.x_of(new.iterate.v),
             x_prev=state.x,
             value=moved.value,
-            residual=where(memory.is_first, jnp.inf, errors.residual),
+            residual=where(memory.is_first | is_in_doubt, jnp.inf, errors.residual),
             num_steps=state.num_steps + 1,
-            status=status,
+            status=first_of((is_in_doubt, Status.STALLED), default=status),
             _memory=new._replace(must_restart=again),
         )
 
@@ -318,7 +334,7 @@ class InteriorPoint(Solver):
         values, lower, upper = (
             each[program.subject_to] for each in (at.values, program.lower, program.upper)
         )
-        has_stalled = (last.status == Status.STALLED) & (memory.schedule.violation <= self.tol)
+        has_stalled = (last.status == Status.STALLED) & (memory.violation <= self.tol)
         is_close = ~is_cut_short & ((last.residual < self.tol) | has_stalled)
         is_feasible = at.is_defined & (is_close | jnp.all((lower <= values) & (values <= upper)))
         # A start just outside a constraint beats the solution, but must not replace it.
