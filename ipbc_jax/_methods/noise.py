@@ -24,6 +24,7 @@ class Constants:
     spacing: float = 0.031  # as a share of x; a round number would sample the rounding in step
     signal: float = 4096.0  # over the noise, since a long sum's bias can be 100 times its noise
     most_noise: float = 5e-4  # with more, the samples could soon all round alike
+    least_power: float = 0.2  # the share that halving x changes; a logarithm changes by less
     highest_power: int = 4  # of the length, in a change that is the function's own
 
 
@@ -50,6 +51,14 @@ def sampled(
     _, trial, values = at_most(CONSTANTS.samples, goes_on, sample, start)
     # A fourth difference has 70 times the variance of one value.
     return trial, jnp.max(jnp.abs(jnp.diff(values, 4))) / 70**0.5
+
+
+def looks_bounded(value: jax.Array, gain: jax.Array, level: Any) -> jax.Array:
+    """Whether a value far out has levelled off, is falling, or rises to zero as a power does.
+
+    `gain` is that of shortening x, as a share of the objective's size.
+    """
+    return (gain >= -level) | ((value <= 0) & ~(gain > -CONSTANTS.least_power))
 
 
 class Signal(NamedTuple):

@@ -19,7 +19,7 @@ from ipbc_jax._jax.cpu_kernel import as_one_kernel
 from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import divide, largest_magnitude, select, where
 from ipbc_jax._methods.base import State
-from ipbc_jax._methods.noise import Signal, sampled
+from ipbc_jax._methods.noise import Signal, looks_bounded, sampled
 from ipbc_jax._methods.stationarity import is_near_overflow
 from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
@@ -61,7 +61,7 @@ class _Search(NamedTuple):
     signal: Signal
     x: jax.Array  # the best point so far
     value: jax.Array  # there; -inf until one is better than the first
-    is_level: jax.Array  # whether halving x lost nothing
+    is_bounded: jax.Array  # whether the value seems to have a limit along a ray
     goes_on: jax.Array
 
 
@@ -69,12 +69,11 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
     """The state, `RUNNING` at a shorter x if that is better; and whether it is."""
     has_diverged = (state.status == Status.UNBOUNDED) & is_near_overflow(largest_magnitude(state.x))
     has_ended = (state.status == Status.CONVERGED) | (state.status == Status.STALLED) | has_diverged
-    x, value, is_level = as_one_kernel(lambda: _searched(problem, state.x, has_ended, tol))
+    x, value, is_bounded = as_one_kernel(lambda: _searched(problem, state.x, has_ended, tol))
     is_better = value > -jnp.inf
     status = first_of(
         (is_better, Status.RUNNING),
-        # A ratio that levels off is bounded, and so is one that rises to zero.
-        (has_diverged & (is_level | (problem._sign * state.value <= 0)), Status.STALLED),
+        (has_diverged & is_bounded, Status.STALLED),
         default=state.status,
     )
     return state._replace(
@@ -88,7 +87,7 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
 def _searched(
     problem: Problem, point: Any, is_needed: jax.Array, tol: jax.Array
 ) -> tuple[Any, jax.Array, jax.Array]:
-    """The `x`, `value` and `is_level` of a `_Search` along each ray in turn."""
+    """The `x`, `value` and `is_bounded` of a `_Search` along each ray in turn."""
     x, unravel = ravel_pytree(point)
     eps, longest = jnp.finfo(x.dtype).eps, jnp.max(jnp.abs(x))
     least_factor, tol = eps / jnp.maximum(longest, 1.0), jnp.maximum(tol, 16 * eps)
@@ -123,7 +122,7 @@ def _searched(
             select(is_first, last.signal, signal),
             where(is_better, trial.x, last.x),
             where(is_better, trial.value, last.value),
-            last.is_level | (is_second & (gain >= -CONSTANTS.level * tol)),
+            last.is_bounded | (is_second & looks_bounded(first.value, gain, CONSTANTS.level * tol)),
             is_sound(trial) & ~has_fallen & ~signal.is_lost & (factor > least_factor),
         )
 
@@ -143,4 +142,4 @@ def _searched(
     blank, no = _Trial(x, zero, zero, excess), zero > 0
     start = _Search(zero + 1, blank, Signal.none(zero), x, zero - jnp.inf, no, no)
     found = scan(along, start, (rays, counts > jnp.pad(counts[:-1], (1, 0))))[0]
-    return unravel(found.x), found.value, found.is_level
+    return unravel(found.x), found.value, found.is_bounded

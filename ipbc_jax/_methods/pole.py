@@ -2,7 +2,7 @@
 
 Derivatives cannot tell a pole from a narrow peak, since they do not show how a function is
 computed: x'Sx loses its digits where (x - h)'(x - h) keeps them. So the rounding error is measured,
-from the values at neighbouring floats.
+by differences of the values at neighbouring floats, as by Moré and Wild (2011).
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import at_most
@@ -27,39 +28,43 @@ class Constants:
     # A peak must stand far above one distant point. A jump in a function does not.
     distance: float = 0.25  # as a share of each entry
     height: float = 8.0
-    # At a pole, a ratio has no digit in common with its neighbours.
-    neighbours: int = 9
+    # At a pole, a ratio changes much among neighbouring floats. So it does at a sharp peak whose
+    # value is exact, but there it has no second differences.
+    lines: int = 5
     radius: float = 2.0  # in units of eps
-    pole: float = 1.4
-    # Ties and constraints are only met to this radius, so a peak within it may be a pole.
+    pole: float = 0.3  # the change, as a share of the value
+    straight: float = 1e-3  # the second difference, as a share of the change
+    # Ties and constraints are only met to this radius, so a pole may lie within it.
     wide_radius: float = 32.0
-    doubt: float = 1.15
+    doubt: float = 0.1
 
 
 CONSTANTS = Constants()
 
 
 class _Samples(NamedTuple):
-    """What so many `points` have shown of g / f, for each ratio.
+    """What so many `points` have shown of u = g / f, for each ratio.
 
     Attributes:
         numerator: f at x.
-        distant: The size at the distant point.
-        least: The least at x and around it.
-        most: Likewise the most.
-        is_undefined: Whether g was NaN there, as is the root of a variance that rounds below 0.
+        first: u at x.
+        distant: Its size at the distant point.
+        last: u at the last point.
+        most: The most at x and around it.
+        noise: The largest change among neighbouring floats, on a line where u is not linear.
+        is_in_doubt: Whether any was large, or NaN as for a variance that rounds below 0.
         is_indeterminate: Whether f is all rounding too, as at 0 / 0.
-        is_pole: Whether the neighbours differ as at a pole.
     """
 
     points: jax.Array
     numerator: jax.Array
+    first: jax.Array
     distant: jax.Array
-    least: jax.Array
+    last: jax.Array
     most: jax.Array
-    is_undefined: jax.Array
+    noise: jax.Array
+    is_in_doubt: jax.Array
     is_indeterminate: jax.Array
-    is_pole: jax.Array
 
     @property
     def is_peak(self) -> jax.Array:
@@ -99,43 +104,49 @@ class Pole:
         """Whether x is at a pole, and whether it is at least beside one."""
         x = self._limit(state)
         eps, entries = float(jnp.finfo(x.dtype).eps), jnp.arange(x.size, dtype=jnp.uint32)
-        near = [CONSTANTS.radius * eps] * CONSTANTS.neighbours
-        radii = jnp.asarray([0, CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
+        near = [CONSTANTS.radius * eps] * CONSTANTS.lines
+        radii = jnp.asarray([CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
+        count = 2 * radii.size  # x, the distant point, and two more on each line
 
         def terms(point: jax.Array) -> tuple[jax.Array, jax.Array]:
             f, g = zip(*self._problem._map(_terms, self._unravel(point)), strict=True)
             return ravel_pytree(f)[0], ravel_pytree(g)[0]
 
         def sample(old: _Samples) -> _Samples:
-            shares = noise(old.points.astype(jnp.uint32), entries, x.dtype)
-            shares = where(shares > 0.5, shares, shares - 1)
-            f, g = terms(x + x * (radii[old.points] * shares))
-            u, is_neighbour = g / f, old.points < radii.size - 1
-            least, most = jnp.fmin(old.least, u), jnp.fmax(old.most, u)
+            line, is_second = old.points // 2, old.points % 2 == 1
+            shares = noise(line.astype(jnp.uint32), entries, x.dtype)
+            moved = x + x * (radii[line] * where(shares > 0.5, shares, shares - 1))
+            # The floats are evenly spaced, so that a sharp peak with an exact value shows no noise.
+            steps = is_second.astype(x.dtype) + (line > 0).astype(x.dtype)
+            f, g = terms(x + steps * lax.optimization_barrier(moved - x))
+            u = g / f
+            difference = where(is_second, jnp.abs(u - 2 * old.last + old.first), 0.0)
+            change = jnp.abs(u - old.first)
+            drift = 2 * jnp.abs(f - old.numerator) / jnp.abs(f)
+            is_rough = difference > (CONSTANTS.straight + drift) * change
+            is_rough &= line <= CONSTANTS.lines
             new = old._replace(
-                least=least,
-                most=most,
-                is_undefined=old.is_undefined | jnp.isnan(g),
-                is_indeterminate=old.is_indeterminate
-                | (2 * f < old.numerator)
-                | (f > 2 * old.numerator),
-                is_pole=where(is_neighbour, most > CONSTANTS.pole * least, old.is_pole),
+                last=u,
+                most=jnp.fmax(old.most, u),
+                noise=jnp.fmax(old.noise, where(is_rough, change, 0.0)),
+                is_in_doubt=old.is_in_doubt | ~(difference <= CONSTANTS.doubt * old.first),
+                is_indeterminate=old.is_indeterminate | (drift > 1),
             )
             new = select(old.points == 1, old._replace(distant=jnp.abs(u)), new)
-            new = select(old.points == 0, old._replace(numerator=f, least=u, most=u), new)
+            new = select(old.points == 0, old._replace(numerator=f, first=u, most=u), new)
             return new._replace(points=old.points + 1)
 
         def goes_on(now: _Samples) -> jax.Array:
-            return (now.points < 2) | ((now.points < radii.size) & jnp.any(now.is_peak))
+            return (now.points < 2) | ((now.points < count) & jnp.any(now.is_peak))
 
         zeros = jnp.zeros_like(jax.eval_shape(terms, x)[0])
-        start = _Samples(jnp.int32(0), *[zeros] * 4, *[zeros > 0] * 3)
-        found = at_most(radii.size, goes_on, sample, start)
+        start = _Samples(jnp.int32(0), zeros, zeros, zeros, zeros, zeros, zeros, *[zeros > 0] * 2)
+        found = at_most(count, goes_on, sample, start)
         # A ratio may be all rounding because it is nearly 0.
-        is_peak = found.is_peak & (tol * jnp.abs(state.value) * found.least < 1)
-        is_infinite = (found.numerator > 0) & (found.least == 0)
-        is_pole = (is_infinite | (is_peak & found.is_pole)) & ~found.is_indeterminate
-        is_in_doubt = is_peak & (found.is_undefined | (found.most > CONSTANTS.doubt * found.least))
+        is_peak = found.is_peak & (tol * jnp.abs(state.value) * found.first < 1)
+        is_infinite = (found.numerator > 0) & (found.first == 0)
+        is_pole = is_infinite | (is_peak & (found.noise > CONSTANTS.pole * found.first))
+        is_pole, is_in_doubt = is_pole & ~found.is_indeterminate, is_peak & found.is_in_doubt
         is_sound = ~is_error(state.status)
         return is_sound & jnp.any(is_pole), is_sound & jnp.any(is_pole | is_in_doubt)
 

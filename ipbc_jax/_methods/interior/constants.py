@@ -78,6 +78,7 @@ class Constants:
     rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
     multiplier_noise: float = 4.0  # over that of the slopes, whose errors a multiplier collects
     real_slope_power: float = 0.3  # of eps; a slope is real if its noise is a smaller share
+    least_size: float = 4096.0  # of the objective beside its pieces, in units of eps
     most_multiplier: float = 100.0  # times the share of the cost lost in the Hessian's rounding
 
     # The search for the edge of a plateau

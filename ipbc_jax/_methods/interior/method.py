@@ -144,10 +144,14 @@ class InteriorPoint(Solver):
         standing = old._replace(y=where(guess.is_active, old.y, 0.0), is_active=guess.is_active)
         iterate = select(begins, guess, select(stands, standing, moved.iterate))
         iterate = select(ends, attempt.interior, select(is_finishing, on_set.iterate, iterate))
-        # Where pieces tie, `VanishingDenominator` has no true slopes to go by.
-        is_in_doubt = model.z.size > 0 and (is_solved | stands) & active_set.hides_slope(
-            program, model, iterate.is_active, step
-        )
+        is_in_doubt = jnp.asarray(False)
+        if model.z.size:  # where pieces tie, only this method knows the true slopes
+            is_dwarfed = (errors.size < CONSTANTS.least_size * jnp.finfo(tol.dtype).eps) & (
+                2 * value > memory.floors.first_magnitude
+            )
+            is_in_doubt = is_dwarfed & ~active_set.is_sharp(model, iterate, step)
+            is_in_doubt |= active_set.hides_slope(program, model, iterate.is_active, step)
+            is_in_doubt &= is_solved | stands
         is_feasible = (violation <= tol) & jnp.all(at.v == program.start)
         start = Start(at.value, at.least_g, is_feasible, violation)
         floors = select(is_finishing, memory.floors, memory.floors.after(program, model, at.v))
@@ -250,8 +254,7 @@ class InteriorPoint(Solver):
         # Far out, a violation that no box could remove is merely lost in rounding.
         may_be_infeasible = end.is_far & old.has_widened & ~restart.is_feasible
         stalls = end.is_refuted | (may_be_infeasible & (status != Status.INFEASIBLE))
-        is_bounded = near.is_level | (sign * state.value <= 0)
-        stalls |= has_diverged & is_bounded & (status == Status.UNBOUNDED)
+        stalls |= has_diverged & near.is_bounded & (status == Status.UNBOUNDED)
         # A solution on the box has the value's derivative, but none of its own.
         at = at._replace(y=where(reached, 0.0, at.y), is_active=at.is_active & ~reached)
         steps = where(has_converged & (jnp.any(reached) | stalls), 0, memory.attempt.steps)

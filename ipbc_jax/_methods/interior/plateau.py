@@ -15,7 +15,7 @@ from ipbc_jax._jax.loops import scan, while_loop
 from ipbc_jax._linalg.numerics import divide, irregular, select, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.model import Sides
-from ipbc_jax._methods.noise import Signal, sampled
+from ipbc_jax._methods.noise import Signal, looks_bounded, sampled
 from ipbc_jax._problem.program import Program
 
 
@@ -26,13 +26,13 @@ class Contraction(NamedTuple):
         v: A point to begin again from.
         factor: The one that led to it; 1 if none was found.
         is_better: Whether some point was as feasible as the run's end, and had a better value.
-        is_level: Whether the value hardly fell when all of x was first shortened.
+        is_bounded: Whether the value seems to have a limit along the ray of all of x.
     """
 
     v: jax.Array
     factor: jax.Array
     is_better: jax.Array
-    is_level: jax.Array
+    is_bounded: jax.Array
 
 
 class _Trial(NamedTuple):
@@ -143,7 +143,11 @@ def _along(
                 where(is_taken, trial.v, last.found.v),
                 where(is_taken, last.factor, last.found.factor),
                 last.found.is_better | is_better,
-                where(is_far, last.found.is_level, gain > -CONSTANTS.negligible),
+                where(
+                    is_far,
+                    last.found.is_bounded,
+                    looks_bounded(first.value, gain, CONSTANTS.negligible),
+                ),
             ),
             ~is_ended & (factor * longest > 1),
         )
