@@ -38,6 +38,7 @@ from ipbc_jax._status import Status, first_of
 class Constants:
     products_a_variable: int = 4  # rounding keeps conjugate gradients from ending in n
     most_if_nonsmooth: int = 60  # there the model only proposes a step
+    flat_gain: float = 1e-2  # of the objective; a solve cut short by so much shows nothing
     backtrack: float = 0.25
     most_slope: float = 30.0  # in units of the least gain, as the slope is of first order
     slope_noise: float = 8.0  # in units of eps; a ratio that ignores the length of x has this much
@@ -79,10 +80,9 @@ class NewtonCG(Solver):
         self._space = FlatProblem(self.problem, state)
         self._learnt = learnt_metric(self.problem, state)
         x, zero = ravel_pytree(state.x)[0], jnp.zeros_like(state.value)
-        # A black box has no dense Newton method to take over, so a flat direction's slope counts.
-        self._least_slope = zero + (
-            self.tol if self._is_smooth and self._found.is_black_box else jnp.inf
-        )
+        self._least_slope = zero + (CONSTANTS.flat_gain if self._is_smooth else jnp.inf)
+        if self._is_smooth and self._found.is_black_box:
+            self._least_slope = zero + self.tol  # no dense Newton method could take over
         if self._tests_slopes:
             kept = self.problem._map(kept_denominators, state.x, state._memory)
             self._least_slope = self.tol * jnp.stack([*map(jnp.min, kept)]).min()

@@ -146,9 +146,7 @@ class InteriorPoint(Solver):
         iterate = select(ends, attempt.interior, select(is_finishing, on_set.iterate, iterate))
         is_in_doubt = jnp.asarray(False)
         if model.z.size:  # where pieces tie, only this method knows the true slopes
-            is_dwarfed = (errors.size < CONSTANTS.least_size * jnp.finfo(tol.dtype).eps) & (
-                2 * value > memory.floors.first_magnitude
-            )
+            is_dwarfed = errors.are_dwarfed(model) & (2 * value > memory.floors.first_magnitude)
             is_in_doubt = is_dwarfed & ~active_set.is_sharp(model, iterate, step)
             is_in_doubt |= active_set.hides_slope(program, model, iterate.is_active, step)
             is_in_doubt &= is_solved | stands

@@ -85,6 +85,14 @@ class Errors(NamedTuple):
             residual,
         )
 
+    def are_dwarfed(self, model: Model) -> jax.Array:
+        """Whether rounding in the pieces outweighs the objective's own slopes.
+
+        So it does where a risk is zero, and only a small constant is left in the denominator.
+        """
+        least = CONSTANTS.least_size * jnp.finfo(self.size.dtype).eps
+        return self.size < jnp.maximum(least, jnp.max(model.gradient_noise))
+
 
 class Reach(NamedTuple):
     """How far out a step began, for the search along rays that follows the last.
