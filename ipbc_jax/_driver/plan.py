@@ -20,7 +20,7 @@
 
 Newton-CG tests proximal or quasi-Newton steps for convergence, where no dense Newton method does.
 A projection follows the interior point, and the r-algorithm comes last where the objective may be
-nonsmooth. Convergence is then tested for a plateau and for a vanishing denominator. Around the
+nonsmooth. The end is then tested for a plateau, a pole and a vanishing denominator. Around the
 stages, a set of subsets is restricted to one support at a time, and a ready problem may offer a
 smaller one.
 """
@@ -97,7 +97,7 @@ class Plan(NamedTuple):
         projects_start: If not, the first stage finds its own way into the set, and a
             `Restoration` tells whether that is empty.
         searches_rays: Whether a run ends with a line search on the length of x, and may restart.
-        last_tests: Each may withdraw the claim of convergence.
+        last_tests: Each may change the status that the stages ended with.
     """
 
     stages: list[Stage]

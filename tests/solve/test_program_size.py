@@ -47,17 +47,17 @@ def as_a_layer(solve):
 
 # The call, and the most equations and copies that it may hold under jit.
 ROUTES = {
-    "simplex": (solver("std", sets.Simplex()), 2170, 7),
-    "ball": (solver("std", sets.Ball()), 2770, 9),
-    "caps": (solver("std", CAPS), 4470, 8),
-    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3550, 7),
-    "cvar": (solver("cvar", sets.Simplex()), 4850, 12),
-    "drawdown": (solver("drawdown", sets.Simplex()), 4430, 7),
-    "comparison": (solver("comparison", sets.Simplex()), 6300, 20),
-    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 4080, 7),
-    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4580, 11),
-    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3450, 9),
-    "layer with caps": (as_a_layer(solver("std", CAPS)), 5490, 10),
+    "simplex": (solver("std", sets.Simplex()), 2360, 8),
+    "ball": (solver("std", sets.Ball()), 2940, 10),
+    "caps": (solver("std", CAPS), 4760, 9),
+    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3900, 8),
+    "cvar": (solver("cvar", sets.Simplex()), 5170, 13),
+    "drawdown": (solver("drawdown", sets.Simplex()), 4760, 8),
+    "comparison": (solver("comparison", sets.Simplex()), 6540, 21),
+    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 4500, 8),
+    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4800, 12),
+    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3620, 10),
+    "layer with caps": (as_a_layer(solver("std", CAPS)), 5790, 11),
 }
 
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import eigh
+from scipy.optimize import linprog
 
 import ipbc_jax as ipbc
 from ipbc_jax import sets
@@ -130,3 +132,64 @@ def test_a_run_that_leaves_a_peak_behind_gets_no_false_verdict(allowed, dtype):
         assert result.status.name != "UNBOUNDED"
         if result.converged and np.any(result.x):
             assert result.value == pytest.approx(PEAKS["square"][1](np.linalg.norm(c)), rel=1e-3)
+
+
+@slow
+def test_a_sharp_peak_with_an_exact_floor_is_no_pole(dtype):
+    @jax.jit
+    def best(h, floor):
+        ratio = lambda x, _: (1.0, floor + jnp.abs(x - h).sum())  # noqa: E731
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, sets.Box(0, 5)), jnp.ones_like(h))
+
+    rng = np.random.default_rng(0)
+    for floor in np.repeat([1e3, 1e2, 10, 0.1], 5) * np.finfo(dtype).eps:
+        result = best(rng.uniform(1, 2, 5).astype(dtype), dtype(floor))
+        assert result.converged
+        assert result.value == pytest.approx(1 / floor, rel=1e-5)
+
+
+LOSSES = {
+    "omega": lambda gains: jnp.maximum(-gains, 0).mean(),
+    "sortino": lambda gains: jnp.sqrt((jnp.minimum(gains, 0) ** 2).mean()),
+}
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_small_guard_on_a_risk_that_can_be_zero_gives_no_false_convergence(loss, dtype):
+    @jax.jit
+    def best(R, guard):
+        ratio = lambda w, _: ((R @ w).mean(), LOSSES[loss](R @ w) + guard)  # noqa: E731
+        problem = ipbc.problems.sum_of_ratios(ratio, sets.Simplex())
+        return ipbc.solve(problem, jnp.full(12, 1 / 12), max_steps=2000)
+
+    converged = []
+    for seed in range(20):
+        R = (0.004 + 0.02 * np.random.default_rng(seed).normal(size=(15, 12))).astype(dtype)
+        riskless = linprog(-R.mean(axis=0), -R, np.zeros(15), np.ones((1, 12)), [1])
+        for guard in (1e-3, 1e-4, 1e-5, 1e-7, 1e-8, 1e-9) * riskless.success:
+            result = best(R, dtype(guard))
+            assert not result.converged or result.value > -0.99 * riskless.fun / guard
+            converged += [result.converged] * (guard == 1e-3)
+    assert np.mean(converged) > 0.7
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_one_ill_conditioned_quotient_among_several_gives_no_false_convergence(dtype):
+    @jax.jit
+    def best(A, B, x0):
+        block = ipbc.Block(lambda x, M: (x @ M[0] @ x, x @ M[1] @ x), sets.Sphere(), (A, B))
+        return ipbc.solve(ipbc.Problem(ipbc.Stack(block)), x0, max_steps=2000)
+
+    rng, converged = np.random.default_rng(0), []
+    for decades in np.repeat([3, 5], 30):
+        X, Q = rng.normal(size=(4, 20, 10)), np.linalg.qr(rng.normal(size=(4, 10, 10)))[0]
+        spectra = np.logspace(0, [-2, -2, -decades, -2], 10).T
+        A, B = dtype(X.mT @ X), dtype(Q * spectra[:, None] @ Q.mT)
+        result = best(A, B, dtype(rng.normal(size=(4, 10))))
+        right = sum(eigh(*pair)[0][-1] for pair in np.stack([A, B], 1).astype(float))
+        assert not result.converged or result.value == pytest.approx(right, rel=0.02)
+        converged.append(result.converged)
+    assert np.mean(converged[:30]) > 0.9

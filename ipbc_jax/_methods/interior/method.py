@@ -118,7 +118,7 @@ class InteriorPoint(Solver):
         )
         is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
         # Scales left from a distant start would excuse any error, so the test is made without them.
-        is_stale = (is_finishing | stands) & memory.floors.are_stale(at, found, model)
+        is_stale = (is_solved | stands) & memory.floors.are_stale(at, found, model)
         is_solved, stands = is_solved & ~is_stale, stands & ~is_stale
         sizes = jnp.stack([program.length(at.v), at.least_g])
         ends = ~is_solved & attempt.is_lost(errors, value, sizes)
