@@ -8,6 +8,8 @@ SOLVERS = tests/stored tests/constraints/test_subject_to.py \
 	$(addprefix tests/sweep/test_,checkpoint.py sweep.py threads.py) \
 	$(addprefix tests/eig/test_,derivatives.py search.py transforms.py) \
 	$(addprefix tests/solve/test_,cpu_kernel.py derivatives.py messages.py paper.py transforms.py)
+# There, a test that comes in both precisions runs in float32 alone.
+IN_FLOAT32 = -k "not float64"
 # The oldest JAX compiles these soonest, and the oldest scikit-learn is Colab's too.
 ON_OLDEST = tests/test_docs.py tests/estimators/test_scikit_learn.py
 # Colab's JAX lies between the oldest and the newest. It runs the notebooks, and repeats only these.
@@ -36,11 +38,11 @@ test-colab: .venv-colab/installed
 	.venv-colab/bin/python $(PYTEST) -m "not slow" $(PROGRAMS)
 
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) -m "not slow" $(SOLVERS)
+	.venv-oldest/bin/python $(PYTEST) -m "not slow" $(IN_FLOAT32) $(SOLVERS)
 	.venv-oldest/bin/python $(PYTEST) --dist worksteal $(ON_OLDEST)
 
 test-newest: .venv-newest/installed
-	.venv-newest/bin/python $(PYTEST) -m "not slow" $(SOLVERS)
+	.venv-newest/bin/python $(PYTEST) -m "not slow" $(IN_FLOAT32) $(SOLVERS)
 
 # CI runs these two at the lowest priority, where a test may wait long for a core.
 test-gpu: .venv-gpu/installed

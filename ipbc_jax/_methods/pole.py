@@ -52,7 +52,7 @@ class _Samples(NamedTuple):
         last: u at the last point.
         most: The most at x and around it.
         noise: The largest change among neighbouring floats, on a line where u is not linear.
-        is_in_doubt: Whether any was large, or NaN as for a variance that rounds below 0.
+        is_in_doubt: Whether a second difference was large, or NaN as for a negative variance.
         is_indeterminate: Whether f is all rounding too, as at 0 / 0.
     """
 
