@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import at_most
@@ -118,7 +117,7 @@ class Pole:
             moved = x + x * (radii[line] * where(shares > 0.5, shares, shares - 1))
             # The floats are evenly spaced, so that a sharp peak with an exact value shows no noise.
             steps = is_second.astype(x.dtype) + (line > 0).astype(x.dtype)
-            f, g = terms(x + steps * lax.optimization_barrier(moved - x))
+            f, g = terms(x + steps * (moved - x))
             u = g / f
             difference = where(is_second, jnp.abs(u - 2 * old.last + old.first), 0.0)
             change = jnp.abs(u - old.first)
