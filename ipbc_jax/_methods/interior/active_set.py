@@ -161,16 +161,16 @@ def hides_slope(program: Program, model: Model, is_active: jax.Array, step: Dire
     return are_rounding & jnp.any(has_room & is_real & is_weak)
 
 
-def is_sharp(model: Model, at: Iterate, step: Direction) -> jax.Array:
+def is_sharp(model: Model, at: Iterate) -> jax.Array:
     """Whether as many conditions as variables are held, all by multipliers far above rounding."""
-    least = jnp.finfo(step.p.dtype).eps ** (1 - CONSTANTS.real_slope_power)
+    least = jnp.finfo(at.v.dtype).eps ** (1 - CONSTANTS.real_slope_power)
     on_sides = where(model.sides.is_equality, jnp.inf, model.scaled(at.y))
     margins = jnp.concatenate(
         [on_sides.ravel(), model.weights * jnp.minimum(at.slope, 1 - at.slope)]
     )
     has_slope = jnp.any(model.J[-at.slope.size :] != 0, axis=1)
     is_held = jnp.concatenate([at.is_active.ravel(), at.is_tied & has_slope])
-    return (jnp.sum(is_held) >= step.p.size) & jnp.all(~is_held | (margins > least))
+    return (jnp.sum(is_held) >= at.v.size) & jnp.all(~is_held | (margins > least))
 
 
 def _exact_step_length(model: Model, system: System, p: jax.Array) -> jax.Array:

@@ -148,9 +148,7 @@ class InteriorPoint(Solver):
         if model.z.size:  # where pieces tie, only this method knows the true slopes
             # An objective that merely tends to zero is dwarfed too, and has converged.
             is_dwarfed = errors.are_dwarfed(model) & (2 * value > memory.floors.first_magnitude)
-            is_in_doubt = is_dwarfed & ~active_set.is_sharp(
-                model, select(stands, guess, iterate), step
-            )
+            is_in_doubt = is_dwarfed & ~active_set.is_sharp(model, select(stands, guess, iterate))
             is_in_doubt |= active_set.hides_slope(program, model, iterate.is_active, step)
             is_in_doubt &= is_solved | stands
         is_feasible = (violation <= tol) & jnp.all(at.v == program.start)
