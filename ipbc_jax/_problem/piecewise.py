@@ -25,6 +25,7 @@ from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._jax.versions import bind
 from ipbc_jax._linalg.numerics import divide, where
 from ipbc_jax._linalg.smooth import Hinge, threshold
+from ipbc_jax._problem.quotients import quotient
 from ipbc_jax._problem.smoothness import traced
 
 _ENTRYWISE = ("abs", "max", "min")
@@ -182,13 +183,6 @@ def _sorted(operation: _Operation, counts: jax.Array, pieces: Pieces) -> tuple[j
     return falling[..., 0, :] + jnp.sum(changes, axis=-2), switches
 
 
-def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a / b, whose second derivative does not pass through b^-3: that overflows in float32."""
-    unit = lax.stop_gradient(b)
-    unit = where(jnp.isfinite(unit) & (unit != 0), unit, 1.0)
-    return lax.div(lax.div(a, unit), lax.div(b, unit))
-
-
 class Piecewise:
     """A function of one vector, traced once, which can be called on chosen pieces.
 
@@ -267,7 +261,7 @@ class Piecewise:
             if not jnp.issubdtype(jnp.result_type(operands[0]), jnp.inexact):
                 return None
             if name == "div":
-                return [_quotient(*map(jnp.asarray, operands))]
+                return [quotient(*map(jnp.asarray, operands))]
             operation = _as_operation(name, params, operands)
             if operation is None or (found := rule(operation)) is None:
                 return None

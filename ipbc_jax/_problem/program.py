@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -13,6 +14,7 @@ from ipbc_jax._jax.sharding import varying_like
 from ipbc_jax._linalg.numerics import all_finite, where
 from ipbc_jax._problem.piecewise import Pieces, Piecewise
 from ipbc_jax._problem.problem import Problem
+from ipbc_jax._problem.quotients import parametric, quotient, slacks_above
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax.sets._base import ConstraintValues
 from ipbc_jax.sets._points import scalar
@@ -67,11 +69,13 @@ class Derivatives(NamedTuple):
     exist: jax.Array
 
 
-def _parametric(f: jax.Array, g: jax.Array) -> jax.Array:
-    """f / g to first order."""
-    f_0, g_0 = lax.stop_gradient((f, g))
-    ratio = f_0 / g_0
-    return ratio + where(jnp.isfinite(ratio), ((f - f_0) - ratio * (g - g_0)) / g_0, 0.0)
+class _Evaluation(NamedTuple):
+    """What is traced of a programme. The level's constraints are formed later, from `ratios`."""
+
+    point: Point
+    ratios: tuple[jax.Array, jax.Array] | None  # signed for maximising
+    lower: jax.Array
+    upper: jax.Array
 
 
 class Program:
@@ -80,12 +84,14 @@ class Program:
     v is x flattened. The worst of several ratios is in epigraph form: v ends in a level that each
     must reach. A sparse set is described on the support of `like`. Any penalty is `L1`.
 
-    With `is_parametric`, a lone ratio r = f / g has the Hessian of Dinkelbach's (f - r g) / g, with
-    r and the divisor fixed. That is concave for a concave f over a convex g, and at a solution it
-    is the true Hessian along the constraints. So has each of the ratios whose worst counts.
+    With `is_parametric`, a lone ratio r = f / g has the Hessian of `parametric`. That is concave
+    for a concave f over a convex g, and at a solution it is the true Hessian along the constraints.
+    So has each of the ratios whose worst counts.
 
     Attributes:
         subject_to: Where those constraints lie among the bounded values.
+        is_level: Marks those that ask a ratio to reach the level.
+        knee: The slack beyond which those level off, as in `slacks_above`.
         by_rows: Whether its matrices are worked a row at a time, as one CPU kernel needs.
     """
 
@@ -94,18 +100,25 @@ class Program:
     ) -> None:
         self._is_parametric, self.subject_to = is_parametric, slice(0)
         self._problem, (flat, self._unravel) = problem, ravel_pytree(like)
-        self._own_size, self._has_level = flat.size, problem._is_worst_of_ratios
-        self.size = flat.size + self._has_level
+        self._own_size, self.has_level = flat.size, problem._is_worst_of_ratios
+        self.size = flat.size + self.has_level
         self.by_rows = by_rows or is_tiny(self.size)
-        v = jnp.pad(flat, (0, int(self._has_level)))
+        v = jnp.pad(flat, (0, int(self.has_level)))
         self.functions = Piecewise(self._evaluate, v)
-        first, (self.lower, self.upper) = self.functions.exact(v)
+        first, ratios, self.lower, self.upper = self.functions.exact(v)
+        self.is_level = np.arange(self.lower.size)[::-1] < (ratios[0].size if ratios else 0)
         self.is_free = (self.lower < self.upper)[: self.size]
         self.is_constraint = jnp.arange(self.lower.size) >= self.size
         self.start, self.first_value = v, first.value
-        if self._has_level:
+        if self.has_level:
             level = problem._sign * first.value
             self.start = v.at[-1].set(where(jnp.isfinite(level), level, 0.0))
+        self.knee: jax.Array | float = jnp.inf
+
+    def with_knee(self, knee: jax.Array) -> "Program":
+        bent = copy.copy(self)
+        bent.knee = knee
+        return bent
 
     def within(self, sizes: jax.Array) -> "Program":
         """The same programme, with no entry of x larger than its own among these."""
@@ -130,15 +143,20 @@ class Program:
         return self._unravel(v[: self._own_size])
 
     def exactly_at(self, v: jax.Array) -> Point:
-        return self.functions.exact(v)[0]
+        return self._completed(self.functions.exact(v))
 
     def at(self, v: jax.Array, pieces: Pieces, counts: list[jax.Array]) -> Point:
-        (point, _), switches = self.functions(v, pieces, counts)
-        return point._replace(switches=switches)
+        found, switches = self.functions(v, pieces, counts)
+        return self._completed(found)._replace(switches=switches)
 
     def jumps(self, v: jax.Array) -> list[jax.Array]:
         """The `counts` for `at`."""
-        return self.functions.jumps(v, lambda found: found[0].cost + jnp.sum(found[0].constraints))
+
+        def total(found: _Evaluation) -> jax.Array:
+            at = self._completed(found)
+            return at.cost + jnp.sum(at.constraints)
+
+        return self.functions.jumps(v, total)
 
     def differentiate(
         self,
@@ -173,33 +191,44 @@ class Program:
             g[:size], J[:, :size], H[:, :size].T, weights, smoothing_errors, exist
         )
 
-    def _evaluate(self, v: jax.Array) -> tuple[Point, tuple[jax.Array, jax.Array]]:
+    def _completed(self, found: _Evaluation) -> Point:
+        at, divided = found.point, parametric if self._is_parametric else quotient
+        if found.ratios is None:
+            return at
+        slacks = slacks_above(at.v[-1], *found.ratios, self.knee, divided)
+        return at._replace(constraints=jnp.concatenate([at.constraints[: -slacks.size], slacks]))
+
+    def _evaluate(self, v: jax.Array) -> _Evaluation:
         problem, x = self._problem, self.x_of(v)
         parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
         first = self.size + sum(each.values.size for each in parts if each is not None)
         parts.append(problem._constraints(x))
         self.subject_to = slice(first, first + parts[-1].values.size)
-        if self._has_level:
+        ratios = None
+        if self.has_level:
             (block,) = problem._groups
             f, g = block.ratios.candidates(problem._split(x)[0], block.args)
-            ratios = problem._sign * (_parametric(f, g) if self._is_parametric else f / g)
-            parts.append(ConstraintValues.between(ratios - v[-1], 0.0, jnp.inf))
-            worst = jnp.min(lax.stop_gradient(ratios))
+            ratios = problem._sign * f, g
+            parts.append(ConstraintValues.between(jnp.zeros_like(f), 0.0, jnp.inf))
+            f, g = lax.stop_gradient(ratios)
+            worst = jnp.min(f / jnp.abs(g))
             summary = (
                 problem._sign * worst,
                 jnp.maximum(jnp.abs(worst), jnp.abs(lax.stop_gradient(v[-1]))),
-                jnp.min(lax.stop_gradient(g)),
+                jnp.min(
+                    where((g == 0) & (f > 0), jnp.inf, g)
+                ),  # an infinite ratio is not the worst
             )
         else:
             summary = self._objective(x)
         constraints = ConstraintValues.joined(parts, v.dtype)
         bounds = problem._map(lambda view, x, _: view.block.constraint._bounds(x), x)
         lower, upper = (ravel_pytree(problem._join([*b]))[0] for b in zip(*bounds, strict=True))
-        free = jnp.full(int(self._has_level), jnp.inf, v.dtype)
+        free = jnp.full(int(self.has_level), jnp.inf, v.dtype)
         lower = jnp.concatenate([lower, -free, constraints.lower])
         upper = jnp.concatenate([upper, free, constraints.upper])
-        cost = -v[-1] if self._has_level else -problem._sign * summary[0]
-        return Point(v, cost, constraints.values, *summary), (lower, upper)
+        cost = -v[-1] if self.has_level else -problem._sign * summary[0]
+        return _Evaluation(Point(v, cost, constraints.values, *summary), ratios, lower, upper)
 
     def _objective(self, whole: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         def visit(view: BlockView, x: Any, _: None) -> tuple[jax.Array, ...]:
@@ -211,7 +240,7 @@ class Program:
                 and problem._layout(whole) == [(1, self._own_size)]
             )
             terms = view.weights(f) * (
-                _parametric(f, g) if self._is_parametric and is_lone else f / g
+                parametric(f, g) if self._is_parametric and is_lone else f / g
             )
             if view.block.penalty is not None:
                 weight = scalar(view.block.penalty.weight, "weight", f.dtype)

@@ -33,7 +33,7 @@ class _Worst(PyTree):
     def __call__(self, x: Any, args: Any) -> tuple[jax.Array, jax.Array]:
         f, g = self.candidates(x, args)
         # A fault in any ratio must show in the one that is chosen. NaN comes first by itself.
-        index = lax.argmin(jnp.where(g <= 0, -jnp.inf, self.sign * f / g), 0, jnp.int32)
+        index = lax.argmin(jnp.where(g < 0, -jnp.inf, self.sign * f / jnp.abs(g)), 0, jnp.int32)
         return f[index], g[index]
 
 

@@ -66,7 +66,7 @@ class Attempt(NamedTuple):
 
         They always fail where the functions are undefined on a bound.
         """
-        negligible = tol**CONSTANTS.last_gap_power * errors.size + model.noise
+        negligible = tol**CONSTANTS.last_gap_power * errors.size + model.resolution
         is_feasible = errors.violation <= CONSTANTS.rounding * jnp.finfo(tol.dtype).eps
         is_optimal = (errors.residual < tol) & (errors.gain <= negligible)
         slack = (tol + model.noise + model.resolution) * model.scales.cost

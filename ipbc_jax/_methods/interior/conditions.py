@@ -18,7 +18,7 @@ from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._linalg.undefined import nan_if_used
 from ipbc_jax._methods.interior.active_set import curvatures
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Floors, Iterate, modelled, net
+from ipbc_jax._methods.interior.model import Floors, Iterate, Scales, knee, modelled, net
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.optimality import Perturbation, Tangents
 from ipbc_jax._problem.piecewise import Pieces
@@ -32,7 +32,7 @@ class Conditions(NamedTuple):
     iterate: Iterate
     counts: list[jax.Array]
     floors: Floors
-    switch_scales: jax.Array
+    scales: Scales
     holds: jax.Array
     is_known: jax.Array
 
@@ -56,7 +56,7 @@ class Conditions(NamedTuple):
 
     def _residuals(self, problem: Problem, x: Any, v: jax.Array, y: jax.Array) -> Any:
         """The Lagrangian's gradient, each condition less its bound, and the envelope."""
-        program = Program(problem, x)
+        program = Program(problem, x).with_knee(knee(self.iterate.v, self.scales))
         bounds = jnp.pad(self._binding_bounds(program), (0, self.iterate.slope.size))
 
         def lagrangian(v: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,14 +75,17 @@ class Conditions(NamedTuple):
 
     def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
         (v, y), at, exists = unknowns, self.iterate, is_used & self.holds
-        program, size = Program(change.problem, x), v.size
+        program, size = (
+            Program(change.problem, x).with_knee(knee(self.iterate.v, self.scales)),
+            v.size,
+        )
         eps = float(jnp.finfo(v.dtype).eps)
 
         def lagrangian(point: Point) -> jax.Array:
             return point.cost + _finite(point.outputs) @ y
 
         point, found = program.differentiate(
-            v, self._pieces, self.counts, self.switch_scales, lagrangian
+            v, self._pieces, self.counts, self.scales.switches, lagrangian
         )
         model = modelled(program, *lax.stop_gradient((point, found)), self.floors)
         is_free = program.is_free & ~jnp.any(at.is_active[:, :size], axis=0)

@@ -46,6 +46,10 @@ class Constants:
     stale_span: float = 3.0  # a constraint's scale at the end, over what x's own size would give
     most_drift: float = 10.0  # of a scale, before the merit function takes up its new value
 
+    # The worst of several ratios
+    knee: float = 1e3  # over the level; with much more, rounding beside a pole would block steps
+    share_of_span: float = 0.25  # of the worst ratio, as the cost's scale while the level is near 0
+
     # The step
     to_boundary: float = 0.005  # 1 - tau of WB (8)
     dual_leeway: float = 1e10  # kappa_Sigma of WB (16)
@@ -76,6 +80,7 @@ class Constants:
 
     # The termination test
     rounding: float = 32.0  # in units of eps, for a constraint that sums several terms
+    coarsest: float = 0.01  # the largest share of the objective that the rounding of x excuses
     multiplier_noise: float = 4.0  # over that of the slopes, whose errors a multiplier collects
     real_slope_power: float = 0.3  # of eps; a slope is real if its noise is a smaller share
     least_size: float = 4096.0  # of the objective beside its pieces, in units of eps

@@ -27,7 +27,7 @@ from ipbc_jax._methods.interior.barrier import Barrier
 from ipbc_jax._methods.interior.conditions import Conditions
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.line_search import barrier_step
-from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, modelled, net
+from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, knee, modelled, net
 from ipbc_jax._methods.interior.plateau import contracted
 from ipbc_jax._methods.interior.restart import Ending, Restart
 from ipbc_jax._methods.interior.schedule import Schedule
@@ -94,12 +94,13 @@ class InteriorPoint(Solver):
         memory, tol = state._memory, self.tol
         program = self._program.within(memory.restart.limits)
         old, attempt = memory.iterate, memory.attempt
+        program = program.with_knee(knee(old.v, memory.schedule.scales))
         is_finishing = attempt.steps > 0
         is_interior = ~is_finishing & ~memory.is_first
 
         widths = where(is_interior, memory.schedule.widths, 0.0)
         pieces = Pieces(widths, old.slope, old.has_slope, old.is_tied, jnp.zeros_like(widths))
-        at, found = self._differentiate(memory, pieces)
+        at, found = self._differentiate(program, memory, pieces)
         model = modelled(program, at, found, memory.floors)
         schedule = select(is_interior, memory.schedule.rescaled(model), memory.schedule)
         barrier = schedule.barrier(program, model, model.scaled(old.y))
@@ -109,7 +110,9 @@ class InteriorPoint(Solver):
         on_set = active_set.stepped(program, model, at, found, old, system, step)
         violation = where(is_finishing, on_set.violation, model.violation)
         is_defined = at.is_defined & found.exist
-        errors = Errors.of(model, at, is_defined, hinge, system, step, violation, is_finishing, tol)
+        errors = Errors.of(
+            program, model, at, is_defined, hinge, system, step, violation, is_finishing, tol
+        )
         guess, undecided = active_set.identified(program, model, at, old, barrier, hinge, system)
         value, cost = self.problem._sign * at.value, model.scales.cost
         stands = is_interior & attempt.accepts_barrier_solution(model, errors, value, tol)
@@ -202,7 +205,10 @@ class InteriorPoint(Solver):
         else:
             again, restart = state._memory.must_restart, state._memory.restart.tightened()
         given = self._blank.iterate._replace(v=restart.v)
-        blank = self._blank._replace(iterate=given, start=state._memory.start, restart=restart)
+        floors = self._blank.floors._replace(first_magnitude=state._memory.floors.first_magnitude)
+        blank = self._blank._replace(
+            iterate=given, floors=floors, start=state._memory.start, restart=restart
+        )
         return state._replace(
             residual=where(again, jnp.inf, state.residual),
             status=first_of((again, Status.RUNNING), default=state.status),
@@ -211,7 +217,8 @@ class InteriorPoint(Solver):
 
     def _tested_along_rays(self, state: State) -> tuple[State, jax.Array, Restart]:
         """The state to report if no run follows, whether one does, and its terms."""
-        program, memory, status = self._program, state._memory, state.status
+        memory, status = state._memory, state.status
+        program = self._program.with_knee(knee(memory.iterate.v, memory.schedule.scales))
         at, old, has_converged = memory.iterate, memory.restart, status == Status.CONVERGED
         has_ended = status != Status.RUNNING
         has_diverged = has_ended & memory.reach.is_huge
@@ -264,8 +271,10 @@ class InteriorPoint(Solver):
         )
         return state, again, restart
 
-    def _differentiate(self, memory: _Memory, pieces: Pieces) -> tuple[Point, Derivatives]:
-        program, schedule = self._program, memory.schedule
+    def _differentiate(
+        self, program: Program, memory: _Memory, pieces: Pieces
+    ) -> tuple[Point, Derivatives]:
+        schedule = memory.schedule
         most = where(
             memory.attempt.steps > 0, jnp.inf, schedule.trusted_multipliers[program.size :]
         )
@@ -314,7 +323,9 @@ class InteriorPoint(Solver):
         return memory._replace(
             iterate=iterate,
             schedule=schedule,
-            floors=floors,
+            floors=floors._replace(
+                first_magnitude=where(memory.restart.runs > 1, memory.floors.first_magnitude, 0.0)
+            ),
             is_first=jnp.asarray(False),
             damping=jnp.minimum(CONSTANTS.first_damping / tightening, CONSTANTS.most_first_damping),
         )
@@ -347,7 +358,7 @@ class InteriorPoint(Solver):
     def optimality(self, state: State) -> Conditions:
         memory, eps = state._memory, jnp.finfo(self.tol.dtype).eps
         holds = (state.status == Status.CONVERGED) | (state.residual < eps**0.5)
-        scales, is_known = memory.schedule.scales.switches, holds & (memory.attempt.steps > 0)
+        scales, is_known = memory.schedule.scales, holds & (memory.attempt.steps > 0)
         return Conditions(memory.iterate, self._counts, memory.floors, scales, holds, is_known)
 
 

@@ -34,6 +34,8 @@ class Sides(NamedTuple):
         is_inequality = jnp.stack([upper < jnp.inf, lower > -jnp.inf]) & ~is_pinned[None, :]
         is_equality = jnp.stack([is_pinned & program.is_constraint, jnp.zeros_like(is_pinned)])
         h = jnp.stack([values - upper, lower - values]) / scales[None, :]
+        if program.has_level:  # rounding must not leave a sensitive ratio below the level
+            h += where(program.is_level, 2 * jnp.finfo(h.dtype).eps, jnp.zeros_like(h))
         h = jnp.maximum(h, -(float(jnp.finfo(h.dtype).max) ** 0.45))  # its square must be finite
         return Sides(where(is_inequality | is_equality, h, -1.0), is_inequality, is_equality)
 
@@ -97,6 +99,7 @@ class Model(NamedTuple):
         rounding: Likewise for each variable and constraint.
         least_gap: The least duality gap that rounding lets the barrier reach.
         smoothed: The share of each variable's and constraint's scale that smoothing acts on.
+            The level's have none, since it can always give way.
         magnitude: The size of the objective's terms.
     """
 
@@ -225,8 +228,11 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     # Curvature stands in where the slope vanishes.
     cost = recent_slope + found.smoothing_errors[0]
     cost += jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
-    cost = _first_positive(cost, magnitude)
     spans = J[:count] @ recent + found.smoothing_errors[1:] + distances(program, at.constraints)
+    if program.has_level:
+        spread = _span_of_worst(program, at, spans)
+        cost, slope = jnp.maximum(cost, CONSTANTS.share_of_span * spread), slope + 2 * spread
+    cost = _first_positive(cost, magnitude)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
     # The pieces' slopes cancel in g, and the smoothed curvature follows the scales themselves.
@@ -250,9 +256,10 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     terms, shares = (g + own + sizes) / cost, extents / lengths
     scaled_H = found.H * (moves / cost)[None, :] * moves[:, None]
     first_order = 2 * eps * (4 * magnitude + slope + in_maxima) / cost
-    second_order = second_order_noise(
-        shares**2 @ scaled_H**2 @ shares**2, jnp.maximum(magnitude, known.first_magnitude) / cost
-    )
+    largest = jnp.maximum(magnitude, known.first_magnitude)
+    second_order = second_order_noise(shares**2 @ scaled_H**2 @ shares**2, largest / cost)
+    of_x = jnp.minimum(16 * eps**2 * quadratic, CONSTANTS.coarsest * largest)
+    smoothed = jnp.pad(found.smoothing_errors[1:], (size, 0)) / scales.values
     return Model(
         g=found.g * moves / cost,
         J=found.J * moves[None, :] / output_scales[:, None],
@@ -263,13 +270,27 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         z=jnp.clip(z / switches, -1.0, 1.0),
         extents=shares,
         noise=first_order + second_order,
-        resolution=first_order + (16 * eps**2 * quadratic + at_zero) / cost,
+        resolution=first_order + (of_x + at_zero) / cost,
         least_gap=2 * eps * jnp.maximum(1 - averaged, eps**0.5),
         gradient_noise=eps / 2 * terms * moves,
         rounding=2 * eps * (1 + jnp.abs(at.values) / scales.values),
-        smoothed=jnp.pad(found.smoothing_errors[1:], (size, 0)) / scales.values,
+        smoothed=where(program.is_level, 0.0, smoothed),
         magnitude=magnitude / cost,
     )
+
+
+def knee(v: jax.Array, scales: Scales) -> jax.Array:
+    """That of `slacks_above`. There is none while the level and its scale are both zero."""
+    slack = jnp.maximum(CONSTANTS.knee * jnp.abs(v[-1]), scales.cost)
+    return where(slack > 0, slack, jnp.inf)
+
+
+def _span_of_worst(program: Program, at: Point, spans: jax.Array) -> jax.Array:
+    """The least scale of a ratio near the level, which stands for that of the objective."""
+    is_level = program.is_level[program.size :]
+    least = jnp.min(where(is_level, at.constraints, jnp.inf))
+    is_near = is_level & (at.constraints <= jnp.maximum(program.knee, least))
+    return jnp.min(where(is_near, spans, jnp.inf))
 
 
 def _distances_to_ties(at: Point) -> jax.Array:

@@ -97,6 +97,9 @@ class Schedule(NamedTuple):
         # A constraint yields as much as smoothing can add to it.
         delta = jnp.maximum(self.delta, self._smoothing * model.smoothed)
         own, now = self.scales, model.scales
+        if program.has_level:  # or the level would run far above a sensitive ratio
+            stiffer = jnp.minimum(delta, CONSTANTS.first_penalty * own.cost / own.values)
+            delta = where(program.is_level, stiffer, delta)
         delta = (delta * (own.values / now.values) ** 2 * (now.cost / own.cost))[None, :]
         return Barrier(mu, where(is_constraint, delta, 0.0), self.estimates_in(model))
 

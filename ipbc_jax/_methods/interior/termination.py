@@ -17,7 +17,7 @@ from ipbc_jax._methods.interior.schedule import Schedule
 from ipbc_jax._methods.interior.start import Start
 from ipbc_jax._methods.interior.system import Direction, System
 from ipbc_jax._methods.stationarity import is_near_overflow
-from ipbc_jax._problem.program import Point
+from ipbc_jax._problem.program import Point, Program
 from ipbc_jax._status import Status, first_of
 
 
@@ -45,6 +45,7 @@ class Errors(NamedTuple):
 
     @staticmethod
     def of(
+        program: Program,
         model: Model,
         at: Point,
         is_defined: jax.Array,
@@ -56,7 +57,10 @@ class Errors(NamedTuple):
         tol: jax.Array,
     ) -> "Errors":
         p, z, eps = step.p, model.z, float(jnp.finfo(step.p.dtype).eps)
-        hidden = jnp.maximum(system.shift * jnp.abs(p) - model.gradient_noise, 0.0)
+        size = jnp.minimum(model.magnitude, 1.0)
+        # Where the Hessian's rounding drowns a flat direction, so does that of the gradient.
+        excused = jnp.minimum(model.gradient_noise, tol * size + CONSTANTS.rounding * eps)
+        hidden = jnp.maximum(system.shift * jnp.abs(p) - excused, 0.0)
         hidden, curvature, squares = reduce_together((hidden, p * (model.H @ p), p * p))
         curvature = jnp.abs(curvature) + system.damping * squares
         gap = jnp.sum(where(model.sides.exists, jnp.abs(step.y * model.sides.h), 0.0))
@@ -66,7 +70,10 @@ class Errors(NamedTuple):
         gain = hidden + where(is_finishing, curvature, interior)
         # On the active set, the gap is what meeting the constraints and ties exactly would cost.
         total = gain + where(is_finishing & (violation > 0), gap, 0.0)
-        size = jnp.minimum(model.magnitude, 1.0)
+        if program.has_level:  # a violation that is tiny for its ratio may still lower the worst
+            shortfall = -jnp.min(where(program.is_level, at.values, 0.0)) / model.scales.cost
+            price = jnp.sum(where(program.is_level, jnp.abs(step.y[1]), 0.0))
+            total += jnp.maximum(shortfall - CONSTANTS.rounding * eps * price, 0.0)
         is_noise = (total <= model.resolution) & (violation <= CONSTANTS.rounding * eps)
         residual = jnp.maximum(where(is_noise | (total == 0), 0.0, total / size), violation)
         # Multipliers diverge at a Fritz John point, and their rounding would excuse any gain.
