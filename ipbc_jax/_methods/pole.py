@@ -26,6 +26,7 @@ from ipbc_jax.sets import Projection
 class Constants:
     # A peak must stand far above one distant point. A jump in a function does not.
     distance: float = 0.25  # as a share of each entry
+    small: float = 0.025  # of the mean entry; a smaller one moves as far as that does
     height: float = 8.0
     # At a pole, a ratio changes much among neighbouring floats. So it does at a sharp peak whose
     # value is exact, but there it has no second differences.
@@ -51,7 +52,8 @@ class _Samples(NamedTuple):
         last: u at the last point.
         most: The most at x and around it.
         noise: The largest change among neighbouring floats, on a line where u is not linear.
-        is_in_doubt: Whether a second difference was large, or NaN as for a negative variance.
+        is_in_doubt: Whether a second difference was large, or NaN as for a negative variance;
+            or whether entries that are only rounding make up most of g.
         is_indeterminate: Whether f is all rounding too, as at 0 / 0.
     """
 
@@ -99,13 +101,25 @@ class Pole:
         has_vanished = jnp.abs(x) < jnp.finfo(x.dtype).eps * jnp.abs(self._x0)
         return where(has_vanished & (state.status == Status.STALLED), 0.0, x)
 
+    def _off_the_ray(self, x: jax.Array) -> jax.Array:
+        """A move of the small entries. A risk can be zero along all of x's ray, as that of cash."""
+        mean = jnp.mean(jnp.abs(x))
+        move = CONSTANTS.distance * where(self._x0 < jnp.minimum(x, 0.0), -mean, mean)
+        return where(jnp.abs(x) < CONSTANTS.small * mean, move, 0.0)
+
+    def _without_rounding(self, x: jax.Array) -> jax.Array:
+        """x, with zero for the entries that are only the rounding of the others."""
+        sizes = jnp.minimum(jnp.abs(self._x0), jnp.max(jnp.abs(x)))
+        return where(jnp.abs(x) < CONSTANTS.wide_radius * jnp.finfo(x.dtype).eps * sizes, 0.0, x)
+
     def _evidence(self, state: State, tol: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Whether x is at a pole, and whether it is at least beside one."""
         x = self._limit(state)
         eps, entries = float(jnp.finfo(x.dtype).eps), jnp.arange(x.size, dtype=jnp.uint32)
         near = [CONSTANTS.radius * eps] * CONSTANTS.lines
         radii = jnp.asarray([CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
-        count = 2 * radii.size  # x, the distant point, and two more on each line
+        count = 2 * radii.size + 1  # x, the distant point, two more on each line, and `rounded`
+        aside, rounded = self._off_the_ray(x), self._without_rounding(x)
 
         def terms(point: jax.Array) -> tuple[jax.Array, jax.Array]:
             f, g = zip(*self._problem._map(_terms, self._unravel(point)), strict=True)
@@ -117,7 +131,9 @@ class Pole:
             moved = x + x * (radii[line] * where(shares > 0.5, shares, shares - 1))
             # The floats are evenly spaced, so that a sharp peak with an exact value shows no noise.
             steps = is_second.astype(x.dtype) + (line > 0).astype(x.dtype)
-            f, g = terms(x + steps * (moved - x))
+            moved += where(line == 0, shares * aside, 0.0)
+            is_last = old.points == count - 1
+            f, g = terms(where(is_last, rounded, x + steps * (moved - x)))
             u = g / f
             difference = where(is_second, jnp.abs(u - 2 * old.last + old.first), 0.0)
             change = jnp.abs(u - old.first)
@@ -133,6 +149,8 @@ class Pole:
             )
             new = select(old.points == 1, old._replace(distant=jnp.abs(u)), new)
             new = select(old.points == 0, old._replace(numerator=f, first=u, most=u), new)
+            is_beaten = jnp.all(drift < CONSTANTS.straight) & ~(CONSTANTS.height * u > old.first)
+            new = select(is_last, old._replace(is_in_doubt=old.is_in_doubt | is_beaten), new)
             return new._replace(points=old.points + 1)
 
         def goes_on(now: _Samples) -> jax.Array:
@@ -146,6 +164,10 @@ class Pole:
         is_infinite = (found.numerator > 0) & (found.first == 0)
         is_pole = is_infinite | (is_peak & (found.noise > CONSTANTS.pole * found.first))
         is_pole, is_in_doubt = is_pole & ~found.is_indeterminate, is_peak & found.is_in_doubt
+        is_in_doubt |= (found.numerator > 0) & ~(
+            found.first > 0
+        )  # computed again, g is not positive
+        is_pole |= self._problem._sign * state.value == jnp.inf  # another program may round g to 0
         is_sound = ~is_error(state.status)
         return is_sound & jnp.any(is_pole), is_sound & jnp.any(is_pole | is_in_doubt)
 
