@@ -53,7 +53,7 @@ class _Samples(NamedTuple):
         most: The most at x and around it.
         noise: The largest change among neighbouring floats, on a line where u is not linear.
         is_in_doubt: Whether a second difference was large, or NaN as for a negative variance;
-            or whether entries that are only rounding make up most of g.
+            or whether entries that are only rounding change g much, and no f.
         is_indeterminate: Whether f is all rounding too, as at 0 / 0.
     """
 
@@ -149,8 +149,8 @@ class Pole:
             )
             new = select(old.points == 1, old._replace(distant=jnp.abs(u)), new)
             new = select(old.points == 0, old._replace(numerator=f, first=u, most=u), new)
-            is_beaten = jnp.all(drift < CONSTANTS.straight) & ~(CONSTANTS.height * u > old.first)
-            new = select(is_last, old._replace(is_in_doubt=old.is_in_doubt | is_beaten), new)
+            counts = jnp.all(drift < CONSTANTS.straight) & ~(change <= CONSTANTS.doubt * old.first)
+            new = select(is_last, old._replace(is_in_doubt=old.is_in_doubt | counts), new)
             return new._replace(points=old.points + 1)
 
         def goes_on(now: _Samples) -> jax.Array:
@@ -164,10 +164,9 @@ class Pole:
         is_infinite = (found.numerator > 0) & (found.first == 0)
         is_pole = is_infinite | (is_peak & (found.noise > CONSTANTS.pole * found.first))
         is_pole, is_in_doubt = is_pole & ~found.is_indeterminate, is_peak & found.is_in_doubt
-        is_in_doubt |= (found.numerator > 0) & ~(
-            found.first > 0
-        )  # computed again, g is not positive
-        is_pole |= self._problem._sign * state.value == jnp.inf  # another program may round g to 0
+        # The solver's program and this one may round g differently.
+        is_in_doubt |= (found.numerator > 0) & ~(found.first > 0)
+        is_pole |= self._problem._sign * state.value == jnp.inf
         is_sound = ~is_error(state.status)
         return is_sound & jnp.any(is_pole), is_sound & jnp.any(is_pole | is_in_doubt)
 

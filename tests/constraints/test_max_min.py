@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq, linprog
 
 import ipbc_jax as ipbc
+from benchmarks import references
 from benchmarks.fairness import scattered_links
 from ipbc_jax import problems, sets
 
@@ -88,3 +90,88 @@ def test_links_that_hardly_affect_the_worst_do_not_delay_convergence():
     r = ipbc.solve(problem, np.full(100, 0.2), max_steps=150)
     assert r.converged
     np.testing.assert_allclose(r.value, exact, rtol=1e-10)
+
+
+in_float32 = pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+
+
+def best_margin(margins, bounds, size):
+    """The most t with margins @ z >= t, bounds @ z >= 0, z >= 0 and sum(z[:size]) = 1."""
+    width = margins.shape[1]
+    A = np.block([[-margins, np.ones((len(margins), 1))], [-bounds, np.zeros((len(bounds), 1))]])
+    budget, limits = [np.arange(width + 1) < size], [(0, None)] * width + [(None, None)]
+    return -linprog(-np.eye(width + 1)[-1], A, np.zeros(len(A)), budget, [1], limits).fun
+
+
+@pytest.mark.slow
+@in_float32
+def test_a_regime_with_no_loss_does_not_hide_the_worst_omega(dtype):
+    def omegas(w, R):
+        return (R @ w).mean(axis=1), jnp.maximum(-R @ w, 0).mean(axis=1)
+
+    @jax.jit
+    def best(R):
+        return ipbc.solve(problems.max_min_of_ratios(omegas, sets.Simplex(), R), np.eye(8)[0])
+
+    def margin(level, R):
+        losses = np.kron(np.eye(3), np.full(24, 1 / 24))
+        return best_margin(
+            np.c_[R.mean(axis=1), -level * losses], np.c_[R.reshape(72, 8), np.eye(72)], 8
+        )
+
+    riskless = 0
+    for seed in range(20):
+        R = 0.004 + 0.02 * np.random.default_rng(seed).normal(size=(3, 24, 8))
+        R[0] += 0.015
+        result = best(dtype(R))
+        assert result.converged
+        assert result.value == pytest.approx(brentq(margin, 0, 100, (R,)), rel=1e-3)
+        riskless += bool(np.min(R[0] @ np.asarray(result.x)) > 0)
+    assert riskless >= 3
+
+
+@pytest.mark.slow
+@in_float32
+def test_a_ratio_with_a_tiny_denominator_is_not_left_below_the_level(dtype):
+    @jax.jit
+    def best(A, B):
+        problem = problems.max_min_of_ratios(lambda x, _: (A @ x, B @ x), sets.Simplex())
+        return ipbc.solve(problem, jnp.full(8, 1 / 8))
+
+    def margin(level, A, B):
+        return best_margin(A - level * B, np.zeros((0, 8)), 8)
+
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A, B = dtype(rng.normal(size=(12, 8))), dtype(10 ** rng.uniform(-8, 0, (12, 8)))
+        result = best(A, B)
+        assert result.converged
+        assert margin(result.value + 2e-3 * abs(result.value), A.astype(float), B.astype(float)) < 0
+
+
+@pytest.mark.slow
+@in_float32
+def test_beams_that_null_interference_get_no_false_verdict(dtype):
+    def ratios(W, data):
+        heard = jnp.abs(data[0] @ W) ** 2
+        return jnp.diag(heard), jnp.where(np.eye(3, dtype=bool), 0, heard).sum(axis=1) + data[1]
+
+    @jax.jit
+    def best(H, noise, start):
+        problem = problems.max_min_of_ratios(ratios, sets.Ball(), (H, noise))
+        return ipbc.solve(problem, start, max_steps=600)
+
+    for seed in range(16):
+        H = np.complex64(np.random.default_rng(seed).normal(size=(3, 4, 2)) @ [1, 1j] / 2**0.5)
+        # At so little noise, zero forcing is optimal.
+        result = best(H, np.full(3, 1e-6), H.conj().T)
+        assert result.converged
+        assert result.value == pytest.approx(1e6 / np.sum(np.abs(np.linalg.pinv(H)) ** 2), rel=2e-3)
+
+        assert not best(H, np.zeros(3), H.conj().T).converged
+
+        # The start lies at the first user's pole.
+        result = best(H, np.array([1e-20, 0.1, 0.1]), np.linalg.pinv(H))
+        scaled = H / np.sqrt([[1e-8], [0.1], [0.1]])
+        assert result.converged
+        assert result.value == pytest.approx(references.max_min_beam_sinr(scaled, 1, 1), rel=1e-3)

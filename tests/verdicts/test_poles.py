@@ -58,6 +58,49 @@ def test_a_perfect_hedge_is_never_converged(risk, budget, size, least_share, dty
     assert names.count("UNBOUNDED") >= least_share * len(names)
 
 
+DEVIATIONS = {
+    "std": jnp.std,
+    "absolute": lambda gains: jnp.abs(gains - gains.mean()).mean(),
+    "range": lambda gains: gains.max() - gains.min(),
+    "moments": lambda gains: jnp.sqrt((gains**2).mean() - gains.mean() ** 2),
+}
+
+
+@pytest.mark.parametrize(
+    "risk", ["std", *(pytest.param(each, marks=slow) for each in list(DEVIATIONS)[1:])]
+)
+def test_cash_with_a_constant_return_is_never_converged(risk, dtype):
+    @jax.jit
+    def best(R):
+        ratio = lambda w, R: ((R @ w).mean(), DEVIATIONS[risk](R @ w))  # noqa: E731
+        problem = ipbc.problems.sum_of_ratios(ratio, sets.Simplex(), R)
+        return ipbc.solve(problem, jnp.full(8, 1 / 8, dtype), max_steps=1000)
+
+    rng, names = np.random.default_rng(0), []
+    for _ in range(30):
+        R = 0.003 + 0.02 * rng.normal(size=(60, 8))
+        R[:, 0] = rng.uniform(1e-3, 3e-3)
+        names.append(best(dtype(R)).status.name)
+    assert "CONVERGED" not in names
+    assert names.count("UNBOUNDED") >= 5
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_a_narrow_peak_is_found_from_far_out_on_its_plateau(dtype):
+    @jax.jit
+    def best(c, h, x0):
+        ratio = lambda x, _: (5 + c @ (x - h), 1 + jnp.abs(x - h).sum())  # noqa: E731
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, sets.Box(0, None)), x0)
+
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        c, h, x0 = rng.normal(0.2, 0.4, 6), 3e4 + rng.random(6), 3e7 * rng.random(6)
+        result = best(*map(dtype, (c, h, x0)))
+        assert result.converged
+        assert result.value == pytest.approx(5, rel=1e-4)
+
+
 # The denominator at an offset z from the peak, and the most of (5 + c'z) over it, given c's length.
 PEAKS = {
     "square": (lambda z: 1 + z @ z, lambda c: (5 + np.hypot(5, c)) / 2),

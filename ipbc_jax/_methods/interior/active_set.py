@@ -181,7 +181,7 @@ def _exact_step_length(model: Model, system: System, p: jax.Array) -> jax.Array:
         (jnp.abs(p),),
     )
     length = jnp.minimum(1 + divide(damped, curvature, jnp.inf), 2 / largest)
-    return where(hidden > jnp.finfo(p.dtype).eps, jnp.maximum(length, 1.0), 1.0)
+    return where(hidden > model.least_slope, jnp.maximum(length, 1.0), 1.0)
 
 
 def _within_bounds(program: Program, model: Model, v: jax.Array, is_active: jax.Array) -> jax.Array:

@@ -66,14 +66,15 @@ class Attempt(NamedTuple):
 
         They always fail where the functions are undefined on a bound.
         """
-        negligible = tol**CONSTANTS.last_gap_power * errors.size + model.resolution
         is_feasible = errors.violation <= CONSTANTS.rounding * jnp.finfo(tol.dtype).eps
-        is_optimal = (errors.residual < tol) & (errors.gain <= negligible)
+        is_optimal = (errors.residual < tol) & (errors.gain <= errors.negligible)
         slack = (tol + model.noise + model.resolution) * model.scales.cost
         is_beaten = self.best_value - value > slack
         return self.has_failed & is_feasible & is_optimal & ~is_beaten
 
-    def has_succeeded(self, errors: Errors, has_changed: jax.Array, tol: jax.Array) -> jax.Array:
+    def has_succeeded(
+        self, model: Model, errors: Errors, has_changed: jax.Array, tol: jax.Array
+    ) -> jax.Array:
         """The steps go on until their errors are below any use, or stop falling."""
         eps, least = jnp.finfo(tol.dtype).eps, errors.least
         is_noise = errors.violation <= CONSTANTS.rounding * eps
@@ -83,7 +84,7 @@ class Attempt(NamedTuple):
             & (self.gain < jnp.inf)
             & ~has_changed
             & (errors.residual < tol)
-            & (errors.hidden <= least + eps)
+            & (errors.hidden <= least + model.least_slope)
             & ((errors.gain <= least) | (errors.gain > self.gain / 2))
             & ((errors.violation == 0) | (is_noise & (errors.violation > self.violation / 2)))
         )

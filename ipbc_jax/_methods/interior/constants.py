@@ -90,7 +90,7 @@ class Constants:
     negligible: float = 1e-3  # a size, as a share of the scale that it is judged by
     contraction: float = 1 / 16  # a power of two, so that homogeneous functions scale exactly
     plateau_edge: float = 0.1  # the relative change in a function that ends it
-    first_box: float = 2.0  # times the size of the start; in a wider one, slopes may again be lost
+    first_box: float = 2.0  # times the start or the edge; in a wider one, slopes may again be lost
     most_boxes: int = 6  # runs, before the artificial bound is given up
     binding_share: float = 0.9  # of that bound; a run that fails may end just short of it
 

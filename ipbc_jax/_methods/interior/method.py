@@ -119,7 +119,7 @@ class InteriorPoint(Solver):
         begins = (
             memory.is_centred & ~stands & attempt.should_begin(errors, schedule, undecided, tol)
         )
-        is_solved = attempt.has_succeeded(errors, on_set.has_changed, tol)
+        is_solved = attempt.has_succeeded(model, errors, on_set.has_changed, tol)
         # Scales left from a distant start would excuse any error, so the test is made without them.
         is_stale = (is_solved | stands) & memory.floors.are_stale(at, found, model)
         is_solved, stands = is_solved & ~is_stale, stands & ~is_stale

@@ -133,6 +133,11 @@ class Model(NamedTuple):
     def violation(self) -> jax.Array:
         return jnp.max(self.sides.excess - self.rounding[None, :], initial=0.0)
 
+    @property
+    def least_slope(self) -> jax.Array:
+        """One that is worth following. Smoothing can make the cost's scale far above its size."""
+        return jnp.finfo(self.g.dtype).eps * jnp.clip(self.magnitude, CONSTANTS.negligible, 1.0)
+
     def scaled(self, y: jax.Array) -> jax.Array:
         return y * (self.scales.values / self.scales.cost)[None, :]
 

@@ -101,7 +101,7 @@ class Restart(NamedTuple):
         first, edge = (program.length(v / self.units) for v in (self.v, end.nearer))
         # Variables that left at different rates give an edge that is still far out.
         returns = (first > 0) & (first < edge) & ((self.runs == 1) | jnp.all(end.nearer == end.v))
-        radius = where(returns, CONSTANTS.first_box * first, edge / CONSTANTS.contraction)
+        radius = CONSTANTS.first_box * where(returns, first, edge)
         may_box = self.runs < CONSTANTS.most_boxes
         is_tighter = end.is_far & (radius < self.radius) & ~self.has_widened
         narrows = may_box & (is_tighter | end.is_refuted)

@@ -31,6 +31,7 @@ class Errors(NamedTuple):
         hidden: The slope that damping hides.
         size: That of the objective, or of its variation if that is less.
         least: A gain that is of no use.
+        negligible: One that the barrier's own solution may leave.
         residual: The larger of the violation and the gain over that size.
     """
 
@@ -41,6 +42,7 @@ class Errors(NamedTuple):
     violation: jax.Array
     size: jax.Array
     least: jax.Array
+    negligible: jax.Array
     residual: jax.Array
 
     @staticmethod
@@ -81,6 +83,8 @@ class Errors(NamedTuple):
         is_regular = in_hessian * jnp.max(jnp.abs(step.y)) <= CONSTANTS.most_multiplier
         residual = where(is_defined & is_regular & ~jnp.isnan(residual), residual, jnp.inf)
         gain = where(is_defined, gain, jnp.nan)
+        # A level is linear, and has none of the Hessian's rounding.
+        noise = model.resolution if program.has_level else model.noise
         return Errors(
             gain,
             gap,
@@ -89,6 +93,7 @@ class Errors(NamedTuple):
             violation,
             size,
             tol**2 * size + eps * model.resolution,
+            tol**CONSTANTS.last_gap_power * size + noise,
             residual,
         )
 
