@@ -2,7 +2,10 @@
 
 Far out on a feasible ray a ratio levels off, until the constants in its functions are lost in
 rounding. No derivative then shows what a shorter x would gain. The length is the variable 1 / t of
-Charnes and Cooper's transformation. The interior point has a search of its own, which also watches
+Charnes and Cooper's transformation. The ray through the origin can pass far from the peak, and show
+only the plateau's edge; then that is worth another run.
+
+The interior point has a search of its own, which also watches
 the constraints' scales.
 """
 
@@ -33,6 +36,7 @@ class Constants:
     first_factor: float = 1 / 2  # powers of two, so that homogeneous functions scale exactly
     factor: float = 1 / 8
     level: float = 16.0  # the most change at the first trial, in units of tol
+    edge: float = 0.1  # the fall that ends a plateau, as a share of the objective's size
 
 
 CONSTANTS = Constants()
@@ -61,15 +65,26 @@ class _Search(NamedTuple):
     signal: Signal
     x: jax.Array  # the best point so far
     value: jax.Array  # there; -inf until one is better than the first
+    has_edge: jax.Array  # if so, and none is better, x is that edge
     is_bounded: jax.Array  # whether the value seems to have a limit along a ray
     goes_on: jax.Array
 
 
-def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, jax.Array]:
-    """The state, `RUNNING` at a shorter x if that is better; and whether it is."""
+class Shorter(NamedTuple):
+    """A start for another run, if it is better than the last one's end or at a plateau's edge."""
+
+    x: Any
+    is_better: jax.Array
+    is_edge: jax.Array
+
+
+def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, Shorter]:
+    """The state, `RUNNING` at a shorter x if that is better; and what was found."""
     has_diverged = (state.status == Status.UNBOUNDED) & is_near_overflow(largest_magnitude(state.x))
     has_ended = (state.status == Status.CONVERGED) | (state.status == Status.STALLED) | has_diverged
-    x, value, is_bounded = as_one_kernel(lambda: _searched(problem, state.x, has_ended, tol))
+    x, value, has_edge, is_bounded = as_one_kernel(
+        lambda: _searched(problem, state.x, has_ended, tol)
+    )
     is_better = value > -jnp.inf
     status = first_of(
         (is_better, Status.RUNNING),
@@ -77,17 +92,17 @@ def shortened(problem: Problem, state: State, tol: jax.Array) -> tuple[State, ja
         default=state.status,
     )
     return state._replace(
-        x=x,
+        x=select(is_better, x, state.x),
         value=where(is_better, problem._sign * value, state.value),
         residual=where(status == state.status, state.residual, jnp.inf),
         status=status,
-    ), is_better
+    ), Shorter(x, is_better, has_edge & ~is_better)
 
 
 def _searched(
     problem: Problem, point: Any, is_needed: jax.Array, tol: jax.Array
-) -> tuple[Any, jax.Array, jax.Array]:
-    """The `x`, `value` and `is_bounded` of a `_Search` along each ray in turn."""
+) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
+    """The `x`, `value`, `has_edge` and `is_bounded` of a `_Search` along each ray in turn."""
     x, unravel = ravel_pytree(point)
     eps, longest = jnp.finfo(x.dtype).eps, jnp.max(jnp.abs(x))
     least_factor, tol = eps / jnp.maximum(longest, 1.0), jnp.maximum(tol, 16 * eps)
@@ -114,16 +129,22 @@ def _searched(
         first, gain = select(is_first, trial, last.first), gain_of(trial)
         signal = last.signal.after(gain, noise / first.magnitude, CONSTANTS.factor, tol)
         is_better = is_sound(trial) & signal.is_real & (gain > tol) & (trial.value > last.value)
-        has_fallen = trial.value < jnp.maximum(first.value, last.value) - tol * first.magnitude
+        has_passed_best = trial.value < last.value - tol * first.magnitude
+        has_fallen = gain < -CONSTANTS.edge
+        is_edge = is_sound(trial) & signal.is_real & has_fallen & (last.value == -jnp.inf)
         factor = last.factor * where(is_first, CONSTANTS.first_factor, CONSTANTS.factor)
         return _Search(
             factor.astype(x.dtype),
             first,
             select(is_first, last.signal, signal),
-            where(is_better, trial.x, last.x),
+            where(is_better | is_edge, trial.x, last.x),
             where(is_better, trial.value, last.value),
+            last.has_edge | is_edge,
             last.is_bounded | (is_second & looks_bounded(first.value, gain, CONSTANTS.level * tol)),
-            is_sound(trial) & ~has_fallen & ~signal.is_lost & (factor > least_factor),
+            is_sound(trial)
+            & ~(has_fallen | has_passed_best)
+            & ~signal.is_lost
+            & (factor > least_factor),
         )
 
     def along(last: _Search, ray: tuple[jax.Array, jax.Array]) -> tuple[_Search, None]:
@@ -140,6 +161,6 @@ def _searched(
     counts, zero = jnp.sum(rays, axis=1, dtype=jnp.int32), jnp.zeros_like(tol)
     excess = jnp.zeros_like(jax.eval_shape(problem._constraints, point).values)
     blank, no = _Trial(x, zero, zero, excess), zero > 0
-    start = _Search(zero + 1, blank, Signal.none(zero), x, zero - jnp.inf, no, no)
+    start = _Search(zero + 1, blank, Signal.none(zero), x, zero - jnp.inf, no, no, no)
     found = scan(along, start, (rays, counts > jnp.pad(counts[:-1], (1, 0))))[0]
-    return unravel(found.x), found.value, found.is_bounded
+    return unravel(found.x), found.value, found.has_edge, found.is_bounded

@@ -47,17 +47,17 @@ def as_a_layer(solve):
 
 # The call, and the most equations and copies that it may hold under jit.
 ROUTES = {
-    "simplex": (solver("std", sets.Simplex()), 2360, 8),
-    "ball": (solver("std", sets.Ball()), 2940, 10),
-    "caps": (solver("std", CAPS), 4760, 9),
-    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 3900, 8),
-    "cvar": (solver("cvar", sets.Simplex()), 5180, 13),
-    "drawdown": (solver("drawdown", sets.Simplex()), 4770, 8),
-    "comparison": (solver("comparison", sets.Simplex()), 6540, 21),
-    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 4510, 8),
-    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4800, 12),
-    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3620, 10),
-    "layer with caps": (as_a_layer(solver("std", CAPS)), 5790, 11),
+    "simplex": (solver("std", sets.Simplex()), 2440, 8),
+    "ball": (solver("std", sets.Ball()), 3100, 10),
+    "caps": (solver("std", CAPS), 4900, 9),
+    "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 4030, 8),
+    "cvar": (solver("cvar", sets.Simplex()), 5310, 13),
+    "drawdown": (solver("drawdown", sets.Simplex()), 4900, 8),
+    "comparison": (solver("comparison", sets.Simplex()), 6680, 21),
+    "penalty": (solver("std", None, penalty=penalties.L1(0.1), subject_to=LIMIT), 4650, 8),
+    "cardinality": (solver("std", sets.Sparse(3, sets.Simplex(), 0.1), 4), 4910, 12),
+    "layer on a simplex": (as_a_layer(solver("std", sets.Simplex())), 3710, 10),
+    "layer with caps": (as_a_layer(solver("std", CAPS)), 5930, 11),
 }
 
 

@@ -101,6 +101,27 @@ def test_a_narrow_peak_is_found_from_far_out_on_its_plateau(dtype):
         assert result.value == pytest.approx(5, rel=1e-4)
 
 
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.parametrize("transform", [jax.jit, lambda function: function], ids=["jit", "plain"])
+def test_a_smooth_peak_is_found_where_the_ray_through_the_origin_misses_it(transform, dtype):
+    def ratio(x, data):
+        c, Q, h = data
+        return 5 + c @ (x - h), jnp.sqrt(1 + (x - h) @ Q @ (x - h))
+
+    @transform
+    def best(data, x0):
+        return ipbc.solve(ipbc.problems.sum_of_ratios(ratio, None, data), x0, max_steps=2000)
+
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        c, root, h = rng.normal(0.2, 0.4, 6), rng.normal(size=(6, 9)) / 3, 1e3 + rng.random(6)
+        Q = root @ root.T
+        result = best((dtype(c), dtype(Q), dtype(h)), dtype(1e7 * rng.random(6)))
+        assert result.converged
+        assert result.value == pytest.approx(np.sqrt(25 + c @ np.linalg.solve(Q, c)), rel=1e-4)
+
+
 # The denominator at an offset z from the peak, and the most of (5 + c'z) over it, given c's length.
 PEAKS = {
     "square": (lambda z: 1 + z @ z, lambda c: (5 + np.hypot(5, c)) / 2),
