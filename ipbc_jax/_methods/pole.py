@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import at_most
@@ -26,7 +27,7 @@ from ipbc_jax.sets import Projection
 class Constants:
     # A peak must stand far above one distant point. A jump in a function does not.
     distance: float = 0.25  # as a share of each entry
-    small: float = 0.025  # of the mean entry; a smaller one moves as far as that does
+    small: float = 0.025  # of the mean entry; an entry below this moves as if it were the mean
     height: float = 8.0
     # At a pole, a ratio changes much among neighbouring floats. So it does at a sharp peak whose
     # value is exact, but there it has no second differences.
@@ -36,6 +37,7 @@ class Constants:
     straight: float = 1e-3  # the second difference, as a share of the change
     # Ties and constraints are only met to this radius, so a pole may lie within it.
     wide_radius: float = 32.0
+    wide_lines: int = 8  # where one entry does all the rounding, near lines repeat a few floats
     doubt: float = 0.1
 
 
@@ -53,7 +55,7 @@ class _Samples(NamedTuple):
         most: The most at x and around it.
         noise: The largest change among neighbouring floats, on a line where u is not linear.
         is_in_doubt: Whether a second difference was large, or NaN as for a negative variance;
-            or whether entries that are only rounding change g much, and no f.
+            or whether g falls, and no f changes, without the entries at rounding level.
         is_indeterminate: Whether f is all rounding too, as at 0 / 0.
     """
 
@@ -117,7 +119,8 @@ class Pole:
         x = self._limit(state)
         eps, entries = float(jnp.finfo(x.dtype).eps), jnp.arange(x.size, dtype=jnp.uint32)
         near = [CONSTANTS.radius * eps] * CONSTANTS.lines
-        radii = jnp.asarray([CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
+        wide = eps * np.linspace(0, CONSTANTS.wide_radius, CONSTANTS.wide_lines + 1)[1:]
+        radii = jnp.asarray([CONSTANTS.distance, *near, *wide], x.dtype)
         count = 2 * radii.size + 1  # x, the distant point, two more on each line, and `rounded`
         aside, rounded = self._off_the_ray(x), self._without_rounding(x)
 
@@ -149,7 +152,7 @@ class Pole:
             )
             new = select(old.points == 1, old._replace(distant=jnp.abs(u)), new)
             new = select(old.points == 0, old._replace(numerator=f, first=u, most=u), new)
-            counts = jnp.all(drift < CONSTANTS.straight) & ~(change <= CONSTANTS.doubt * old.first)
+            counts = jnp.all(drift < CONSTANTS.straight) & ~(u >= (1 - CONSTANTS.doubt) * old.first)
             new = select(is_last, old._replace(is_in_doubt=old.is_in_doubt | counts), new)
             return new._replace(points=old.points + 1)
 

@@ -91,7 +91,7 @@ class Program:
     Attributes:
         subject_to: Where those constraints lie among the bounded values.
         is_level: Marks those that ask a ratio to reach the level.
-        knee: The slack beyond which those level off, as in `slacks_above`.
+        knee: The slack beyond which those saturate, as in `slacks_above`.
         by_rows: Whether its matrices are worked a row at a time, as one CPU kernel needs.
     """
 
@@ -110,10 +110,13 @@ class Program:
         self.is_free = (self.lower < self.upper)[: self.size]
         self.is_constraint = jnp.arange(self.lower.size) >= self.size
         self.start, self.first_value = v, first.value
-        if self.has_level:
+        self.knee: jax.Array | float = jnp.inf
+        if ratios is not None:
+            sizes = jnp.abs(lax.stop_gradient(jnp.divide(*ratios)))
+            largest = jnp.max(where(sizes < jnp.inf, sizes, 0.0))
+            self.knee = where(largest > 0, largest, 1.0)
             level = problem._sign * first.value
             self.start = v.at[-1].set(where(jnp.isfinite(level), level, 0.0))
-        self.knee: jax.Array | float = jnp.inf
 
     def with_knee(self, knee: jax.Array) -> "Program":
         bent = copy.copy(self)

@@ -54,9 +54,11 @@ def max_min_of_ratios(
     minimize: bool = False,
     subject_to: Any = None,
 ) -> Problem:
-    r"""Maximise the least of several ratios over one set. The denominators must be positive.
+    r"""Maximise the least of several ratios over one set.
 
     .. math:: \max_{x \in S} \; \min_i \; w_i \frac{f_i(x)}{g_i(x)}
+
+    The denominators must be positive, but one may be zero where its ratio is infinitely good.
 
     Args:
         fn: `fn(x, args) -> (numerators, denominators)`, written in JAX.

@@ -146,7 +146,8 @@ def test_a_ratio_with_a_tiny_denominator_is_not_left_below_the_level(dtype):
         A, B = dtype(rng.normal(size=(12, 8))), dtype(10 ** rng.uniform(-8, 0, (12, 8)))
         result = best(A, B)
         assert result.converged
-        assert margin(result.value + 2e-3 * abs(result.value), A.astype(float), B.astype(float)) < 0
+        right = brentq(margin, -1e4, 1e4, (A.astype(float), B.astype(float)))
+        assert result.value == pytest.approx(right, rel=2e-3)
 
 
 @pytest.mark.slow
@@ -175,3 +176,32 @@ def test_beams_that_null_interference_get_no_false_verdict(dtype):
         scaled = H / np.sqrt([[1e-8], [0.1], [0.1]])
         assert result.converged
         assert result.value == pytest.approx(references.max_min_beam_sinr(scaled, 1, 1), rel=1e-3)
+
+
+@pytest.mark.slow
+@in_float32
+def test_a_huge_value_at_the_start_excuses_no_error_at_the_end(dtype):
+    """The longest of several jobs is least when each gets its weighted share of the machine."""
+
+    @jax.jit
+    def best(work, weights, floor):
+        times = lambda x, _: (work, x + floor)  # noqa: E731
+        problem = problems.max_min_of_ratios(times, sets.Simplex(), None, weights, minimize=True)
+        return ipbc.solve(problem, np.eye(6)[0])
+
+    rng = np.random.default_rng(0)
+    for floor in np.repeat([1e-3, 1e-6, 1e-9, 1e-12], 8):
+        work, weights = dtype(rng.uniform(0.1, 1, (2, 6)))
+        result = best(work, weights, dtype(floor))
+        assert result.converged
+        assert result.value == pytest.approx(work @ weights / (1 + 6 * floor), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_start_may_have_one_ratio_infinite_and_another_zero(dtype):
+    def ratios(x, _):
+        return jnp.stack([1 + x[0], 2 * x[1], x[2]]), jnp.stack([x[0], 1 + x[0], 1 + x[0]])
+
+    result = ipbc.solve(problems.max_min_of_ratios(ratios, sets.Simplex()), dtype([0, 0, 1]))
+    assert result.converged
+    assert result.value == pytest.approx(2 / 3, rel=1e-5)

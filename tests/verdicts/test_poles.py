@@ -122,6 +122,24 @@ def test_a_smooth_peak_is_found_where_the_ray_through_the_origin_misses_it(trans
         assert result.value == pytest.approx(np.sqrt(25 + c @ np.linalg.solve(Q, c)), rel=1e-4)
 
 
+@slow
+def test_a_small_variable_in_a_denominator_is_not_taken_for_rounding(dtype):
+    """The economic order quantity is sqrt(setup / holding)."""
+
+    @jax.jit
+    def best(setup, holding):
+        ratio = lambda x, _: (x[1], 1 + setup / x[0] + holding * x[0])  # noqa: E731
+        problem = ipbc.problems.sum_of_ratios(ratio, sets.Box(1e-12, 1e3))
+        return ipbc.solve(problem, jnp.full(2, 500, dtype))
+
+    for setup, holding in (np.random.default_rng(0).uniform(1, 3, (10, 2)) * [1e-3, 1e3]).astype(
+        dtype
+    ):
+        result = best(setup, holding)
+        assert result.converged
+        assert result.value == pytest.approx(1e3 / (1 + 2 * np.sqrt(setup * holding)), rel=1e-4)
+
+
 # The denominator at an offset z from the peak, and the most of (5 + c'z) over it, given c's length.
 PEAKS = {
     "square": (lambda z: 1 + z @ z, lambda c: (5 + np.hypot(5, c)) / 2),

@@ -18,7 +18,7 @@ from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._linalg.undefined import nan_if_used
 from ipbc_jax._methods.interior.active_set import curvatures
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Floors, Iterate, Scales, knee, modelled, net
+from ipbc_jax._methods.interior.model import Floors, Iterate, Scales, modelled, net, saturated
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.optimality import Perturbation, Tangents
 from ipbc_jax._problem.piecewise import Pieces
@@ -56,7 +56,7 @@ class Conditions(NamedTuple):
 
     def _residuals(self, problem: Problem, x: Any, v: jax.Array, y: jax.Array) -> Any:
         """The Lagrangian's gradient, each condition less its bound, and the envelope."""
-        program = Program(problem, x).with_knee(knee(self.iterate.v, self.scales))
+        program = saturated(Program(problem, x), self.iterate.v, self.scales)
         bounds = jnp.pad(self._binding_bounds(program), (0, self.iterate.slope.size))
 
         def lagrangian(v: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,7 +76,7 @@ class Conditions(NamedTuple):
     def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
         (v, y), at, exists = unknowns, self.iterate, is_used & self.holds
         program, size = (
-            Program(change.problem, x).with_knee(knee(self.iterate.v, self.scales)),
+            saturated(Program(change.problem, x), self.iterate.v, self.scales),
             v.size,
         )
         eps = float(jnp.finfo(v.dtype).eps)

@@ -27,7 +27,15 @@ from ipbc_jax._methods.interior.barrier import Barrier
 from ipbc_jax._methods.interior.conditions import Conditions
 from ipbc_jax._methods.interior.constants import CONSTANTS
 from ipbc_jax._methods.interior.line_search import barrier_step
-from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, knee, modelled, net
+from ipbc_jax._methods.interior.model import (
+    Floors,
+    Iterate,
+    Model,
+    Scales,
+    modelled,
+    net,
+    saturated,
+)
 from ipbc_jax._methods.interior.plateau import contracted
 from ipbc_jax._methods.interior.restart import Ending, Restart
 from ipbc_jax._methods.interior.schedule import Schedule
@@ -94,7 +102,7 @@ class InteriorPoint(Solver):
         memory, tol = state._memory, self.tol
         program = self._program.within(memory.restart.limits)
         old, attempt = memory.iterate, memory.attempt
-        program = program.with_knee(knee(old.v, memory.schedule.scales))
+        program = saturated(program, old.v, memory.schedule.scales)
         is_finishing = attempt.steps > 0
         is_interior = ~is_finishing & ~memory.is_first
 
@@ -218,7 +226,7 @@ class InteriorPoint(Solver):
     def _tested_along_rays(self, state: State) -> tuple[State, jax.Array, Restart]:
         """The state to report if no run follows, whether one does, and its terms."""
         memory, status = state._memory, state.status
-        program = self._program.with_knee(knee(memory.iterate.v, memory.schedule.scales))
+        program = saturated(self._program, memory.iterate.v, memory.schedule.scales)
         at, old, has_converged = memory.iterate, memory.restart, status == Status.CONVERGED
         has_ended = status != Status.RUNNING
         has_diverged = has_ended & memory.reach.is_huge

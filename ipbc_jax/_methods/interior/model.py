@@ -211,6 +211,7 @@ class Floors(NamedTuple):
 def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> Model:
     size, count, eps = program.size, at.constraints.size, float(jnp.finfo(at.v.dtype).eps)
     is_free, floors = program.is_free, eps**0.75 * known.peaks
+    floors = where(program.is_own, floors, 0.0) if program.has_level else floors
     extents = where(
         is_free, jnp.maximum(jnp.abs(at.v), jnp.maximum(eps**0.75 * floors, known.extents)), 0.0
     )
@@ -228,16 +229,17 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
             (g + diagonal * floors) * floors,
         )
     )
-    # A cost that tends to zero with x has arrived once both are far below what they were.
-    at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.first_magnitude)
     # Curvature stands in where the slope vanishes.
     cost = recent_slope + found.smoothing_errors[0]
     cost += jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     spans = J[:count] @ recent + found.smoothing_errors[1:] + distances(program, at.constraints)
     if program.has_level:
-        spread = _span_of_worst(program, at, spans)
+        spread = _of_worst(program, at, spans)
+        at_floors += _of_worst(program, at, J[:count] @ floors)
         cost, slope = jnp.maximum(cost, CONSTANTS.share_of_span * spread), slope + 2 * spread
     cost = _first_positive(cost, magnitude)
+    # A cost that tends to zero with x has arrived once both are far below what they were.
+    at_zero = jnp.minimum(eps**0.25 * at_floors, eps * known.first_magnitude)
     slopes = jnp.max(J[:count] * divide(1.0, spans)[:, None], axis=0, initial=0.0)
     slopes = jnp.maximum(jnp.maximum(slopes, g / cost), jnp.sqrt(diagonal) / jnp.sqrt(cost))
     # The pieces' slopes cancel in g, and the smoothed curvature follows the scales themselves.
@@ -284,18 +286,18 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     )
 
 
-def knee(v: jax.Array, scales: Scales) -> jax.Array:
-    """That of `slacks_above`. There is none while the level and its scale are both zero."""
+def saturated(program: Program, v: jax.Array, scales: Scales) -> Program:
+    """With the knee of `slacks_above` for this level, unless it and its scale are both zero."""
     slack = jnp.maximum(CONSTANTS.knee * jnp.abs(v[-1]), scales.cost)
-    return where(slack > 0, slack, jnp.inf)
+    return program.with_knee(where(slack > 0, slack, program.knee))
 
 
-def _span_of_worst(program: Program, at: Point, spans: jax.Array) -> jax.Array:
-    """The least scale of a ratio near the level, which stands for that of the objective."""
+def _of_worst(program: Program, at: Point, changes: jax.Array) -> jax.Array:
+    """The least change in a ratio near the level, which stands for that in the objective."""
     is_level = program.is_level[program.size :]
     least = jnp.min(where(is_level, at.constraints, jnp.inf))
     is_near = is_level & (at.constraints <= jnp.maximum(program.knee, least))
-    return jnp.min(where(is_near, spans, jnp.inf))
+    return jnp.min(where(is_near, changes, jnp.inf))
 
 
 def _distances_to_ties(at: Point) -> jax.Array:
