@@ -37,7 +37,7 @@ class Constants:
     straight: float = 1e-3  # the second difference, as a share of the change
     # Ties and constraints are only met to this radius, so a pole may lie within it.
     wide_radius: float = 32.0
-    wide_lines: int = 8  # where one entry does all the rounding, near lines repeat a few floats
+    wide_lines: int = 16  # where one entry does all the rounding, near lines repeat a few floats
     doubt: float = 0.1
 
 
