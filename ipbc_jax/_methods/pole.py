@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ipbc_jax._jax.loops import at_most
@@ -35,9 +34,9 @@ class Constants:
     radius: float = 2.0  # in units of eps
     pole: float = 0.3  # the change, as a share of the value
     straight: float = 1e-3  # the second difference, as a share of the change
+    noisy: float = 0.01  # the same, of the value; a denominator can be all bias with little noise
     # Ties and constraints are only met to this radius, so a pole may lie within it.
     wide_radius: float = 32.0
-    wide_lines: int = 16  # where one entry does all the rounding, near lines repeat a few floats
     doubt: float = 0.1
 
 
@@ -119,8 +118,7 @@ class Pole:
         x = self._limit(state)
         eps, entries = float(jnp.finfo(x.dtype).eps), jnp.arange(x.size, dtype=jnp.uint32)
         near = [CONSTANTS.radius * eps] * CONSTANTS.lines
-        wide = eps * np.linspace(0, CONSTANTS.wide_radius, CONSTANTS.wide_lines + 1)[1:]
-        radii = jnp.asarray([CONSTANTS.distance, *near, *wide], x.dtype)
+        radii = jnp.asarray([CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
         count = 2 * radii.size + 1  # x, the distant point, two more on each line, and `rounded`
         aside, rounded = self._off_the_ray(x), self._without_rounding(x)
 
@@ -143,11 +141,14 @@ class Pole:
             drift = 2 * jnp.abs(f - old.numerator) / jnp.abs(f)
             is_rough = difference > (CONSTANTS.straight + drift) * change
             is_rough &= line <= CONSTANTS.lines
+            most = where(
+                line <= CONSTANTS.lines, CONSTANTS.noisy * old.first, CONSTANTS.doubt * old.first
+            )
             new = old._replace(
                 last=u,
                 most=jnp.fmax(old.most, u),
                 noise=jnp.fmax(old.noise, where(is_rough, change, 0.0)),
-                is_in_doubt=old.is_in_doubt | ~(difference <= CONSTANTS.doubt * old.first),
+                is_in_doubt=old.is_in_doubt | ~(difference <= most),
                 is_indeterminate=old.is_indeterminate | (drift > 1),
             )
             new = select(old.points == 1, old._replace(distant=jnp.abs(u)), new)
