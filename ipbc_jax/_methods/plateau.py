@@ -5,8 +5,7 @@ rounding. No derivative then shows what a shorter x would gain. The length is th
 Charnes and Cooper's transformation. The ray through the origin can pass far from the peak, and show
 only the plateau's edge; then that is worth another run.
 
-The interior point has a search of its own, which also watches
-the constraints' scales.
+The interior point has a search of its own, which also watches the constraints' scales.
 """
 
 import dataclasses

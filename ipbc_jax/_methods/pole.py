@@ -20,6 +20,7 @@ from ipbc_jax._problem.problem import Problem
 from ipbc_jax._problem.view import BlockView
 from ipbc_jax._status import Status, first_of, is_error
 from ipbc_jax.sets import Projection
+from ipbc_jax.sets._base import ConstraintValues
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Constants:
     radius: float = 2.0  # in units of eps
     pole: float = 0.3  # the change, as a share of the value
     straight: float = 1e-3  # the second difference, as a share of the change
-    noisy: float = 0.01  # the same, of the value; a denominator can be all bias with little noise
+    noisy: float = 0.01  # that difference, of the value; a denominator can be mostly bias
     # Ties and constraints are only met to this radius, so a pole may lie within it.
     wide_radius: float = 32.0
     doubt: float = 0.1
@@ -108,10 +109,17 @@ class Pole:
         move = CONSTANTS.distance * where(self._x0 < jnp.minimum(x, 0.0), -mean, mean)
         return where(jnp.abs(x) < CONSTANTS.small * mean, move, 0.0)
 
-    def _without_rounding(self, x: jax.Array) -> jax.Array:
-        """x, with zero for the entries that are only the rounding of the others."""
+    def _without_rounding(self, x: jax.Array, tol: jax.Array) -> jax.Array:
+        """x, with zero for its entries at rounding level, unless a constraint may need them."""
+        if self._problem.subject_to:
+            return x
         sizes = jnp.minimum(jnp.abs(self._x0), jnp.max(jnp.abs(x)))
-        return where(jnp.abs(x) < CONSTANTS.wide_radius * jnp.finfo(x.dtype).eps * sizes, 0.0, x)
+        rounded = where(jnp.abs(x) < CONSTANTS.wide_radius * jnp.finfo(x.dtype).eps * sizes, 0.0, x)
+        parts = self._problem._map(
+            lambda view, part, _: view.block.constraint._constraints(part), self._unravel(rounded)
+        )
+        limits = ConstraintValues.joined(parts, x.dtype)
+        return where(jnp.all(jnp.abs(limits.excess()) <= tol * jnp.abs(limits.values)), rounded, x)
 
     def _evidence(self, state: State, tol: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Whether x is at a pole, and whether it is at least beside one."""
@@ -120,7 +128,7 @@ class Pole:
         near = [CONSTANTS.radius * eps] * CONSTANTS.lines
         radii = jnp.asarray([CONSTANTS.distance, *near, CONSTANTS.wide_radius * eps], x.dtype)
         count = 2 * radii.size + 1  # x, the distant point, two more on each line, and `rounded`
-        aside, rounded = self._off_the_ray(x), self._without_rounding(x)
+        aside, rounded = self._off_the_ray(x), self._without_rounding(x, tol)
 
         def terms(point: jax.Array) -> tuple[jax.Array, jax.Array]:
             f, g = zip(*self._problem._map(_terms, self._unravel(point)), strict=True)

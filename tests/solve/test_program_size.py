@@ -48,7 +48,7 @@ def as_a_layer(solve):
 # The call, and the most equations and copies that it may hold under jit.
 ROUTES = {
     "simplex": (solver("std", sets.Simplex()), 2440, 8),
-    "ball": (solver("std", sets.Ball()), 3100, 10),
+    "ball": (solver("std", sets.Ball()), 3130, 10),
     "caps": (solver("std", CAPS), 4900, 9),
     "subject_to": (solver("std", sets.Simplex(), subject_to=LIMIT), 4030, 8),
     "cvar": (solver("cvar", sets.Simplex()), 5310, 13),

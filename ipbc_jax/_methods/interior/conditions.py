@@ -18,7 +18,8 @@ from ipbc_jax._linalg.numerics import irregular, where
 from ipbc_jax._linalg.undefined import nan_if_used
 from ipbc_jax._methods.interior.active_set import curvatures
 from ipbc_jax._methods.interior.constants import CONSTANTS
-from ipbc_jax._methods.interior.model import Floors, Iterate, Scales, modelled, net, saturated
+from ipbc_jax._methods.interior.level import saturated
+from ipbc_jax._methods.interior.model import Floors, Iterate, Scales, modelled, net
 from ipbc_jax._methods.interior.system import System
 from ipbc_jax._methods.optimality import Perturbation, Tangents
 from ipbc_jax._problem.piecewise import Pieces
@@ -47,6 +48,9 @@ class Conditions(NamedTuple):
         at, zeros = self.iterate, jnp.zeros_like(self.iterate.slope)
         return Pieces(zeros, at.slope, at.has_slope, at.is_tied, zeros)
 
+    def _program(self, problem: Problem, x: Any) -> Program:
+        return saturated(Program(problem, x), self.iterate.v, self.scales.cost)
+
     def _binding_bounds(self, program: Program) -> jax.Array:
         """A variable that is pinned follows the bound that it presses on."""
         is_upper, is_lower = self.iterate.is_active
@@ -56,7 +60,7 @@ class Conditions(NamedTuple):
 
     def _residuals(self, problem: Problem, x: Any, v: jax.Array, y: jax.Array) -> Any:
         """The Lagrangian's gradient, each condition less its bound, and the envelope."""
-        program = saturated(Program(problem, x), self.iterate.v, self.scales)
+        program = self._program(problem, x)
         bounds = jnp.pad(self._binding_bounds(program), (0, self.iterate.slope.size))
 
         def lagrangian(v: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,10 +79,7 @@ class Conditions(NamedTuple):
 
     def tangents(self, change: Perturbation, x: Any, unknowns: Any, is_used: Any) -> Tangents:
         (v, y), at, exists = unknowns, self.iterate, is_used & self.holds
-        program, size = (
-            saturated(Program(change.problem, x), self.iterate.v, self.scales),
-            v.size,
-        )
+        program, size = self._program(change.problem, x), v.size
         eps = float(jnp.finfo(v.dtype).eps)
 
         def lagrangian(point: Point) -> jax.Array:

@@ -26,16 +26,9 @@ from ipbc_jax._methods.interior.attempt import Attempt
 from ipbc_jax._methods.interior.barrier import Barrier
 from ipbc_jax._methods.interior.conditions import Conditions
 from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.level import saturated
 from ipbc_jax._methods.interior.line_search import barrier_step
-from ipbc_jax._methods.interior.model import (
-    Floors,
-    Iterate,
-    Model,
-    Scales,
-    modelled,
-    net,
-    saturated,
-)
+from ipbc_jax._methods.interior.model import Floors, Iterate, Model, Scales, modelled, net
 from ipbc_jax._methods.interior.plateau import contracted
 from ipbc_jax._methods.interior.restart import Ending, Restart
 from ipbc_jax._methods.interior.schedule import Schedule
@@ -102,7 +95,7 @@ class InteriorPoint(Solver):
         memory, tol = state._memory, self.tol
         program = self._program.within(memory.restart.limits)
         old, attempt = memory.iterate, memory.attempt
-        program = saturated(program, old.v, memory.schedule.scales)
+        program = saturated(program, old.v, memory.schedule.scales.cost)
         is_finishing = attempt.steps > 0
         is_interior = ~is_finishing & ~memory.is_first
 
@@ -213,6 +206,7 @@ class InteriorPoint(Solver):
         else:
             again, restart = state._memory.must_restart, state._memory.restart.tightened()
         given = self._blank.iterate._replace(v=restart.v)
+        # A later run may begin beside a pole, whose value would excuse any error.
         floors = self._blank.floors._replace(first_magnitude=state._memory.floors.first_magnitude)
         blank = self._blank._replace(
             iterate=given, floors=floors, start=state._memory.start, restart=restart
@@ -226,7 +220,7 @@ class InteriorPoint(Solver):
     def _tested_along_rays(self, state: State) -> tuple[State, jax.Array, Restart]:
         """The state to report if no run follows, whether one does, and its terms."""
         memory, status = state._memory, state.status
-        program = saturated(self._program, memory.iterate.v, memory.schedule.scales)
+        program = saturated(self._program, memory.iterate.v, memory.schedule.scales.cost)
         at, old, has_converged = memory.iterate, memory.restart, status == Status.CONVERGED
         has_ended = status != Status.RUNNING
         has_diverged = has_ended & memory.reach.is_huge

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from ipbc_jax._linalg.numerics import divide, length, reduce_together, where
 from ipbc_jax._methods.interior.constants import CONSTANTS
+from ipbc_jax._methods.interior.level import of_worst
 from ipbc_jax._methods.stationarity import second_order_noise
 from ipbc_jax._problem.program import Derivatives, Point, Program
 
@@ -234,8 +235,8 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
     cost += jnp.minimum(curvature, jnp.maximum(magnitude, known.cost))
     spans = J[:count] @ recent + found.smoothing_errors[1:] + distances(program, at.constraints)
     if program.has_level:
-        spread = _of_worst(program, at, spans)
-        at_floors += _of_worst(program, at, J[:count] @ floors)
+        spread = of_worst(program, at, spans)
+        at_floors += of_worst(program, at, J[:count] @ floors)
         cost, slope = jnp.maximum(cost, CONSTANTS.share_of_span * spread), slope + 2 * spread
     cost = _first_positive(cost, magnitude)
     # A cost that tends to zero with x has arrived once both are far below what they were.
@@ -284,20 +285,6 @@ def modelled(program: Program, at: Point, found: Derivatives, known: Floors) -> 
         smoothed=where(program.is_level, 0.0, smoothed),
         magnitude=magnitude / cost,
     )
-
-
-def saturated(program: Program, v: jax.Array, scales: Scales) -> Program:
-    """With the knee of `slacks_above` for this level, unless it and its scale are both zero."""
-    slack = jnp.maximum(CONSTANTS.knee * jnp.abs(v[-1]), scales.cost)
-    return program.with_knee(where(slack > 0, slack, program.knee))
-
-
-def _of_worst(program: Program, at: Point, changes: jax.Array) -> jax.Array:
-    """The least change in a ratio near the level, which stands for that in the objective."""
-    is_level = program.is_level[program.size :]
-    least = jnp.min(where(is_level, at.constraints, jnp.inf))
-    is_near = is_level & (at.constraints <= jnp.maximum(program.knee, least))
-    return jnp.min(where(is_near, changes, jnp.inf))
 
 
 def _distances_to_ties(at: Point) -> jax.Array:

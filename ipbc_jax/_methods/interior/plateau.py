@@ -61,10 +61,10 @@ def contracted(
     tol: jax.Array,
     is_needed: jax.Array,
 ) -> Contraction:
-    """Search four rays from v, given the scales of the variables and constraints there.
+    """Search three rays from v, given the scales of the variables and constraints there.
 
-    The first two shrink the largest variables, in the given units. The third shrinks those that
-    are small beside their scales, which the barrier may have pushed out at no cost. The last, whose
+    The first shrinks the largest variables, in the given units. The second shrinks those that are
+    small beside their scales, which the barrier may have pushed out at no cost. The last, whose
     find is preferred, shrinks them all.
     """
 
@@ -73,10 +73,9 @@ def contracted(
             program, v, moves & program.is_own & is_needed, scales, units, sign, tol, last
         ), None
 
-    longest = program.length(v / units) * units
-    large = [jnp.abs(v) > each * longest for each in (CONSTANTS.contraction, CONSTANTS.negligible)]
+    is_large = jnp.abs(v) > CONSTANTS.negligible * program.length(v / units) * units
     is_small = jnp.abs(v) < CONSTANTS.negligible * scales[: v.size]
-    rays = jnp.stack([*large, is_small, jnp.ones_like(is_small)])
+    rays = jnp.stack([is_large, is_small, jnp.ones_like(is_small)])
     return scan(search, Contraction(v, jnp.ones_like(tol), tol < 0, tol < 0), rays)[0]
 
 

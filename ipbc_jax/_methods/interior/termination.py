@@ -60,8 +60,9 @@ class Errors(NamedTuple):
     ) -> "Errors":
         p, z, eps = step.p, model.z, float(jnp.finfo(step.p.dtype).eps)
         size = jnp.minimum(model.magnitude, 1.0)
-        # Where the Hessian's rounding drowns a flat direction, so does that of the gradient.
-        excused = jnp.minimum(model.gradient_noise, tol * size + CONSTANTS.rounding * eps)
+        excused = model.gradient_noise
+        if program.has_level:  # at a high SINR, that estimate would excuse a slope of order one
+            excused = jnp.minimum(excused, tol * size + CONSTANTS.rounding * eps)
         hidden = jnp.maximum(system.shift * jnp.abs(p) - excused, 0.0)
         hidden, curvature, squares = reduce_together((hidden, p * (model.H @ p), p * p))
         curvature = jnp.abs(curvature) + system.damping * squares
