@@ -115,9 +115,7 @@ class Pole:
             return x
         sizes = jnp.minimum(jnp.abs(self._x0), jnp.max(jnp.abs(x)))
         rounded = where(jnp.abs(x) < CONSTANTS.wide_radius * jnp.finfo(x.dtype).eps * sizes, 0.0, x)
-        parts = self._problem._map(
-            lambda view, part, _: view.block.constraint._constraints(part), self._unravel(rounded)
-        )
+        parts = self._problem._set_constraints(self._unravel(rounded))
         limits = ConstraintValues.joined(parts, x.dtype)
         return where(jnp.all(jnp.abs(limits.excess()) <= tol * jnp.abs(limits.values)), rounded, x)
 

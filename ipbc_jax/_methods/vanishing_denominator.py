@@ -168,7 +168,7 @@ def _meets_constraints(problem: Problem, ends: Any, tol: jax.Array) -> jax.Array
     """Whether they hold somewhere on the ray, if they are linear along it."""
 
     def constraints(x: Any) -> ConstraintValues:
-        parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
+        parts = problem._set_constraints(x)
         bounds = problem._map(lambda view, part, _: _within_bounds(view, part), x)
         return ConstraintValues.joined([*parts, *bounds, problem._constraints(x)], tol.dtype)
 

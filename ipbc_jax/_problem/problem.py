@@ -210,6 +210,10 @@ class Problem(PyTree):
         is_alone = not others and isinstance(block, Block) and self.coupling is None
         return is_alone and getattr(block.ratios, "sign_of_worst", None) == self._sign
 
+    def _set_constraints(self, x: Any) -> list[Any]:
+        """Those that each group's set states, beside its bounds."""
+        return self._map(lambda view, part, _: view.block.constraint._constraints(part), x)
+
     def _violation(self, x: Any) -> jax.Array:
         """How far `subject_to` is broken, beyond rounding and as a share of its terms' size."""
         constraints, (flat, unravel) = self._constraints(x), ravel_pytree(x)

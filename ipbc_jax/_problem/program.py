@@ -203,7 +203,7 @@ class Program:
 
     def _evaluate(self, v: jax.Array) -> _Evaluation:
         problem, x = self._problem, self.x_of(v)
-        parts = problem._map(lambda view, part, _: view.block.constraint._constraints(part), x)
+        parts = problem._set_constraints(x)
         first = self.size + sum(each.values.size for each in parts if each is not None)
         parts.append(problem._constraints(x))
         self.subject_to = slice(first, first + parts[-1].values.size)
@@ -218,9 +218,8 @@ class Program:
             summary = (
                 problem._sign * worst,
                 jnp.maximum(jnp.abs(worst), jnp.abs(lax.stop_gradient(v[-1]))),
-                jnp.min(
-                    where((g == 0) & (f > 0), jnp.inf, g)
-                ),  # an infinite ratio is not the worst
+                # An infinite ratio is not the worst.
+                jnp.min(where((g == 0) & (f > 0), jnp.inf, g)),
             )
         else:
             summary = self._objective(x)

@@ -78,7 +78,7 @@ def _linear_constraints(problem: Problem, x: Any) -> int | None:
         return None
 
     def constraints(point: Any) -> Any:
-        return problem._map(lambda view, part, _: view.block.constraint._constraints(part), point)
+        return problem._set_constraints(point)
 
     return sum(each.values.size for each in jax.eval_shape(constraints, x) if each is not None)
 
